@@ -1,0 +1,40 @@
+"""The two errors and the one warning that the toolkit raises."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A model, a file or an argument is wrong. The message gives the place, cause and remedy."""
+
+
+class NumericalError(ArithmeticError):
+    """A run failed numerically. The message gives the time, the state and what to try."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(messages: Iterable[str]) -> tuple[str, ...]:
+    """Issue the messages as warnings, and return them for a result to keep."""
+    kept = tuple(messages)
+    for message in kept:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return kept
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name, or lists them."""
+    names = {str(candidate).lower(): str(candidate) for candidate in known}
+    if nearest := difflib.get_close_matches(str(name).lower()[:100], names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from: {listing(names.values())}." if names else "There are none to choose from."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join the items with commas, cutting a long list short."""
+    words = [f"{item:.12g}" if isinstance(item, float) else str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
