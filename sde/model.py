@@ -1,0 +1,218 @@
+"""The model that users write once."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .dynamics import Dynamics, ito_drift
+from .errors import InputError, suggest
+from .formula import Formula
+from .tracing import trace
+
+ModelFunction = Callable[[Any, Any, Any, Any], Any]
+
+
+class Model:
+    """A stochastic differential equation ``dx = drift dt + diffusion dW``.
+
+    The functions take ``(t, x, u, p)``: the time, the arrays of states and inputs, and the dict of
+    parameters. They are called with symbols to be differentiated and compiled, so write them with
+    arithmetic and NumPy's functions, and use `numpy.where` in place of ``if``.
+
+    Parameters
+    ----------
+    drift : callable
+        Returns one value for each state.
+    diffusion : callable, optional
+        Returns a matrix of states by noises. Without it the model has no noise.
+    states : sequence of str or int
+        The names of the states, or their number.
+    inputs : sequence of str or int, optional
+    params : mapping of str to float, optional
+    noises : sequence of str, optional
+        Names for the columns of the diffusion.
+    calculus : {"ito", "stratonovich"}
+    bounds : mapping of str to (min, max), optional
+        For states and inputs; None leaves a side open. States are clipped after each step, and a step
+        that starts within reach of a bound is an Euler step. Input bounds apply to controllers.
+    hold : {"zero", "linear"} or mapping of input name to these
+        How an input moves between the rows of a log.
+    columns : mapping of input name to str, optional
+        An input's column in a log, where it is not the input's name.
+    name : str, optional
+
+    Attributes
+    ----------
+    states, inputs, noises : tuple of str
+    params : dict
+        A copy of the parameter values. Use `with_params` to change them.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     drift=lambda t, x, u, p: [x[1], -np.sin(x[0]) - p["c"] * x[1]],
+    ...     diffusion=lambda t, x, u, p: [[0], [0.4 * x[0]]],
+    ...     states=["angle", "rate"],
+    ...     params={"c": 0.3},
+    ... )
+    >>> model.noises
+    ('w1',)
+    """
+
+    def __init__(
+        self,
+        drift: ModelFunction,
+        diffusion: ModelFunction | None = None,
+        *,
+        states: Sequence[str] | int,
+        inputs: Sequence[str] | int = (),
+        params: Mapping[str, float] | None = None,
+        noises: Sequence[str] | None = None,
+        calculus: str = "ito",
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        hold: str | Mapping[str, str] = "zero",
+        columns: Mapping[str, str] | None = None,
+        name: str = "",
+    ) -> None:
+        self.name = name
+        self.states = _names("states", states, "x", checks.MOST_STATES)
+        self.inputs = _names("inputs", inputs, "u", checks.MOST_STATES)
+        if not self.states:
+            raise InputError("A model needs at least one state.")
+        _names("states and inputs", self.states + self.inputs, "", 2 * checks.MOST_STATES)
+        self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
+        self._params = {key: checks.number(f"Parameter {key!r}", value) for key, value in (params or {}).items()}
+        self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
+        self.bounds |= {key: _interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
+        self.columns = dict(zip(self.inputs, self.inputs)) | _known("columns", columns, self.inputs)
+
+        drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
+        count = diffusion_formula.shape[1]
+        self.noises = _names("noises", count if noises is None else noises, "w", checks.MOST_NOISES)
+        if len(self.noises) != count:
+            raise InputError(f"noises has {len(self.noises)} names, but the diffusion has {count} columns.")
+        if calculus == "stratonovich":
+            drift_formula = ito_drift(drift_formula, diffusion_formula)
+        lower, upper = zip(*(self.bounds[state] for state in self.states))
+        self._dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._ramps(hold))
+
+    @property
+    def params(self) -> dict[str, float]:
+        """A copy of the parameter values."""
+        return dict(self._params)
+
+    def with_params(self, **values: float) -> Model:
+        """Return the model with other parameter values. Nothing is compiled again."""
+        changed = copy.copy(self)
+        known = _known("params", values, self._params)
+        changed._params = self._params | {key: checks.number(f"Parameter {key!r}", known[key]) for key in known}
+        return changed
+
+    def with_hold(self, hold: str | Mapping[str, str]) -> Model:
+        """Return the model with inputs that move otherwise between rows: "zero" or "linear"."""
+        changed = copy.copy(self)
+        changed._dynamics = dataclasses.replace(self._dynamics, ramps=self._ramps(hold))
+        return changed
+
+    def drift(self, t: float, x: Any, u: Any = None) -> Array:
+        """Return the drift at a point, in Ito form whatever the model's calculus."""
+        return self._dynamics.drift(*self._point(t, x, u))
+
+    def diffusion(self, t: float, x: Any, u: Any = None) -> Array:
+        """Return the diffusion at a point, as states by noises."""
+        return self._dynamics.diffusion(*self._point(t, x, u))
+
+    def __repr__(self) -> str:
+        return f"Model(states={self.states}, inputs={self.inputs}, noises={self.noises}, params={self._params})"
+
+    # Members with an underscore are shared inside itokit, but are not promised to users.
+
+    @property
+    def _values(self) -> Array:
+        return np.array(list(self._params.values()))
+
+    def _limits(self, names: Sequence[str]) -> Array:
+        """Return the lower and upper bounds of these states or inputs, as two rows."""
+        return np.array([self.bounds[name] for name in names]).reshape(-1, 2).T
+
+    def _point(self, t: float, x: Any, u: Any) -> tuple[float, Array, Array, Array]:
+        u = np.zeros(len(self.inputs)) if u is None else checks.vector("u", u, self.inputs)
+        return checks.number("t", t), checks.vector("x", x, self.states), u, self._values
+
+    def _sample_point(self) -> tuple[float, Array, Array, dict[str, float]]:
+        """Return an arbitrary (t, x, u, p) within the bounds, at which to check a trace."""
+        x, u = (
+            np.clip(0.37 + 0.11 * np.arange(len(names)), *self._limits(names)) for names in (self.states, self.inputs)
+        )
+        return 0.23, x, u, self.params
+
+    def _trace(self, what: str, function: ModelFunction) -> Formula:
+        return trace(what, function, *self._sample_point())
+
+    def _trace_vector(self, what: str, function: ModelFunction | float, size: int | None = 1) -> Formula:
+        """Record a function, or a constant, with `size` values; None takes any number of them."""
+        formula = self._trace(what, function if callable(function) else lambda t, x, u, p: function)
+        if len(formula.shape) > 1 or size not in (None, len(formula.outputs)):
+            wanted = {None: "a list of numbers", 1: "one number"}.get(size, f"{size} numbers")
+            raise InputError(f"{what} gives shape {formula.shape}, but must give {wanted}.")
+        return dataclasses.replace(formula, shape=(len(formula.outputs),))
+
+    def _trace_equation(self, drift: ModelFunction, diffusion: ModelFunction | None) -> tuple[Formula, Formula]:
+        count = len(self.states)
+        a = self._trace("the drift", drift)
+        b = self._trace("the diffusion", diffusion or (lambda t, x, u, p: np.zeros((count, 0))))
+        if a.shape not in ((count,), (count, 1)) and not (count == 1 and a.shape == ()):
+            raise InputError(f"The drift has shape {a.shape}, but {count} states need shape ({count},).")
+        if count == 1 and b.shape in ((), (1,)):
+            b = dataclasses.replace(b, shape=(1, 1))
+        if len(b.shape) != 2 or b.shape[0] != count:
+            raise InputError(
+                f"The diffusion has shape {b.shape}, but must be states by noises: ({count}, 1) for one "
+                f"noise that all states share, or ({count}, {count}) from np.diag for one noise each."
+            )
+        return dataclasses.replace(a, shape=(count,)), b
+
+    def _ramps(self, hold: str | Mapping[str, str]) -> tuple[bool, ...]:
+        holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _known("hold", hold, self.inputs)
+        kinds = [checks.choice("hold", holds.get(name, "zero"), ("zero", "linear")) for name in self.inputs]
+        return tuple(kind == "linear" for kind in kinds)
+
+
+def _names(what: str, names: Sequence[str] | int, letter: str, most: int) -> tuple[str, ...]:
+    size = names if isinstance(names, int) else len(names)
+    if size > most:
+        raise InputError(f"The model has {size} {what}, and the limit is {most}.")
+    if isinstance(names, int):
+        return tuple(f"{letter}{index + 1}" for index in range(names))
+    names = (names,) if isinstance(names, str) else tuple(names)
+    for index, name in enumerate(names):
+        if not isinstance(name, str) or not name or name in names[:index]:
+            raise InputError(f"The {what} need distinct, non-empty names, which {name!r} is not.")
+    return names
+
+
+def _known(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> dict[str, Any]:
+    for key in given or {}:
+        if key not in names:
+            raise InputError(f"{key!r} in {what} is not in the model. {suggest(key, names)}")
+    return dict(given or {})
+
+
+def _interval(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = (
+            open_end if end is None else float(end) for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not lower <= upper or lower == math.inf or upper == -math.inf:
+        raise InputError(f"The bounds of {name!r} must be (min, max) with min <= max, not {pair!r}.")
+    return lower, upper

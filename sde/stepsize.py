@@ -1,0 +1,155 @@
+"""Choose the default step from the model, and refuse a step at which the scheme is unstable.
+
+The error of a step is measured by taking it whole and in two halves on the same noise. It is then
+added up over one time scale, and compared with how far the noise spreads each state in that time.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .checks import Array
+from .dynamics import Dynamics
+from .errors import NumericalError
+from .formula import Formula, built_once, ca, column, symbols
+from .method import Method
+from .sampling import Sampler
+from .stepper import Point, Stepper
+from .words import degree
+
+PROBES = 24
+_MOST_STEPS_PER_SCALE = 4096
+_STEPS_NEAR_BOUNDS = 64
+# A state without noise is measured against this share of its own movement.
+_SHARE_OF_MOVEMENT = 0.02
+
+
+class Choice(NamedTuple):
+    """A step, the time scale that it was measured against, and any doubts."""
+
+    step: float
+    time_scale: float
+    warnings: tuple[str, ...] = ()
+
+
+def time_scale(stepper: Stepper, probes: Point, span: float) -> float:
+    """Return the typical time scale at the probes, or `span` for a model that has none."""
+    rate = float(np.median(stepper.dynamics.rate(*probes.arguments)))
+    return 1 / rate if rate * span > 1e-6 else span
+
+
+def choose_step(method: Method, stepper: Stepper, probes: Point, span: float, affordable: int = 1) -> Choice:
+    """Return a step that meets the tolerance at the probes, whose fields have a last axis of points.
+
+    The search gives up at a small share of the time scale, unless the span can afford more steps.
+    """
+    scale = time_scale(stepper, probes, span)
+    if method.step:
+        return Choice(method.step, scale)
+    window = min(scale, span)
+    fastest = float(np.quantile(stepper.dynamics.rate(*probes.arguments), 0.9))
+    step = max(min(window, 1 / fastest if fastest else window), window / _STEPS_NEAR_BOUNDS)
+    if stepper.dynamics.bounded and _within_reach(stepper)(*probes, window).any():
+        step = window / _STEPS_NEAR_BOUNDS
+    power = stepper.order if method.path else min(math.floor(stepper.order + 0.5), 2)
+    least = min(window / _MOST_STEPS_PER_SCALE, span / affordable)
+    while (error := _error(stepper, probes, step, window, power)) > method.tolerance:
+        if step <= least:
+            doubt = (
+                f"Even at step {step:.3g} the estimated error is {error:.2g}, above the tolerance "
+                f"{method.tolerance:g}. Use a higher order, or set the step yourself."
+            )
+            return Choice(step, scale, (doubt,))
+        shrink = np.clip(0.9 * (method.tolerance / error) ** (1 / power), 1 / 16, 0.8)
+        step = max(step * float(shrink), least)
+    return Choice(step, scale)
+
+
+@built_once
+def _within_reach(stepper: Stepper) -> Formula:
+    t, x, u, p, slope, h = symbols(*stepper.dynamics.sizes, stepper.dynamics.sizes[2], 1)
+    point = Point(t, x, u, slope, p)
+    return Formula.of([*point, h], column(stepper.within_reach(point, h)))
+
+
+@functools.lru_cache(maxsize=32)
+def _trial_integrals(sampler: Sampler) -> Array:
+    size = 2 * sampler.noises + len(sampler.areas)
+    count = max(32, 4 * size + 16)
+    return sampler.two_halves(balanced_normals(2 * size, count, 0).reshape(2, size, count))
+
+
+def balanced_normals(size: int, count: int, seed: int) -> Array:
+    """Return (size, count) normals in opposite pairs, with exact variances and, if they can, covariances."""
+    half = np.random.default_rng(seed).standard_normal((size, -(-count // 2)))
+    if 2 * size <= count and size:
+        half = np.linalg.solve(np.linalg.cholesky(half @ half.T), half)
+    half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))
+    return np.stack([half, -half], axis=-1).reshape(size, -1)[:, :count] if size else np.zeros((0, count))
+
+
+def _error(stepper: Stepper, probes: Point, h: float, window: float, power: float) -> float:
+    """Estimate the error after `window`, relative to each state's spread, at the worst probe."""
+    coefficients = stepper.scheme.coefficients
+    degrees = np.array([degree(term[0]) for term in stepper.scheme.terms])
+    first, second, whole = _trial_integrals(stepper.sampler) * (h / 2) ** degrees[:, None]
+    start = Point(*(np.asarray(field, dtype=float)[..., None] for field in probes))
+    ramp = start.slope * np.reshape(stepper.dynamics.ramps, (-1, 1, 1))
+    with np.errstate(all="ignore"):
+        at_start = coefficients(*start)[..., 0]
+        coarse, early = (np.einsum("stp,tn->spn", at_start, integrals) for integrals in (whole, first))
+        middle = start._replace(slope=ramp).after(h / 2, start.x + early)
+        fine = early + np.einsum("stpn,tn->spn", coefficients(*middle), second)
+        usable = np.isfinite(at_start).all(axis=(0, 1)) & (_within_reach(stepper)(*probes, h)[0] == 0)
+        usable &= np.isfinite(fine).all(axis=(0, 2)) | (not stepper.dynamics.singular)
+        if not usable.any():
+            return 0.0 if h <= window / _STEPS_NEAR_BOUNDS else math.inf
+        coarse, fine, steps = coarse[:, usable], fine[:, usable], window / h
+        change = fine - coarse
+        spread = _spread(stepper, probes, window)[:, usable]
+        spread = np.sqrt(np.mean(np.maximum(spread, fine.var(axis=-1) * steps), axis=1, keepdims=True))
+        movement = np.abs(fine.mean(axis=-1)).max(axis=1, keepdims=True) * steps
+        unit = np.hypot(spread, _SHARE_OF_MOVEMENT * movement) + 1e-12 * np.abs(start.x).max(axis=1) + 1e-300
+        if stepper.accuracy == "path":
+            scatter = change.std(axis=-1) * math.sqrt(steps)
+        else:
+            scatter = np.abs(fine.var(axis=-1) - coarse.var(axis=-1)) * steps / (2 * unit)
+        errors = np.hypot(change.mean(axis=-1) * steps, scatter) / unit / (1 - 2**-power)
+        worst = float(np.sqrt(np.mean(errors**2, axis=1)).max())
+    return worst if math.isfinite(worst) else math.inf
+
+
+def _spread(stepper: Stepper, probes: Point, window: float) -> Array:
+    """Return the variance that the noise adds to each state over the window, to second order."""
+    return np.nan_to_num(_variance(stepper.dynamics)(*probes.arguments, window), posinf=0)
+
+
+@built_once
+def _variance(dynamics: Dynamics) -> Formula:
+    *point, window = symbols(*dynamics.sizes, 1)
+    noise = dynamics.diffusion.symbolic(*point)
+    passed_on = ca.jacobian(dynamics.drift.symbolic(*point), point[1]) @ noise
+    return Formula.of([*point, window], ca.sum2(noise**2 * window + passed_on**2 * window**3 / 3))
+
+
+def require_stable(stepper: Stepper, names: Sequence[str], points: Point, h: float, margin: float = 1) -> None:
+    """Raise if, at one of the points, the scheme amplifies a fast mode far more than the model does."""
+    z = h * stepper.dynamics.eigenvalues(*points.arguments)[..., 0, :]
+    with np.errstate(all="ignore"):
+        growth = np.abs(1 + z + (z * z / 2 if stepper.order > 1 else 0))
+    unstable = (np.abs(z) > 2 * margin) & ((growth > 1) | (z.real > 0))
+    unstable &= _within_reach(stepper)(*points, h)[0, :, None] * stepper.dynamics.singular == 0
+    if unstable.any():
+        point = int(np.flatnonzero(unstable.any(axis=-1))[0])
+        rate = float(np.abs(z[point]).max()) / h
+        state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, points.x[:, point]))
+        raise NumericalError(
+            f"The step {h:.3g} is unstable at time {points.t[0, point]:.12g}, state {state}: the fastest mode "
+            f"there has a time scale of {1 / rate:.3g}. Use a step below that, or leave the step out. "
+            "If no step helps, the model itself blows up."
+        )

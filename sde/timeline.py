@@ -1,0 +1,153 @@
+"""The times at which a run must land, with the inputs that act between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .errors import InputError, suggest
+from .model import Model
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Increasing `edges`, and each input's value and slope, as (row, input), from one edge to the next."""
+
+    edges: Array
+    inputs: Array
+    slopes: Array
+
+    @classmethod
+    def through(cls, times: Array, input_times: Array, inputs: Array, ramps: Iterable[bool]) -> Timeline:
+        """Land on all of `times`, and on every row of the inputs between them.
+
+        The first row's inputs also act before it, and the last row's after it.
+        """
+        inside = input_times[(input_times > times[0]) & (input_times < times[-1])]
+        # A row that misses a requested time only by round-off must not cost a step of its own.
+        after = np.searchsorted(times, inside)
+        slack = 4 * np.spacing(np.abs(times).max())
+        edges = np.union1d(times, inside[np.minimum(times[after] - inside, inside - times[after - 1]) > slack])
+        row = np.searchsorted(input_times, (edges[:-1] + edges[1:]) / 2, side="right") - 1
+        left, right = np.maximum(row, 0), np.minimum(row + 1, len(input_times) - 1)
+        gaps = (input_times[right] - input_times[left])[:, None]
+        slopes = (inputs[right] - inputs[left]) / np.where(gaps > 0, gaps, np.inf) * np.array(list(ramps))
+        return cls(edges, inputs[left] + slopes * (edges[:-1] - input_times[left])[:, None], slopes)
+
+    @property
+    def span(self) -> float:
+        """The time from the first edge to the last."""
+        return float(self.edges[-1] - self.edges[0])
+
+    def refined(self, times: Array) -> Timeline:
+        """Return the same inputs on a timeline that also lands on these times."""
+        edges = np.union1d(self.edges, times)
+        row = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        elapsed = (edges[:-1] - self.edges[row])[:, None]
+        return Timeline(edges, self.inputs[row] + elapsed * self.slopes[row], self.slopes[row])
+
+    def counts(self, step: float) -> Array:
+        """Return each row's least number of equal steps that are no longer than `step`."""
+        return step_counts(self.edges[:-1], self.edges[1:], step)
+
+
+def step_counts(start: Any, end: Any, step: float) -> Array:
+    """Count steps so that round-off in the times, even in Unix times, adds none."""
+    slack = 2 * np.spacing(np.maximum(np.abs(start), np.abs(end)))
+    counts = np.maximum(np.ceil((end - start - slack) / step * (1 - 1e-12)), 1)
+    if counts.sum() > checks.MOST_STEPS:
+        raise InputError(
+            f"A step of {step:.3g} needs {counts.sum():.3g} steps on each path, and the limit is "
+            f"{checks.MOST_STEPS:.0e}. Give a longer step, or check the unit of time."
+        )
+    return counts
+
+
+def find_column(columns: Iterable[Any], wanted: str, role: str) -> Any:
+    """Return the column of this name. Letter case and a unit after the name may differ."""
+    labels = list(columns)
+    tests = (str, lambda label: str(label).strip().lower(), _bare_name)
+    for test in tests:
+        matches = [label for label in labels if test(label) == (wanted if test is str else wanted.lower())]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise InputError(f"The columns {matches} all match the {role} {wanted!r}. Set its column to one.")
+    raise InputError(
+        f"The log has no column {wanted!r} for the {role}. {suggest(wanted, map(str, labels))} "
+        "The setting 'column' names another one."
+    )
+
+
+def _bare_name(label: Any) -> str:
+    """Return "temp" for headers such as "Temp [K]", "Temp (K)" and "Temp, (K)"."""
+    return str(label).replace("[", "(").partition("(")[0].strip(" ,").lower()
+
+
+def log_times(log: Any) -> Array:
+    """Return the index of a DataFrame as times."""
+    if not hasattr(log, "columns"):
+        raise InputError(f"A log must be a DataFrame indexed by time, not {type(log).__name__}. See files.read_log.")
+    if type(log.index).__name__ == "RangeIndex" and (
+        named := [c for c in log.columns if _bare_name(c) in ("t", "time")]
+    ):
+        raise InputError(f"The log is indexed by row number. Pass log.set_index({named[0]!r}).")
+    return checks.times("The log's index", log.index.to_numpy())
+
+
+def log_column(log: Any, wanted: str, role: str) -> Array:
+    """Return a column as floats, with NaN for blanks."""
+    label = find_column(log.columns, wanted, role)
+    cells = log[label]
+    try:
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        import pandas
+
+        values = np.asarray(pandas.to_numeric(cells, errors="coerce"), dtype=float)
+    if (bad := np.flatnonzero(np.isinf(values) | np.isnan(values) & cells.notna().to_numpy())).size:
+        raise InputError(
+            f"Column {label!r} holds {str(cells.iloc[bad[0]])[:40]!r} at time {log.index[bad[0]]:.12g}, "
+            "which is not a finite number. Correct the cell or leave it blank."
+        )
+    return values
+
+
+def log_inputs(model: Model, log: Any) -> Array:
+    """Return the inputs at every row. A blank continues the hold or the ramp."""
+    times, inputs = log_times(log), np.empty((len(log), len(model.inputs)))
+    for index, (name, ramps) in enumerate(zip(model.inputs, model._dynamics.ramps)):
+        values = log_column(log, model.columns[name], "input")
+        given = ~np.isnan(values)
+        if not given[times == times[0]].any():
+            raise InputError(f"The input {name!r} is blank at the log's first time, {times[0]:.12g}. Fill it in.")
+        latest = values[given][np.maximum(np.cumsum(given) - 1, 0)]
+        inputs[:, index] = np.where(given, values, np.interp(times, times[given], values[given]) if ramps else latest)
+    return inputs
+
+
+def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
+    """Read `inputs`: None, a log, a mapping to constants or arrays along `times`, or such an array."""
+    ramps, shape = model._dynamics.ramps, (len(times), len(model.inputs))
+    if hasattr(inputs, "columns"):
+        return Timeline.through(times, log_times(inputs), log_inputs(model, inputs), ramps)
+    values = np.zeros(shape)
+    if isinstance(inputs, Mapping):
+        for name, given in inputs.items():
+            checks.choice("An input's name", name, model.inputs)
+            signal = checks.array(f"The input {name!r}", given)
+            if signal.shape not in ((), times.shape):
+                raise InputError(f"The input {name!r} has shape {signal.shape}. Give one number, or one for each time.")
+            values[:, model.inputs.index(name)] = signal
+    elif inputs is not None:
+        given = checks.array("inputs", inputs)
+        given = given.reshape(-1, 1) if shape[1] == 1 and given.ndim < 2 else given
+        if given.shape not in (shape, shape[1:], (1, shape[1])):
+            raise InputError(f"inputs has shape {given.shape}, but must be {shape}, times by inputs, or one row.")
+        values[:] = given
+    return Timeline.through(times, times, values, ramps)
