@@ -1,0 +1,5 @@
+"""Costs, controllers and their evaluation."""
+
+from .cost import Cost
+
+__all__ = ["Cost"]

@@ -1,0 +1,170 @@
+"""Load a model file."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..control import Cost
+from ..filtering import Prior, Sensor
+from ..sde import InputError, Model, checks
+from ..sde.storage import PathLike, read_bytes
+from .expressions import Expression
+from .scope import Scope
+from .tables import Entry
+from .text import decode, marked_encoding
+
+FORMAT = 1
+MOST_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that a model file holds.
+
+    Attributes
+    ----------
+    model : sde.Model
+    sensors : tuple of filtering.Sensor
+    prior : filtering.Prior
+    cost : control.Cost or None
+    free : dict of str to (min, max)
+        The parameters that are marked ``fit = true``, with their bounds.
+    """
+
+    model: Model
+    sensors: tuple[Sensor, ...]
+    prior: Prior
+    cost: Cost | None
+    free: dict[str, tuple[float, float]]
+    _text: str = field(repr=False)
+
+    def with_params(self, **values: float) -> Study:
+        """Return the study with other parameter values."""
+        return dataclasses.replace(self, model=self.model.with_params(**values))
+
+
+def load(path: PathLike) -> Study:
+    """Read a model file. It is data: nothing in it is run as Python.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A TOML file, as docs/model-file.md describes.
+
+    Returns
+    -------
+    Study
+    """
+    content = read_bytes(path, MOST_BYTES)
+    with Entry(None, str(path)).blamed():
+        return _study(decode(content, marked_encoding(content), "Save the file as UTF-8."), Path(path).stem)
+
+
+def _study(text: str, default_name: str) -> Study:
+    try:
+        document = Entry(tomllib.loads(text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not valid TOML: {error}. Expressions go in straight double quotes.") from None
+    if document["format"].number(FORMAT) != FORMAT:
+        document["format"].fail(f"this version of itokit reads format {FORMAT}. Upgrade itokit.")
+    document.with_keys("states", "format name calculus start params inputs define sensors cost")
+    scope = Scope.of(document)
+    params, free = _params(document["params"])
+    model = _model(document, scope, params, document["name"].of_kind(str, default_name))
+    sensors = tuple(_sensor(name, entry, scope) for name, entry in document["sensors"].items())
+    return Study(model, sensors, _prior(document, scope, params), _cost(document["cost"], scope), free, text)
+
+
+def _params(section: Entry) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+    params, free = {}, {}
+    for name, entry in section.items():
+        if not isinstance(entry.value, dict):
+            params[name] = entry.number()
+            continue
+        params[name] = entry.with_keys("value", "fit min max")["value"].number()
+        low, high = entry.bounds()
+        if not low <= params[name] <= high:
+            entry.fail(f"the value {params[name]:g} is outside min and max.")
+        if entry["fit"].of_kind(bool, False):
+            free[name] = (low, high)
+    return params, free
+
+
+def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -> Model:
+    states = {key: entry.with_keys("drift", "noise initial min max") for key, entry in document["states"].items()}
+    inputs = {key: entry.with_keys("", "min max column hold") for key, entry in document["inputs"].items()}
+    noises = sorted({noise for entry in states.values() for noise, _ in entry["noise"].items()})
+    if len(states) > checks.MOST_STATES or len(noises) > checks.MOST_NOISES:
+        document["states"].fail(f"the limits are {checks.MOST_STATES} states and {checks.MOST_NOISES} noises.")
+    for entry in inputs.values():
+        with entry.blamed():
+            checks.choice("hold", entry["hold"].value if entry["hold"] else "zero", ("zero", "linear"))
+    names = scope.names()
+    return Model(
+        scope.function([entry["drift"].expression(names) for entry in states.values()]),
+        scope.function([[entry["noise"][noise].expression(names) for noise in noises] for entry in states.values()]),
+        states=scope.states,
+        inputs=scope.inputs,
+        params=params,
+        noises=noises,
+        calculus=document["calculus"].of_kind(str, "ito"),
+        bounds={key: entry.bounds() for key, entry in (states | inputs).items()},
+        hold={key: entry["hold"].of_kind(str, "zero") for key, entry in inputs.items()},
+        columns={key: entry["column"].of_kind(str, key) for key, entry in inputs.items()},
+        name=name,
+    )
+
+
+def _prior(document: Entry, scope: Scope, params: dict[str, float]) -> Prior:
+    names, means, sds, flat = scope.names(constant=True), [], [], []
+    for index, (_, state) in enumerate(document["states"].items()):
+        initial = state["initial"]
+        if not initial:
+            state.fail("needs the key 'initial', such as initial = 0 or initial = { mean = 0, sd = 1 }.")
+        if not isinstance(initial.value, dict):
+            mean, sd = initial.expression(names), Expression((0.0,))
+        elif initial["min"] or initial["max"]:
+            low, high = (initial.with_keys("min max", "")[end].expression(names).steps for end in ("min", "max"))
+            mean = Expression((*low, *high, ("+", 2), 2.0, ("/", 2)))
+            sd = Expression((*high, *low, ("-", 2), math.sqrt(12), ("/", 2)))
+            flat.append(index)
+        else:
+            mean, sd = (initial.with_keys("mean", "sd")[key].expression(names) for key in ("mean", "sd"))
+        centre, spread = scope.function([mean, sd])(params)
+        if not (math.isfinite(centre) and 0 <= spread < math.inf):
+            initial.fail(f"gives mean {centre:g} and sd {spread:g}. Both must be finite, and the spread not negative.")
+        means.append(mean)
+        sds.append(sd)
+    return Prior(scope.function(means), sd=scope.function(sds), start=document["start"].number(), _flat=tuple(flat))
+
+
+def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
+    entry.with_keys("value sd", "column dof wrap gate correlation log_density")
+    names = scope.names()
+    sd = entry["sd"].expression(names)
+    density = None
+    if entry["log_density"]:
+        if "reading" in names:
+            entry["log_density"].fail("'reading' stands for the reading here, so nothing else may have that name.")
+        density = scope.function(entry["log_density"].expression({"reading", *names})).of_reading
+    settings = {key: entry[key].number() for key in ("dof", "wrap", "gate")}
+    correlation = {other: value.number() for other, value in entry["correlation"].items()}
+    value, column = scope.function(entry["value"].expression(names)), entry["column"].of_kind(str)
+    with entry.blamed():
+        spread = scope.function(sd) if sd.names else float(sd({}))
+        return Sensor(name, value, spread, column=column, correlation=correlation, log_density=density, **settings)
+
+
+def _cost(entry: Entry, scope: Scope) -> Cost | None:
+    if not entry:
+        return None
+    entry.with_keys("horizon", "running terminal discount")
+    names = scope.names()
+    running, terminal = (scope.function(entry[key].expression(names)) for key in ("running", "terminal"))
+    horizon, discount = entry["horizon"].number(), entry["discount"].number(0.0)
+    with entry.blamed():
+        return Cost(running, terminal, horizon=horizon, discount=discount)

@@ -1,0 +1,146 @@
+"""The result of filtering."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..sde import InputError, checks, plotting
+from ..sde.checks import Array
+from . import diagnostics
+from .rows import Rows, Track
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """The state at each distinct time, with the evidence for it.
+
+    Attributes
+    ----------
+    times : ndarray, shape (time,)
+    mean : ndarray, shape (time, state)
+    cov : ndarray, shape (time, state, state)
+    log_likelihoods : ndarray, shape (time,)
+        What each time's readings add to `log_likelihood`.
+    innovations : ndarray, shape (time, sensor)
+        Each reading less its prediction, in standard deviations. NaN where there was no reading.
+    rejected : ndarray of bool, shape (time, sensor)
+        The readings that were skipped, as beyond a gate or impossible.
+    ess : ndarray, shape (time,), or None
+        The effective sample size of a particle filter.
+    names, sensors : tuple of str
+    method : str
+    smoothed : bool
+    order, accuracy, step, particles, seed
+        The settings of the run; None where they do not apply.
+    warnings : tuple of str
+    """
+
+    times: Array = field(repr=False)
+    mean: Array = field(repr=False)
+    cov: Array = field(repr=False)
+    log_likelihoods: Array = field(repr=False)
+    innovations: Array = field(repr=False)
+    rejected: Array = field(repr=False)
+    ess: Array | None = field(repr=False)
+    names: tuple[str, ...]
+    sensors: tuple[str, ...]
+    method: str
+    smoothed: bool
+    order: float | None
+    accuracy: str
+    step: float
+    particles: int | None = None
+    seed: int | None = None
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def _of(cls, rows: Rows, track: Track, **settings: Any) -> Estimate:
+        """Merge the rows that share a time. Of a sensor's innovations at one time, the last is kept."""
+        times, first, group = np.unique(rows.times, return_index=True, return_inverse=True)
+        last = np.append(first[1:], len(group)) - 1
+        innovations = np.full((len(times), track.innovations.shape[1]), np.nan)
+        row, sensor = np.nonzero(~np.isnan(track.innovations))
+        innovations[group[row], sensor] = track.innovations[row, sensor]
+        return cls(
+            times=times,
+            mean=track.mean[last],
+            cov=track.cov[last],
+            log_likelihoods=np.add.reduceat(track.log_likelihoods, first),
+            innovations=innovations,
+            rejected=np.logical_or.reduceat(track.rejected, first),
+            ess=None if math.isnan(track.ess[0]) else track.ess[last],
+            **settings,
+        )
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-density of all readings that were used."""
+        return float(self.log_likelihoods.sum())
+
+    @property
+    def sd(self) -> Array:
+        """The states' standard deviations, as (time, state)."""
+        return np.sqrt(np.maximum(np.diagonal(self.cov, axis1=1, axis2=2), 0))
+
+    @property
+    def collapsed(self) -> Array:
+        """The times at which under 1% of the particles, or fewer than three, carried the weight."""
+        return self.times[:0] if self.ess is None else self.times[diagnostics.collapsed(self.ess, self.particles)]
+
+    def band(self, level: float = 0.9) -> tuple[Array, Array]:
+        """Return the lower and upper edges of the Gaussian band that holds this share of the belief."""
+        if not 0 < checks.number("level", level) < 1:
+            raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self.sd
+        return self.mean - reach, self.mean + reach
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return each state and its sd, then the diagnostics, indexed by time."""
+        import pandas
+
+        columns: list[tuple[str, Array]] = []
+        for name, mean, sd in zip(self.names, self.mean.T, self.sd.T):
+            columns += [(name, mean), (f"{name}_sd", sd)]
+        columns += [
+            ("log_likelihood", self.log_likelihoods),
+            *([] if self.ess is None else [("ess", self.ess)]),
+        ]
+        columns += [(f"{name}_innovation", values) for name, values in zip(self.sensors, self.innovations.T)]
+        labels, values = zip(*columns)
+        return pandas.DataFrame(np.column_stack(values), pandas.Index(self.times, name="time"), list(labels))
+
+    def plot(self, truth: Any = None) -> Any:
+        """Return a figure of each state with its 90% band, and of the innovations.
+
+        `truth` is an optional (time, state) array to compare with.
+        """
+        shown = self.names[: plotting.MOST_PANELS - 1]
+        kind = "Smoothed" if self.smoothed else "Filtered"
+        figure, axes = plotting.panels([*shown, "innovation / sd"], f"{kind} states ({self.method})")
+        lower, upper = self.band()
+        for index, axis in enumerate(axes[:-1]):
+            plotting.band(axis, self.times, self.mean[:, index], lower[:, index], upper[:, index], "mean and 90% band")
+            if truth is not None:
+                axis.plot(self.times, self._truth(truth)[:, index], "k--", linewidth=0.8, label="truth")
+        for name, values in zip(self.sensors, self.innovations.T):
+            axes[-1].plot(self.times, values, ".", markersize=3, label=" " + plotting.literal(name))
+        axes[-1].axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
+        if self.collapsed.size:
+            axes[-1].plot(self.collapsed, 0 * self.collapsed, "rx", label="cloud collapsed")
+        plotting.legend(axes[0])
+        plotting.legend(axes[-1])
+        return figure
+
+    def _truth(self, truth: Any) -> Array:
+        values = checks.array("truth", truth)
+        if values.shape != self.mean.shape:
+            raise InputError(f"truth has shape {values.shape}, but must be {self.mean.shape}, times by states.")
+        return values

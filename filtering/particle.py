@@ -1,0 +1,180 @@
+"""The bootstrap particle filter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..sde import Model, PathAccuracy, checks
+from ..sde.checks import Array
+from ..sde.method import DEFAULT_TOLERANCE, rounds
+from .algebra import packed_places
+from .base import Memory
+from .cloud import CloudFilter
+from .prior import Prior
+from .resampling import RESAMPLERS
+from .rows import Rows, Track
+from .sensors import Sensor
+from .weighing import bootstrap, summing_kernel, weighing_kernel
+
+
+class _Weighed(NamedTuple):
+    x: Array
+    log_weights: Array
+    best: int
+    failed: int
+    innovations: Array
+
+    @property
+    def top(self) -> float:
+        return float(self.log_weights[0, self.best])
+
+
+class ParticleFilter(CloudFilter):
+    """The bootstrap particle filter: simulate the model, and weigh by the readings.
+
+    It is exact as the particles grow in number, for any model, prior and likelihood. If the cloud
+    collapses because a sensor is precise, use `GuidedFilter`.
+
+    A reading that has zero likelihood for every particle is skipped and reported. A particle that stops
+    being finite loses its weight and is counted.
+
+    Parameters
+    ----------
+    model : sde.Model
+    sensors : sequence of Sensor
+    prior : Prior
+    particles : int
+    order, step, accuracy, tolerance, seed, threads
+        As for `sde.simulate`. The default step is chosen from the cloud as the filter goes.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}
+    threshold : float
+        Resample when the effective sample size falls below this share of the particles.
+    """
+
+    _method = "particle"
+    _proposal = staticmethod(bootstrap)
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Sequence[Sensor] | Sensor,
+        prior: Prior,
+        *,
+        particles: int = 10_000,
+        order: float = 1.5,
+        step: float | None = None,
+        accuracy: str | PathAccuracy = "law",
+        tolerance: float = DEFAULT_TOLERANCE,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
+        seed: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        super().__init__(model, sensors, prior, particles, order, step, accuracy, tolerance, seed, threads)
+        self._resampling = checks.choice("resampling", resampling, RESAMPLERS)
+        self._threshold = checks.fraction("threshold", threshold)
+        self._weighing = weighing_kernel(self._stepper, self._bank, self._proposal)
+        self._summing = summing_kernel(len(model.states))
+        self._places = packed_places(len(model.states))
+
+    def _first_memory(self) -> Memory:
+        return super()._first_memory() | self._equal_weights() | {"failed": 0}
+
+    def _equal_weights(self) -> Memory:
+        """`log_total` is what must be taken from the log-weights to normalise them."""
+        return {
+            "log_weights": np.zeros((1, 1)),
+            "log_total": math.log(self._count),
+            "ess": float(self._count),
+        }
+
+    def _process(self, memory: Memory, rows: Rows, smooth: bool, advance: Callable[[float], object]) -> Track:
+        track = Track.empty(len(rows.times), len(self.model.states), len(self._bank.names))
+        for index in range(len(rows.times)):
+            row = rows.part(index)
+            steps = self._steps(memory, row)
+            if row.times > row.starts and memory["ess"] < self._threshold * self._count:
+                self._resample(memory)
+            weighed, track.innovations[index], track.rejected[index] = self._screen(memory, row, steps)
+            track.mean[index], track.cov[index] = self._accept(memory, weighed)
+            if (~np.isnan(row.readings) & ~track.rejected[index]).any():
+                track.log_likelihoods[index] = memory["log_total"]
+            track.ess[index] = memory["ess"]
+            advance(1)
+        return track
+
+    def _resample(self, memory: Memory) -> Array:
+        random = self._random(memory)
+        parents = RESAMPLERS[self._resampling](memory["weights"], self._count, random)
+        memory.update(self._equal_weights(), x=memory["x"].take(parents, axis=1, mode="clip"))
+        return parents
+
+    def _screen(self, memory: Memory, row: Rows, steps: Array) -> tuple[_Weighed, Array, Array]:
+        """Weigh by the row's readings, less those beyond a gate and those that no particle explains."""
+        present = ~np.isnan(row.readings)
+        weighed = self._weigh(memory, row, steps, present)
+        innovations = weighed.innovations
+        used = present & ~(np.abs(innovations) > self._bank.gates)
+        if (used != present).any():
+            weighed = self._weigh(memory, row, steps, used)
+        if weighed.top == -np.inf:
+            candidates, used = np.flatnonzero(used), np.zeros_like(used)
+            weighed = self._weigh(memory, row, steps, used)
+            if weighed.top == -np.inf:
+                raise self._failure(memory, row, "All particles")
+            for sensor in candidates:
+                used[sensor] = True
+                trial = self._weigh(memory, row, steps, used)
+                used[sensor] = trial.top > -np.inf
+                weighed = trial if used[sensor] else weighed
+        return weighed, innovations, present & ~used
+
+    def _weigh(self, memory: Memory, row: Rows, steps: Array, used: Array) -> _Weighed:
+        reading = np.concatenate([[memory["log_total"], row.times], row.inputs, np.where(used, row.readings, 0), used])
+        arrays = {"p": self.model._values, "rows": steps, "reading": reading, **self._guidance(memory, steps)}
+        outputs = self._weighing(
+            self._count,
+            arrays | {"x": memory["x"], "log_weights": memory["log_weights"]},
+            key=memory["key"],
+            stream=memory["rows"],
+            threads=self._threads,
+            rounds=max(rounds(steps), 1),
+        )
+        failed, weight = outputs["prediction"][:2]
+        with np.errstate(all="ignore"):
+            first, second = outputs["prediction"][2:].reshape(2, -1) / weight
+            innovations = np.where(used, first / np.sqrt(np.maximum(second - first**2, 1e-15 * second)), np.nan)
+        return _Weighed(
+            outputs["moved"],
+            outputs["posterior"],
+            int(outputs["posterior"].argmax()),
+            int(failed),
+            innovations,
+        )
+
+    def _guidance(self, memory: Memory, steps: Array) -> dict[str, Any]:
+        """Return the arrays that the proposal reads."""
+        return {}
+
+    def _accept(self, memory: Memory, weighed: _Weighed) -> tuple[Array, Array]:
+        """Make the weighed cloud the belief, and return its mean and covariance."""
+        centre = weighed.x[:, weighed.best]
+        arrays = {"x": weighed.x, "log_weights": weighed.log_weights}
+        outputs = self._summing(self._count, arrays | {"best": [weighed.top, *centre]}, threads=self._threads)
+        total, squares = outputs["sums"][:2].tolist()
+        moments = outputs["sums"][2:] / total
+        memory.update(arrays, weights=outputs["weights"][0], log_total=weighed.top + math.log(total))
+        memory.update(ess=total**2 / squares, rows=memory["rows"] + 1, failed=memory["failed"] + weighed.failed)
+        offset = moments[: len(centre)]
+        return centre + offset, moments[len(centre) :][self._places] - offset * offset[:, None]
+
+    def _doubts(self) -> list[str]:
+        lost = (
+            f"{self._memory['failed']} times a particle or its likelihood stopped being finite, and it lost its "
+            "weight. Use a smaller step, or give bounds to a state under a root or a logarithm."
+        )
+        return super()._doubts() + [lost] * bool(self._memory["failed"])

@@ -1,0 +1,83 @@
+"""What goes into a filter and what comes out, row by row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..sde import InputError, Model
+from ..sde.checks import Array
+from ..sde.timeline import log_column, log_inputs, log_times
+from .sensors import Bank
+
+
+class Rows(NamedTuple):
+    """Rows of a log, each with the stretch of time that leads up to it.
+
+    From `starts` to `times` the inputs are ``held + slopes * elapsed``. The sensors then see `inputs`.
+    """
+
+    starts: Array
+    times: Array
+    held: Array
+    slopes: Array
+    inputs: Array
+    readings: Array
+
+    @classmethod
+    def after(
+        cls,
+        model: Model,
+        time: float | None,
+        held: Array | None,
+        times: Array,
+        inputs: Array,
+        readings: Array,
+    ) -> Rows:
+        """Lead up to the rows from a time and its inputs. For what is None, the first row's stands in."""
+        if time is not None and times[0] < time:
+            raise InputError(
+                f"The time {times[0]:.12g} is before {time:.12g}, where the filter or its prior stands. "
+                "Give rows in order of time, and no earlier than the prior's start."
+            )
+        starts = np.concatenate([[times[0] if time is None else time], times[:-1]])
+        before = np.concatenate([inputs[:1] if held is None else held[None], inputs[:-1]])
+        gaps = np.where(times > starts, times - starts, np.inf)[:, None]
+        return cls(starts, times, before, (inputs - before) / gaps * model._dynamics.ramps, inputs, readings)
+
+    def part(self, index: Any) -> Rows:
+        """Return one row or a slice of them."""
+        return Rows(*(field[index] for field in self))
+
+
+def log_arrays(model: Model, bank: Bank, log: Any) -> tuple[Array, Array, Array]:
+    """Return a log's times, inputs and readings."""
+    times = log_times(log)
+    readings = np.column_stack([log_column(log, column, "sensor") for column in bank.columns])
+    return times, log_inputs(model, log), readings
+
+
+@dataclass(frozen=True)
+class Track:
+    """A filter's output for each row. NaN stands for a blank reading, or a figure the filter has not."""
+
+    mean: Array
+    cov: Array
+    log_likelihoods: Array
+    innovations: Array
+    rejected: Array  # which readings were skipped
+    ess: Array
+
+    @classmethod
+    def empty(cls, rows: int, states: int, sensors: int) -> Track:
+        """Return a track to be filled."""
+        return cls(
+            np.empty((rows, states)),
+            np.empty((rows, states, states)),
+            np.zeros(rows),
+            np.full((rows, sensors), np.nan),
+            np.zeros((rows, sensors), dtype=bool),
+            np.full(rows, np.nan),
+        )

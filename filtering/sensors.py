@@ -1,0 +1,183 @@
+"""Sensors, and the likelihood of their readings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..sde import InputError, Model, checks
+from ..sde.checks import Array
+from ..sde.formula import Formula, Symbolic, ca, column, entries
+from ..sde.model import ModelFunction
+from ..sde.tracing import trace
+from .algebra import gaussian_log_density
+
+MOST_SENSORS = 100
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One column of readings. A blank reading is skipped, so sensors may run at any rates.
+
+    Parameters
+    ----------
+    name : str
+    value : callable
+        What a perfect sensor would read, as a function of ``(t, x, u, p)``.
+    sd : float or callable
+        The standard deviation of the error, or a function of ``(t, x, u, p)`` that gives it.
+    column : str, optional
+        The column of the log, where it is not the name.
+    dof : float, optional
+        Makes the error Student-t with these degrees of freedom, and `sd` its scale.
+    wrap : float, optional
+        The full turn of an angle, such as ``2 * np.pi`` or 360. Errors are taken the short way round.
+    gate : float, optional
+        Skip and report a reading that is more than this many standard deviations from its prediction.
+    correlation : mapping of str to float, optional
+        The correlation of a Gaussian error with that of other sensors, by their names.
+    log_density : callable, optional
+        Your own likelihood: the log-density of the reading, as a function of ``(y, t, x, u, p)``.
+        `value` and `sd` then serve only diagnostics, the gate and the guided filter's aim.
+    """
+
+    name: str
+    value: ModelFunction
+    sd: float | ModelFunction
+    _: KW_ONLY
+    column: str | None = None
+    dof: float | None = None
+    wrap: float | None = None
+    gate: float | None = None
+    correlation: Mapping[str, float] | None = None
+    log_density: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError(f"A sensor's first argument is its name, not {self.name!r}.")
+        for setting in ("sd", "dof", "wrap", "gate"):
+            if (given := getattr(self, setting)) is not None and not (setting == "sd" and callable(given)):
+                checks.positive(f"The {setting} of sensor {self.name!r}", given)
+        if self.dof and self.log_density:
+            raise InputError(f"Sensor {self.name!r} has both dof and log_density. Keep one.")
+
+
+@dataclass(frozen=True)
+class Bank:
+    """A model's sensors as formulas."""
+
+    names: tuple[str, ...]
+    columns: tuple[str, ...]
+    values: tuple[Formula, ...]
+    sds: tuple[Formula, ...]
+    densities: tuple[Formula | None, ...]
+    dofs: tuple[float | None, ...]
+    wraps: tuple[float, ...]  # 0 for none
+    gates: tuple[float, ...]
+    correlation: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, model: Model, sensors: Sequence[Sensor] | Sensor) -> Bank:
+        """Trace and check the sensors."""
+        sensors = [sensors] if isinstance(sensors, Sensor) else list(sensors)
+        if not 0 < len(sensors) <= MOST_SENSORS or not all(isinstance(sensor, Sensor) for sensor in sensors):
+            raise InputError(
+                f"A filter needs from 1 to {MOST_SENSORS} sensors: filtering.Sensor objects, or [sensors.NAME] "
+                "tables in the model file."
+            )
+        names = tuple(sensor.name for sensor in sensors)
+        if len(set(names)) < len(names):
+            raise InputError(f"The sensors need distinct names, not {list(names)}.")
+        return cls(
+            names,
+            tuple(sensor.column or sensor.name for sensor in sensors),
+            tuple(model._trace_vector(f"the value of sensor {s.name!r}", s.value) for s in sensors),
+            tuple(model._trace_vector(f"the sd of sensor {s.name!r}", s.sd) for s in sensors),
+            tuple(_density(model, sensor) for sensor in sensors),
+            tuple(sensor.dof for sensor in sensors),
+            tuple(sensor.wrap or 0.0 for sensor in sensors),
+            tuple(sensor.gate or math.inf for sensor in sensors),
+            tuple(map(tuple, _correlation(sensors).tolist())),
+        )
+
+    @property
+    def gaussian(self) -> list[int]:
+        """The sensors whose errors are Gaussian."""
+        return [index for index, pair in enumerate(zip(self.dofs, self.densities)) if not any(pair)]
+
+    def require_gaussian(self, method: str) -> None:
+        """Refuse sensors that a Kalman update would misread."""
+        if others := [name for index, name in enumerate(self.names) if index not in self.gaussian]:
+            raise InputError(
+                f"The method {method!r} needs Gaussian errors, and sensor {others[0]!r} has others. "
+                "Use a particle filter, or a Gaussian sensor with a gate."
+            )
+
+    def value(self, *point: Symbolic) -> Symbolic:
+        """Return what perfect sensors would read at (t, x, u, p)."""
+        return column(*(formula.symbolic(*point) for formula in self.values))
+
+    def sd(self, *point: Symbolic) -> Symbolic:
+        """Return the errors' standard deviations."""
+        return column(*(formula.symbolic(*point) for formula in self.sds))
+
+    def noise_factor(self, *point: Symbolic) -> Symbolic:
+        """Return S, for which the errors' covariance is S S'."""
+        return ca.diag(self.sd(*point)) @ ca.sparsify(ca.DM(np.linalg.cholesky(self.correlation)))
+
+    def wrapped(self, difference: Symbolic) -> Symbolic:
+        """Take each angle's difference the short way round."""
+        pairs = zip(entries(difference), self.wraps)
+        return column(*(value - turn * ca.floor(value / turn + 0.5) if turn else value for value, turn in pairs))
+
+    def log_likelihood(self, y: Symbolic, present: Symbolic, *point: Symbolic) -> Symbolic:
+        """Return the log-density of the readings that are present."""
+        residual, total = self.wrapped(y - self.value(*point)), ca.SX(0)
+        if gaussian := self.gaussian:
+            factor = self.noise_factor(*point)[gaussian, gaussian]
+            total += gaussian_log_density(residual[gaussian], factor @ factor.T, present[gaussian])
+        for index, (dof, density, sd) in enumerate(zip(self.dofs, self.densities, entries(self.sd(*point)))):
+            if density:
+                total += ca.if_else(present[index], density.symbolic(y[index], *point), 0)
+            elif dof:
+                total += ca.if_else(present[index], _student_log_density(residual[index], sd, dof), 0)
+        return total
+
+    def read(self, t: float, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
+        """Return the perfect readings and the errors' sd for states (state, ...), as (sensor, ...)."""
+        return tuple(np.concatenate([formula(t, x, u, p) for formula in part]) for part in (self.values, self.sds))  # type: ignore[return-value]
+
+
+def _student_log_density(residual: Symbolic, scale: Symbolic, dof: float) -> Symbolic:
+    constant = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
+    return constant - ca.log(ca.fabs(scale)) - (dof + 1) / 2 * ca.log(1 + (residual / scale) ** 2 / dof)
+
+
+def _density(model: Model, sensor: Sensor) -> Formula | None:
+    if sensor.log_density is None:
+        return None
+    what = f"the log_density of sensor {sensor.name!r}"
+    formula = trace(what, sensor.log_density, 1.0, *model._sample_point())
+    if len(formula.outputs) != 1:
+        raise InputError(f"{what} gives shape {formula.shape}, but must give one number.")
+    return formula
+
+
+def _correlation(sensors: Sequence[Sensor]) -> Array:
+    names, matrix = [sensor.name for sensor in sensors], np.eye(len(sensors))
+    for index, sensor in enumerate(sensors):
+        for name, value in (sensor.correlation or {}).items():
+            what = f"The correlation of sensor {sensor.name!r}"
+            other = names.index(checks.choice(what, name, [n for n in names if n != sensor.name]))
+            if any(one.dof or one.log_density for one in (sensor, sensors[other])):
+                raise InputError(f"{what} with {name!r} needs Gaussian errors in both.")
+            if matrix[index, other] not in (0, value):
+                raise InputError(f"{what} with {name!r} is given twice, with different values. Keep one.")
+            matrix[index, other] = matrix[other, index] = checks.number(what, value)
+    if np.linalg.eigvalsh(matrix).min() <= 1e-12:
+        raise InputError("The sensors' correlations are impossible together. Bring them closer to zero.")
+    return matrix
