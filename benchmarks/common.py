@@ -1,0 +1,82 @@
+"""Timing, reporting and the models that the benchmarks share."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from itokit import files, sde
+
+ROOT = Path(__file__).parents[1]
+MODELS = ROOT / "examples" / "models"
+DUFFING_LOG = ROOT / "data" / "duffing_simulated.csv"
+
+
+def study(name):
+    return files.load(MODELS / f"{name}.toml")
+
+
+def best_times(*jobs, repeats=5):
+    """Warm each job up, then time them in turn, so that a busy moment hits all alike."""
+    for job in jobs:
+        job()
+    times = np.empty((repeats, len(jobs)))
+    for repeat, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        jobs[index]()
+        times[repeat, index] = time.perf_counter() - start
+    return times.min(axis=0)
+
+
+def report(what, value, unit="", least=None, most=None):
+    """Print a figure, and say whether it meets its target."""
+    target = "" if least is None and most is None else f"target {'>=' if most is None else '<='} {least or most:g}"
+    missed = (least is not None and value < least) or (most is not None and value > most)
+    print(f"  {what:<72}{value:>10.4g} {unit:<6}{target}{'  MISSED' * bool(missed)}", flush=True)
+
+
+def in_new_process(code):
+    """Run code beside these helpers, and return the numbers that it prints, then its peak memory in MB."""
+    # VmHWM starts afresh in the new process, whereas getrusage would inherit this one's peak.
+    peak = "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)"
+    command = [sys.executable, "-c", f"from common import *\n{code}\n{peak}"]
+    output = subprocess.run(command, cwd=ROOT / "benchmarks", check=True, capture_output=True, text=True).stdout
+    return [float(word) for word in output.split()]
+
+
+def duffing_euler(x, v, h, dw1, dw2):
+    """One Euler step of duffing.toml, as a user would write it for arrays."""
+    return x + v * (h + 0.2 * dw2), v - (x + x * x * x + 0.3 * v) * h + 0.4 * x * dw1 + 0.3 * dw2
+
+
+def rigid_body_drift(t, x, u, p):
+    (s0, s1, s2), (c0, c1), w = np.sin(x[:3]), np.cos(x[:2]), x[3:]
+    turn = (w[1] * s0 + w[2] * c0) / c1
+    return [
+        w[0] + turn * s1,
+        w[1] * c0 - w[2] * s0,
+        turn,
+        -0.5 * w[1] * w[2] - s0 - w[0],
+        w[0] * w[2] - s1 - w[1],
+        -0.3 * w[0] * w[1] - s2 - w[2] * np.exp(-w[2] * w[2]),
+    ]
+
+
+def rigid_body_noise(t, x, u, p):
+    (s0, s1), (c0, c1, c2), w = np.sin(x[:2]), np.cos(x[:3]), x[3:]
+    rows = [
+        [1, s0 * s1 / c1, c0 * s1 / c1],
+        [0, c0, -s0],
+        [0, s0 / c1, c0 / c1],
+        [c1, w[2], 0],
+        [0, np.exp(-w[0] * w[0]), w[0]],
+        [w[1], 0, c2],
+    ]
+    return [[0.1 * entry for entry in row] for row in rows]
+
+
+def rigid_body():
+    """Euler angles and body rates, with three noises that do not commute."""
+    return sde.Model(rigid_body_drift, rigid_body_noise, states=6)

@@ -1,0 +1,17 @@
+"""Run the benchmarks: python benchmarks/run.py [GROUP ...]"""
+
+import importlib
+import os
+import sys
+
+GROUPS = ["steps"]
+
+if __name__ == "__main__":
+    # Peers get one thread, like us. This must come before NumPy is imported.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
+    if unknown := set(sys.argv[1:]) - set(GROUPS):
+        sys.exit(f"There is no group {min(unknown)!r}. Choose from: {', '.join(GROUPS)}.")
+    for group in sys.argv[1:] or GROUPS:
+        module = importlib.import_module(group)
+        print(f"{group}: {module.__doc__}", flush=True)
+        module.run()

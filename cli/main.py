@@ -1,0 +1,43 @@
+"""Run a command, and turn what goes wrong into one plain message and an exit code."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 1 for a numerical failure, 2 for bad input and 130 after Ctrl-C."""
+    arguments = parser().parse_args(argv)
+    arguments.argv = list(sys.argv[1:] if argv is None else argv)
+    os.environ["MPLBACKEND"] = "agg"
+    try:
+        # Imported only now, so that --help answers at once.
+        from ..sde import AccuracyWarning, InputError, NumericalError
+        from .output import check_outputs, deliver
+
+        try:
+            check_outputs(arguments)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # the outcome lists them
+                outcome = importlib.import_module(f".{arguments.command}", __package__).run(arguments)
+                deliver(outcome, arguments)
+        except InputError as error:
+            return _fail(error, 2)
+        except NumericalError as error:
+            return _fail(error, 1)
+    except MemoryError:
+        return _fail("Out of memory. Ask for fewer paths, particles or times.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"itokit: {message}", file=sys.stderr)
+    return code

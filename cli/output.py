@@ -1,0 +1,100 @@
+"""Print and save outcomes. No output may replace an input, and users' names stay text."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..sde import InputError
+from ..sde.storage import PathLike, replacing
+from .outcome import Outcome, Table, cell
+
+_FIGURE_FORMATS = (".png", ".svg", ".pdf")
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Refuse, before any work, an output that cannot be written or would overwrite another file in use."""
+    given = {name: Path(path) for name, path in vars(arguments).items() if name in ("model", "log") and path}
+    for option in ("out", "plot", "report"):
+        if not getattr(arguments, option, None) or (option == "out" and arguments.command in ("demo", "new")):
+            continue
+        path = Path(getattr(arguments, option))
+        try:
+            for name, other in given.items():
+                if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+                    raise InputError(f"--{option} {path} would replace the {name} file. Choose another name.")
+            if path.is_dir() or not path.resolve().parent.is_dir():
+                raise InputError(f"--{option} {path} must be a file in a folder that exists.")
+        except OSError as error:
+            raise InputError(f"--{option} {path}: {error.strerror}. Choose another name.") from None
+        if option == "plot" and path.suffix.lower() not in _FIGURE_FORMATS:
+            raise InputError(f"--plot {path} must end in one of {', '.join(_FIGURE_FORMATS)}.")
+        given[f"--{option}"] = path
+
+
+def deliver(outcome: Outcome, arguments: Namespace) -> None:
+    """Save what was asked for, and print the outcome."""
+    if getattr(arguments, "plot", None):
+        write_figure(arguments.plot, outcome.figures[0]())
+    if arguments.json:
+        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": outcome.warnings})))
+    else:
+        facts = Table(outcome.title, (), [(name.replace("_", " "), value) for name, value in outcome.facts.items()])
+        print(_printable("\n\n".join(map(_as_text, [facts, *outcome.tables]))), flush=True)
+    for warning in outcome.warnings:
+        print(_printable(f"warning: {warning}"), file=sys.stderr)
+
+
+def write_csv(path: PathLike, frame: Any) -> None:
+    """Write a table of numbers. A header that a spreadsheet would run as a formula gets an apostrophe."""
+    headers = [f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name for name in frame.columns]
+    with replacing(path) as stream:
+        frame.set_axis(headers, axis=1).to_csv(stream, lineterminator="\n")
+
+
+def write_figure(path: PathLike, figure: Any) -> None:
+    """Save a figure in the format that the name ends in."""
+    with replacing(path) as stream:
+        render(figure, stream, Path(path).suffix[1:].lower())
+
+
+def render(figure: Any, stream: Any, kind: str) -> None:
+    """Draw a figure into a stream, and close it."""
+    from matplotlib import pyplot
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a name may hold letters that the font lacks
+        figure.savefig(stream, format=kind, dpi=110)
+    pyplot.close(figure)
+
+
+def _as_text(table: Table) -> str:
+    rows = [[cell(value) for value in row] for row in (table.header, *table.rows) if row]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = ["  " + "  ".join(text.ljust(width) for text, width in zip(row, widths)).rstrip() for row in rows]
+    return "\n".join([table.title, *lines])
+
+
+def _printable(text: str) -> str:
+    """Keep control characters in users' names from reaching the terminal."""
+    shown = "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _plain(value: Any) -> Any:
+    """Return strict JSON's kinds of value, with null for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

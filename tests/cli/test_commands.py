@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+
+def test_filter_writes_the_estimate_and_its_plot(itokit):
+    result = itokit("filter @duffing @log --json --out x.csv --plot x.png")
+    assert (result["rows"], result["log_likelihood"]) == (100, pytest.approx(49.1, abs=0.7))
+    table = pd.read_csv("x.csv")
+    assert list(table.columns[:5]) == ["time", "x", "x_sd", "v", "v_sd"]
+    assert table["log_likelihood"].sum() == pytest.approx(result["log_likelihood"])
+    assert Path("x.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_lands_on_the_last_time_and_reports_its_step(itokit):
+    Path("u.csv").write_text("time,u\n0,1\n0.5,0\n")
+    result = itokit("simulate @bounded --until 1 --every 0.3 --inputs u.csv --paths 4000 --out x.csv --json")
+    assert result["last_state"]["x"] == pytest.approx({"mean": 1.5, "sd": 0.5}, abs=0.03)
+    assert 0 < result["step"] <= 0.3
+    assert pd.read_csv("x.csv").query("path == 0")["time"].tolist() == pytest.approx([0, 0.3, 0.6, 0.9, 1])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("filter missing.toml @log", "Cannot read missing.toml"),
+        ("filter @armadillo @log", "no column 'T_int'"),
+        ("filter @duffing @log --particles many", "invalid"),
+        ("filter @duffing @log --set mass=2", "'mass'"),
+        ("filter @duffing @log --until -1", "before the log's first time"),
+        ("filter @duffing @log --out @log", "would replace the log"),
+        ("filter @duffing @log --out nowhere/x.csv", "folder that exists"),
+        ("filter @bounded @log", "sensors"),
+        ("simulate @duffing --until 1 --order 3", "order must be"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(itokit, line, message):
+    assert message in itokit(line, code=2)
+
+
+def test_a_numerical_failure_exits_with_1(itokit):
+    assert "unstable" in itokit("simulate @duffing --until 100 --every 5 --step 5", code=1)
