@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from itokit import files, sde
+from itokit.sde.machine import Program
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "examples" / "models"
@@ -44,6 +45,17 @@ def in_new_process(code):
     command = [sys.executable, "-c", f"from common import *\n{code}\n{peak}"]
     output = subprocess.run(command, cwd=ROOT / "benchmarks", check=True, capture_output=True, text=True).stdout
     return [float(word) for word in output.split()]
+
+
+def drawing(count, paths):
+    """Return a job that only draws `count` normals on each path, with our generator."""
+    program = Program()
+    total = program.variable(0)
+    with program.loop(count // 16):
+        program.set((total, total + program.normals(16)[0]))
+    program.write("total", total)
+    kernel = program.compile()
+    return lambda: kernel(paths, {})
 
 
 def duffing_euler(x, v, h, dw1, dw2):

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-GROUPS = ["steps"]
+GROUPS = ["steps", "series"]
 
 if __name__ == "__main__":
     # Peers get one thread, like us. This must come before NumPy is imported.

@@ -55,4 +55,15 @@ def parser() -> argparse.ArgumentParser:
     add("--particles", type=float, metavar="N", help="size of the cloud (default 10000)")
     add("--until", type=float, metavar="T", help="ignore rows after this time")
     add("--out", metavar="FILE", help="write the estimate as CSV")
+
+    add = command(
+        "convergence", "measure the strong error of each order", "model", "--seed", "--threads", "--set", "--plot"
+    )
+    add("--until", type=float, metavar="T", help="last time (default: two time scales after the start)")
+    add("--inputs", dest="log", metavar="LOG", help="log of the inputs (default: zero)")
+    add("--order", type=float, action="append", metavar="G", help="an order to study; may repeat (default: all)")
+    add("--step", type=float, metavar="H", help="the longest of five halving steps")
+    add("--tolerance", type=float, metavar="E", help="strong error wanted (default: 0.1%% of the distance moved)")
+    add("--paths", type=float, default=200, metavar="N", help="number of paths (default 200)")
+    add("--out", metavar="FILE", help="write the errors and times as CSV")
     return root

@@ -26,11 +26,23 @@ def load_study(arguments: Namespace) -> files.Study:
     return files.load(arguments.model).with_params(**values)
 
 
-def load_log(arguments: Namespace, cut: bool = True) -> Any:
-    """Read the log, up to --until if `cut`."""
-    log = files.read_log(arguments.log)
-    if not cut or getattr(arguments, "until", None) is None:
+def load_log(arguments: Namespace) -> Any:
+    """Read the log, up to --until."""
+    log = _read(arguments)
+    if getattr(arguments, "until", None) is None:
         return log
     if checks.number("--until", arguments.until) < log.index[0]:
         raise InputError(f"--until {arguments.until:g} is before the log's first time, {log.index[0]:.12g}.")
     return log[log.index <= arguments.until]
+
+
+def load_inputs(arguments: Namespace, study: files.Study) -> tuple[float, Any]:
+    """Return the time at which a simulation starts, and the log of its inputs or None."""
+    log = _read(arguments) if arguments.log else None
+    if study.prior.start is not None:
+        return study.prior.start, log
+    return (0.0 if log is None else float(log.index[0])), log
+
+
+def _read(arguments: Namespace) -> Any:
+    return files.read_log(arguments.log)

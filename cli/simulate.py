@@ -8,7 +8,7 @@ import numpy as np
 from .. import sde
 from ..sde import checks
 from ..sde.checks import Array
-from .loading import NUMERICS, given, load_log, load_study
+from .loading import NUMERICS, given, load_inputs, load_study
 from .outcome import Outcome, Table, settings
 from .output import write_csv
 
@@ -16,8 +16,7 @@ from .output import write_csv
 def run(arguments: Namespace) -> Outcome:
     """Simulate from the prior."""
     study = load_study(arguments)
-    log = load_log(arguments, cut=False) if arguments.log else None
-    start = study.prior.start if study.prior.start is not None else 0.0 if log is None else float(log.index[0])
+    start, log = load_inputs(arguments, study)
     times = _times(start, arguments.until, arguments.every)
     x0 = study.prior.draw(study.model, checks.count("--paths", arguments.paths), arguments.seed)
     paths = sde.simulate(study.model, x0, times, inputs=log, progress=True, **given(arguments, *NUMERICS))

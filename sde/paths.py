@@ -46,7 +46,7 @@ class Paths(_Simulated):
     time_scale : float
         The time scale of the model's fastest mode at the start.
     seed : int or None
-        Repeats the run. None if the noise was given.
+        Repeats the run. None for given increments.
     bounded_steps : int
         How many steps, on all paths together, were clipped or fell back to Euler's.
     warnings : tuple of str

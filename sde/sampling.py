@@ -99,16 +99,18 @@ class Sampler:
             program.set((joined, self.extended(joined, lambda word: self.integral((word,), normals))))
         return self.scaled(self.sums(joined), h / pieces)
 
-    def follow(self, program: Program, pieces: Symbolic) -> Symbolic:
+    def follow(self, program: Program, h: Symbolic, pieces: Symbolic) -> Symbolic:
         """Return each term's integral along straight pieces, whose "lengths" and "rises" are read."""
+        if self.accuracy == "law":
+            increment = program.variable(ca.SX.zeros(self.noises))
+            with program.loop(pieces):
+                program.set((increment, increment + program.read("rises", self.noises)))
+            return self.draw(program, h, 1, increment / ca.sqrt(h) if self.degrees else None)
         joined = program.variable(ca.SX.zeros(len(self.words)))
         with program.loop(pieces):
             length, rise = program.shared("lengths", 1), program.read("rises", self.noises)
             program.set(
-                (
-                    joined,
-                    self.extended(joined, lambda word: straight_line(word, length, lambda i: rise[i - 1])),
-                )
+                (joined, self.extended(joined, lambda word: straight_line(word, length, lambda i: rise[i - 1])))
             )
         return self.sums(joined)
 

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from . import checks, stepsize
+from . import checks
 from .checks import Array
-from .errors import InputError, NumericalError, warn
-from .formula import built_once, ca, finite
-from .machine import Kernel, Program, random_key, thread_count
-from .method import DEFAULT_TOLERANCE, Method, PathAccuracy, rounds
+from .errors import InputError
+from .machine import thread_count
+from .method import DEFAULT_TOLERANCE, Method, PathAccuracy
 from .model import Model
 from .paths import Paths
 from .progress import progress_bar
-from .stepper import Point, Stepper
-from .timeline import Timeline, input_timeline
+from .runs import Run, initial_states, part_of
+from .timeline import input_timeline
+from .wiener import Cutting, WienerPath
 
-_SCOUTS = 8
+_INCREMENTS_AT_ONCE = 2**22
 
 
 def simulate(
@@ -34,6 +32,7 @@ def simulate(
     step: float | None = None,
     accuracy: str | PathAccuracy | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    noise: WienerPath | None = None,
     paths: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -61,8 +60,11 @@ def simulate(
     tolerance : float
         For the default step: the error over one time scale of the model, as a share of the spread that
         the noise causes in that time.
+    noise : WienerPath, optional
+        A given Brownian path, which makes "path" the default accuracy. In law, only the increment of
+        each step is taken from it.
     paths : int, optional
-        One by default, or as many as `x0` has.
+        One by default, or as many as `x0` or `noise` has.
     seed : int, optional
         By default a new one, which the result reports.
     threads : int, optional
@@ -79,211 +81,43 @@ def simulate(
     NumericalError
         If the step is unstable, or a path stops being finite.
     """
-    method = Method.of(order, step, accuracy or "law", tolerance)
+    method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance)
     times, seed = checks.times("times", times), checks.seed(seed)
+    if noise is not None:
+        paths = _paths_of(noise, model, paths)
     starts = initial_states(model, x0, paths)
     count = starts.shape[1] if paths is None else checks.count("paths", paths)
     checks.memory("The paths", count * len(times) * len(model.states), "Ask for fewer paths or times.")
-    run = Run.prepare(model, method, starts, times, input_timeline(model, times, inputs), seed)
+    run = Run.prepare(model, method, starts, times, input_timeline(model, times, inputs), seed, drawn=noise is None)
     with progress_bar(progress, count, "Simulating") as advance:
-        states, touched = run.paths(starts, 0, count, thread_count(threads), advance)
-    return run.result(states, touched)
+        if noise is None or not len(run.rows):
+            states, touched = run.paths(starts, 0, count, thread_count(threads), advance)
+        else:
+            states, touched = _follow(noise, run, starts, thread_count(threads), advance)
+    settings: dict[str, Any] = run.settings() | ({"seed": noise.seed} if noise and method.path else {})
+    return Paths(states=states.transpose(2, 0, 1), bounded_steps=touched, **settings)
 
 
-def initial_states(model: Model, x0: Any, paths: int | None) -> Array:
-    """Return x0 as (state, path), with one path if all share it."""
-    if hasattr(x0, "keys") or np.ndim(x0) < 2:
-        starts = checks.vector("x0", x0, model.states)[:, None]
-    else:
-        starts = checks.array("x0", x0).T
-        if (
-            starts.ndim != 2
-            or len(starts) != len(model.states)
-            or paths not in (None, starts.shape[1])
-            or not starts.size
-        ):
-            raise InputError(f"x0 has shape {starts.T.shape}, but must be ({paths or 'paths'}, {len(model.states)}).")
-    if (outside := np.flatnonzero((model._dynamics.clip(starts) != starts).any(axis=1))).size:
-        name = model.states[outside[0]]
-        raise InputError(f"x0 puts {name!r} outside its bounds {model.bounds[name]}.")
-    return starts
-
-
-@built_once
-def _kernel(stepper: Stepper, given_path: bool, watchful: bool) -> Kernel:
-    """Compile the run. A `watchful` one stops at the first state that is not finite, and says when."""
-    program, (_, states, _, parameters) = Program(), stepper.dynamics.sizes
-    x, p = program.variable(program.read("x0", states)), program.shared("p", parameters)
-    touched, reached = program.variable(0), program.variable(0)
-    program.write("states", x)
-    with program.loop(program.shared("outputs", 1)):
-        with program.loop(program.shared("rows to output", 1)):
-            row = stepper.read_row(program)
-            with program.loop(row.steps) as index:
-                point = row.point(index, x, p)
-                if given_path:
-                    integrals = stepper.sampler.follow(program, program.shared("pieces", 1))
-                else:
-                    integrals = stepper.sampler.draw(program, row.h, row.pieces)
-                moved, hit = stepper.step(point, row.h, integrals)
-                if watchful:
-                    program.set((reached, ca.if_else(finite(x), point.t + row.h, reached)))
-                    moved = ca.if_else(finite(x), moved, x)
-                program.set((x, moved), (touched, touched + hit))
-        program.write("states", x)
-    program.write("report", touched, reached)
-    return program.compile()
-
-
-@dataclass(frozen=True)
-class Run:
-    """A simulation that is ready for any range of its paths."""
-
-    model: Model
-    method: Method
-    times: Array
-    timeline: Timeline
-    choice: stepsize.Choice
-    rows: Array
-    seed: int
-
-    @classmethod
-    def prepare(cls, model: Model, method: Method, starts: Array, times: Array, timeline: Timeline, seed: int) -> Run:
-        """Choose the step if need be, and check that it is stable at the start."""
-        stepper = method.stepper(model._dynamics)
-        if not timeline.span:
-            return cls(
-                model,
-                method,
-                times,
-                timeline,
-                stepsize.Choice(method.step or 0.0, 0.0),
-                np.zeros((0, 4)),
-                seed,
-            )
-        scouts = starts[:, np.linspace(0, starts.shape[1] - 1, _SCOUTS).astype(int)]
-        probes = points_on(model, timeline, np.full(_SCOUTS, times[0]), scouts)
-        choice = stepsize.Choice(method.step or 0.0, stepsize.time_scale(stepper, probes, timeline.span))
-        if not method.step:
-            choice = _scout(model, method, scouts, timeline, probes)._replace(time_scale=choice.time_scale)
-        rows = method.rows(stepper, timeline, choice.step, choice.time_scale)
-        stepsize.require_stable(stepper, model.states, probes, rows[0, 1])
-        return cls(model, method, times, timeline, choice, rows, seed)
-
-    @property
-    def stepper(self) -> Stepper:
-        """The scheme."""
-        return self.method.stepper(self.model._dynamics)
-
-    def paths(
-        self,
-        starts: Array,
-        first: int,
-        count: int,
-        threads: int = 1,
-        progress: Callable[[int], object] | None = None,
-        given: dict[str, Array] | None = None,
-    ) -> tuple[Array, int]:
-        """Return the states as (time, state, path), and how many steps the policy for bounds touched."""
-        if not len(self.rows):
-            return np.broadcast_to(starts, (len(self.times), len(starts), count)).copy(), 0
-        outputs = self._launch(starts, first, count, given, threads=threads, progress=progress)
-        states = outputs["states"]
-        # Clipping aside, a state that is not finite stays so to the end.
-        if not np.isfinite(states[-1]).all():
-            self._explain_failure(starts, first, count, given, np.isfinite(states[-1]).all(axis=0))
-        extremes = np.abs(states[-1]).argmax(axis=1)
-        points = points_on(self.model, self.timeline, np.full(len(extremes), self.times[-1]), states[-1][:, extremes])
-        stepsize.require_stable(self.stepper, self.model.states, points, self.rows[-1, 1], margin=10)
-        return states, int(outputs["report"][0].sum())
-
-    def result(self, states: Array, touched: int) -> Paths:
-        """Wrap the states with the settings that made them."""
-        return Paths(
-            times=self.times,
-            states=states.transpose(2, 0, 1),
-            names=self.model.states,
-            **self.settings(),
-            bounded_steps=touched,
+def _paths_of(noise: WienerPath, model: Model, paths: int | None) -> int:
+    if not isinstance(noise, WienerPath):
+        raise InputError("noise must be a WienerPath. Wrap increments with WienerPath.from_increments(dW, step).")
+    if noise.shape[2] != len(model.noises) or paths not in (None, noise.shape[0]):
+        raise InputError(
+            f"The noise has shape {noise.shape}, but must be ({paths or 'paths'}, intervals, {len(model.noises)})."
         )
+    return noise.shape[0]
 
-    def settings(self) -> dict[str, Any]:
-        """Return what every result of a simulation reports."""
-        return {
-            "order": self.method.order,
-            "accuracy": self.method.accuracy,
-            "step": float(self.rows[:, 1].max(initial=0)),
-            "steps": int(self.rows[:, 2].sum()),
-            "time_scale": self.method.time_scale(self.choice.time_scale),
-            "seed": self.seed,
-            "warnings": warn(self.choice.warnings),
-        }
 
-    def _launch(
-        self,
-        starts: Array,
-        first: int,
-        count: int,
-        given: dict[str, Array] | None,
-        watchful: bool = False,
-        **options: Any,
-    ) -> dict[str, Array]:
-        rows_to_output = np.diff(np.searchsorted(self.timeline.edges, self.times))[:, None]
-        arrays = {"x0": starts, "p": self.model._values, "rows": self.rows, **(given or {})}
-        return _kernel(self.stepper, given is not None, watchful)(
-            count,
-            arrays | {"outputs": [len(rows_to_output)], "rows to output": rows_to_output},
-            records={"states": len(self.times)},
-            key=random_key(self.seed, "paths"),
-            first_path=first,
-            rounds=len(given["lengths"]) if given else rounds(self.rows),
-            **options,
+def _follow(
+    noise: WienerPath, run: Run, starts: Array, threads: int, advance: Callable[[int], object]
+) -> tuple[Array, int]:
+    """Run on a given path, in batches whose increments fit in a fixed memory."""
+    checks.memory("The steps on a given path", 8 * run.rows[:, 2].sum(), "Use a longer step.")
+    cutting, total, parts = Cutting(noise, run.rows), noise.shape[0], []
+    size = 8 * max(_INCREMENTS_AT_ONCE // (8 * max(len(cutting.shares), noise.shape[1]) * max(noise.shape[2], 1)), 1)
+    for first in range(0, total, size):
+        count = min(size, total - first)
+        parts.append(
+            run.paths(part_of(starts, first, count), first, count, threads, advance, cutting.arrays(first, count))
         )
-
-    def _explain_failure(
-        self, starts: Array, first: int, count: int, given: dict[str, Array] | None, sound: Array
-    ) -> NoReturn:
-        path = int(np.argmin(sound))
-        start = starts[:, [path if starts.shape[1] > 1 else 0]]
-        given = given and given | {"rises": given["rises"][..., [path]]}
-        outputs = self._launch(start, first + path, 1, given, watchful=True)
-        state = int(np.argmin(np.isfinite(outputs["states"][-1, :, 0])))
-        raise NumericalError(
-            f"The state {self.model.states[state]!r} became {outputs['states'][-1, state, 0]} at time "
-            f"{outputs['report'][1, 0]:.12g} on path {first + path}; {count - sound.sum()} of {count} paths failed. "
-            f"Use a step below {self.rows[:, 1].max():.3g}, or give bounds to a state under a root or a logarithm. "
-            "If no step helps, the model itself blows up: stop before that time."
-        )
-
-
-def points_on(model: Model, timeline: Timeline, times: Array, states: Array) -> Point:
-    """Return the points with these times and states, which are (state, point)."""
-    row = np.clip(np.searchsorted(timeline.edges, times, side="right") - 1, 0, len(timeline.inputs) - 1)
-    slopes = timeline.slopes[row].T
-    inputs = timeline.inputs[row].T + slopes * (times - timeline.edges[row])
-    return Point(times[None], states, inputs, slopes, model._values[:, None])
-
-
-def _scout(model: Model, method: Method, scouts: Array, timeline: Timeline, start: Point) -> stepsize.Choice:
-    """Choose the step at states that a few trial paths visit."""
-    stepper, random = method.stepper(model._dynamics), np.random.default_rng(0)
-    rough = dataclasses.replace(method, path=None, tolerance=max(method.tolerance, 0.05))
-    first = stepsize.choose_step(rough, rough.stepper(model._dynamics), start, timeline.span)
-    # Irregular times cannot fall into step with a periodic forcing. Sudden inputs get probes of their own.
-    jumps = np.abs(np.diff(timeline.inputs, axis=0)).sum(axis=1)
-    sudden = timeline.edges[1:-1][np.argsort(-jumps)[: min(4, np.count_nonzero(jumps))]]
-    spaced = (np.arange(stepsize.PROBES - 4) + random.random(stepsize.PROBES - 4)) / (stepsize.PROBES - 4)
-    times = np.unique([*timeline.edges[[0, -1]], *sudden, *(timeline.edges[0] + timeline.span * spaced)])
-    refined, step = timeline.refined(times), min(first.step, timeline.span / 32)
-    for last_try in (False, False, True):
-        rows = rough.rows(stepper, refined, step, 1.0)
-        try:
-            states, _ = Run(model, rough, times, refined, first, rows, seed=0).paths(scouts, 0, _SCOUTS)
-            break
-        except NumericalError:
-            if last_try:
-                raise
-            step /= 16
-    visited = states[np.arange(len(times)), :, np.arange(len(times)) % _SCOUTS].T  # type: ignore[possibly-unbound]
-    choice = stepsize.choose_step(method, stepper, points_on(model, timeline, times, visited), timeline.span, 100_000)
-    return choice._replace(step=min(choice.step, first.step, timeline.span / 16))
+    return np.concatenate([states for states, _ in parts], axis=-1), sum(touched for _, touched in parts)

@@ -41,3 +41,9 @@ def test_bad_input_exits_with_2_and_one_line(itokit, line, message):
 
 def test_a_numerical_failure_exits_with_1(itokit):
     assert "unstable" in itokit("simulate @duffing --until 100 --every 5 --step 5", code=1)
+
+
+def test_convergence_reports_slopes_and_steps(itokit):
+    result = itokit("convergence @duffing --order 1.5 --order 2 --json --plot c.svg")
+    assert result["slopes"] == pytest.approx({"1.5": 1.75, "2.0": 2}, abs=0.35)
+    assert result["steps_for_tolerance"]["2.0"] > result["steps_for_tolerance"]["1.5"] > 0
