@@ -1,8 +1,30 @@
 """Sensors, priors, filters, smoothers and fitting."""
 
+from .base import Filter
+from .bridge import Transition
+from .ensemble import EnsembleKalmanFilter
 from .estimate import Estimate
+from .fitting import Fit, fit
+from .gaussian import ExtendedKalmanFilter, UnscentedKalmanFilter
+from .guided import GuidedFilter
 from .particle import ParticleFilter
+from .posterior import Posterior, sample_posterior
 from .prior import Prior
 from .sensors import Sensor
 
-__all__ = ["Estimate", "ParticleFilter", "Prior", "Sensor"]
+__all__ = [
+    "EnsembleKalmanFilter",
+    "Estimate",
+    "ExtendedKalmanFilter",
+    "Filter",
+    "Fit",
+    "GuidedFilter",
+    "ParticleFilter",
+    "Posterior",
+    "Prior",
+    "Sensor",
+    "Transition",
+    "UnscentedKalmanFilter",
+    "fit",
+    "sample_posterior",
+]

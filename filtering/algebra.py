@@ -92,3 +92,8 @@ def is_covariance(matrix: Array) -> bool:
     correlation, _ = _to_correlation(matrix)
     symmetric = np.allclose(correlation, correlation.T, rtol=0, atol=1e-6)
     return bool(symmetric and np.diag(matrix).min() >= 0 and np.linalg.eigvalsh(correlation).min() > -1e-8)
+
+
+def weighted_moments(x: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Return the mean and covariance of the columns of x."""
+    return np.average(x, axis=1, weights=weights), np.atleast_2d(np.cov(x, ddof=0, aweights=weights))

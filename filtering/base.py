@@ -1,26 +1,48 @@
-"""The interface that all filters share."""
+"""The interface that all filters share: over a log, or one reading at a time."""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from types import NoneType
+from typing import Any, ClassVar, Self
 
-from ..sde import InputError, Model, checks
+import numpy as np
+
+from ..sde import InputError, Model, archive, checks
+from ..sde.checks import Array
 from ..sde.errors import warn
 from ..sde.progress import progress_bar
-from .diagnostics import doubts
+from ..sde.storage import PathLike
+from ..sde.timeline import input_timeline, input_values
+from . import diagnostics
 from .estimate import Estimate
 from .prior import Prior, Start
 from .rows import Rows, Track, log_arrays
 from .sensors import Bank, Sensor
 
-# All that a filter remembers. Its arrays are never changed in place, so a failed call loses nothing.
+CHECKPOINT_FORMAT = 1
+# All that a filter remembers, and hence what a checkpoint holds. Its arrays are never changed in place,
+# so a failed call loses nothing and a shallow copy is a separate filter.
 Memory = dict[str, Any]
 
 
 class Filter(abc.ABC):
-    """What every filter can do."""
+    """What every filter can do. Construct one of its subclasses.
+
+    Attributes
+    ----------
+    model : sde.Model
+    time : float or None
+        Where the filter stands. None before the first reading, if the prior has no `start`.
+    mean, cov : ndarray
+        The belief at that time.
+    innovations : ndarray
+        The last readings less their predictions, in standard deviations.
+    log_likelihood : float
+        Of all readings so far.
+    """
 
     _method: ClassVar[str]
 
@@ -30,22 +52,35 @@ class Filter(abc.ABC):
         self.model = model
         self._bank = Bank.of(model, sensors)
         self._start = Start.of(model, prior)
+        self._seed = 0
         self._memory: Memory = {}
-        mean, _ = self._start.moments(model)
-        for name, formula in zip(self._bank.names, self._bank.sds):
-            if not any(map(formula.uses, range(3))) and not formula(*model._point(0, mean, None))[0] > 0:
-                raise InputError(f"The sd of sensor {name!r} must be above zero. Check its parameters.")
+
+    time = property(lambda self: self._memory["time"])
+    mean = property(lambda self: self._memory["mean"].copy())
+    cov = property(lambda self: self._memory["cov"].copy())
+    innovations = property(lambda self: self._memory["innovations"].copy())
+    log_likelihood = property(lambda self: self._memory["log_likelihood"])
 
     def reset(self) -> None:
         """Go back to the prior."""
-        self._memory = self._first_memory() | {
+        mean, cov = self._start.moments(self.model)
+        self._bank.require_noise(self.model._point(0, mean, None))
+        self._memory = {
             "time": self._start.time,
             "inputs": None,
+            "mean": mean,
+            "cov": cov,
+            "innovations": np.full(len(self._bank.names), np.nan),
             "log_likelihood": 0.0,
+            **self._first_memory(),
         }
 
-    def run(self, log: Any, *, smooth: bool = False, progress: bool = False) -> Estimate:
-        """Filter a log, starting from the prior. The filter then stands at the log's last row.
+    def with_params(self, **values: float) -> Self:
+        """Return this filter with other parameter values, at the prior. Nothing is compiled again."""
+        return self._restarted(self.model.with_params(**values))
+
+    def run(self, log: Any, *, smooth: bool = False, restart: bool = True, progress: bool = False) -> Estimate:
+        """Filter a log. The filter then stands at its last row.
 
         Parameters
         ----------
@@ -53,6 +88,8 @@ class Filter(abc.ABC):
             Indexed by time, with a column for each sensor and input, as from `files.read_log`.
         smooth : bool
             Let later readings improve each row's estimate too.
+        restart : bool
+            Begin at the prior. If False, go on from where the filter stands.
         progress : bool
             Show a progress bar on a terminal.
 
@@ -61,44 +98,128 @@ class Filter(abc.ABC):
         Estimate
         """
         arrays = log_arrays(self.model, self._bank, log)
-        checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 4, "Filter the log in parts.")
-        self.reset()
+        checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 6, "Filter the log in parts.")
+        runner = copy.copy(self)
+        if restart:
+            runner.reset()
         with progress_bar(progress, len(log), "Filtering") as advance:
-            rows, track = self._take(*arrays, smooth=smooth, advance=advance)
+            rows, track = runner._take(*arrays, smooth=smooth, advance=advance)
+        self._memory = runner._memory
         return self._estimate(rows, track, smooth)
+
+    def update(self, time: float, readings: Any = None, inputs: Any = None) -> Array:
+        """Take one row of a log, and return the state's mean.
+
+        Parameters
+        ----------
+        time : float
+            No earlier than the last one. It may repeat, to add a reading or to change an input.
+        readings : mapping or array_like, optional
+            By sensor name, or in the sensors' order. Leave out a blank, or give NaN.
+        inputs : mapping or array_like, optional
+            The inputs from this time on, which these readings see too. Those left out stay as they are.
+        """
+        held = np.full(len(self.model.inputs), np.nan) if self._memory["inputs"] is None else self._memory["inputs"]
+        given = _by_name("inputs", inputs, self.model.inputs)
+        if np.isnan(given := np.where(np.isnan(given), held, given)).any():
+            raise InputError(f"The first update needs a value for each of the inputs {list(self.model.inputs)}.")
+        values = _by_name("readings", readings, self._bank.names)
+        rows, track = self._take(np.array([checks.number("time", time)]), given[None], values[None])
+        warn(diagnostics.incidents(self._bank, rows, track, self._settings().get("particles")))
+        return self.mean
+
+    def forecast(self, times: Any, inputs: Any = None) -> Estimate:
+        """Predict the state at later times. The filter stays where it is.
+
+        `inputs` is as for `sde.simulate`, but by default the last inputs are held.
+        """
+        times, ahead = checks.times("times", times), copy.copy(self)
+        now = times[0] if self.time is None else min(self.time, times[0])
+        if inputs is None:
+            inputs = self._memory["inputs"]
+        elif not hasattr(inputs, "columns"):
+            inputs = _as_log(self.model, times, inputs, now, self._memory["inputs"])
+        line = input_timeline(self.model, np.array([now, *times]), inputs)
+        # Two rows to a stretch give its inputs at both ends, whether they jump or ramp.
+        ends = line.inputs + line.slopes * np.diff(line.edges)[:, None]
+        edges, values = np.repeat(line.edges, 2)[1:-1], np.stack([line.inputs, ends], axis=1)
+        if not len(edges):
+            edges, values = line.edges, np.zeros((1, len(self.model.inputs)))
+        blanks = np.full((len(edges), len(self._bank.names)), np.nan)
+        rows, track = ahead._take(edges, values.reshape(len(edges), -1), blanks)
+        wanted = np.isin(edges, times)
+        return ahead._estimate(rows.part(wanted), track.part(wanted), smoothed=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, from which `resume` goes on with exactly the same results."""
+        archive.save(path, "filter", CHECKPOINT_FORMAT, {"filter": self._identity(), "memory": self._checkpoint()})
+
+    def resume(self, path: PathLike) -> Self:
+        """Take up a checkpoint that a filter of the same kind, model, sensors and size wrote. Returns the filter."""
+        with archive.opened(path, "filter", CHECKPOINT_FORMAT) as content:
+            for setting, ours in self._identity().items():
+                if (theirs := content["filter"][setting]) != ours:
+                    raise InputError(
+                        f"It was saved with {setting} {str(theirs)[:200]}, but this filter has {ours}. "
+                        "Construct the filter as it was then."
+                    )
+            template = self._checkpoint() | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
+            self._memory = {key: _like(key, content["memory"][key], value) for key, value in template.items()}
+        return self
+
+    def _restarted(self, model: Model, seed: int | None = None) -> Self:
+        """Return a copy at the prior, for a model that differs only in its parameter values."""
+        changed = copy.copy(self)
+        changed.model, changed._seed = model, self._seed if seed is None else seed
+        changed.reset()
+        return changed
 
     def _take(
         self,
-        times: checks.Array,
-        inputs: checks.Array,
-        readings: checks.Array,
+        times: Array,
+        inputs: Array,
+        readings: Array,
         smooth: bool = False,
         advance: Callable[[float], object] = lambda done: None,
     ) -> tuple[Rows, Track]:
-        rows = Rows.after(self.model, self._memory["time"], self._memory["inputs"], times, inputs, readings)
+        rows = Rows.after(self.model, self.time, self._memory["inputs"], times, inputs, readings)
         memory = dict(self._memory)
         track = self._process(memory, rows, smooth, advance)
-        total = memory["log_likelihood"] + float(track.log_likelihoods.sum())
-        self._memory = memory | {"time": float(times[-1]), "inputs": inputs[-1], "log_likelihood": total}
+        self._memory = memory | {
+            "time": float(times[-1]),
+            "inputs": inputs[-1].copy(),
+            "mean": track.mean[-1].copy(),
+            "cov": track.cov[-1].copy(),
+            "innovations": track.innovations[-1].copy(),
+            "log_likelihood": self.log_likelihood + float(track.log_likelihoods.sum()),
+        }
         return rows, track
 
     def _estimate(self, rows: Rows, track: Track, smoothed: bool) -> Estimate:
         settings = self._settings()
-        warnings = [*self._doubts(), *doubts(self._bank.names, rows, track, settings.get("particles"))]
-        return Estimate._of(
-            rows,
-            track,
-            names=self.model.states,
-            sensors=self._bank.names,
-            method=self._method,
-            smoothed=smoothed,
-            warnings=warn(warnings),
+        incidents = diagnostics.incidents(self._bank, rows, track, settings.get("particles"))
+        warnings = warn([*self._doubts(), *track.doubts, *incidents, *diagnostics.misfits(self._bank, track)])
+        labels = {"names": self.model.states, "sensors": self._bank.names, "method": self._method}
+        return Estimate._of(rows, track, smoothed=smoothed, warnings=warnings, **labels, **settings)
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what must agree for a checkpoint to mean the same."""
+        names = {"states": self.model.states, "inputs": self.model.inputs, "sensors": self._bank.names}
+        settings = {key: value for key, value in self._settings().items() if key in ("particles", "order", "accuracy")}
+        return {
+            "method": self._method,
+            "params": self.model.params,
+            **{k: list(v) for k, v in names.items()},
             **settings,
-        )
+        }
+
+    def _checkpoint(self) -> Memory:
+        """Return the memory, with every array at its full shape."""
+        return self._memory
 
     @abc.abstractmethod
     def _first_memory(self) -> Memory:
-        """Return the belief that the prior gives."""
+        """Return what this kind of filter remembers at the prior."""
 
     @abc.abstractmethod
     def _process(self, memory: Memory, rows: Rows, smooth: bool, advance: Callable[[float], object]) -> Track:
@@ -111,3 +232,49 @@ class Filter(abc.ABC):
     def _doubts(self) -> list[str]:
         """Return warnings that the track does not show."""
         return []
+
+
+def _by_name(what: str, given: Any, names: Sequence[str]) -> Array:
+    """Return one value for each name, with NaN for those left out."""
+    if given is None or hasattr(given, "keys"):
+        known = {
+            checks.choice(f"A name in {what}", name, names): value
+            for name, value in dict({} if given is None else given).items()
+        }
+        given = [known.get(name, np.nan) for name in names]
+    values = np.atleast_1d(checks.array(what, given, blanks=True))
+    if values.shape != (len(names),):
+        raise InputError(f"{what} has shape {values.shape}, but needs one value for each of {list(names)}.")
+    return values
+
+
+def _as_log(model: Model, times: Array, inputs: Any, now: float, held: Array | None) -> Any:
+    """Return a forecast's inputs as a log. Constants act from now; values along the times, from the first."""
+    import pandas
+
+    values = input_values(model, times, inputs)
+    constant = (
+        all(np.ndim(v) == 0 for v in inputs.values())
+        if isinstance(inputs, Mapping)
+        else np.size(inputs) == len(model.inputs)
+    )
+    first = values[:1] if constant or held is None else held[None]
+    columns = [model.columns[name] for name in model.inputs]
+    return pandas.DataFrame(np.concatenate([first, values]), [now, *times], columns)
+
+
+def _like(key: str, stored: Any, template: Any) -> Any:
+    """Return a checkpoint's entry, if it has the template's form."""
+    if (key, type(stored)) in (("time", NoneType), ("inputs", NoneType)):
+        return None
+    if isinstance(template, list):
+        return [str(item) for item in stored]
+    if isinstance(template, np.ndarray):
+        sound = stored.shape == template.shape and (key == "innovations" or (stored < np.inf).all())
+    elif isinstance(template, int):
+        sound = type(stored) is int and 0 <= stored < 2**63
+    else:
+        sound = isinstance(stored, int | float) and not np.isnan(stored := float(stored))
+    if not sound:
+        raise ValueError(f"the entry {key!r} is malformed")
+    return stored

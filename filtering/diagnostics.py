@@ -1,12 +1,76 @@
 """Judge a filter's run, and say what to try."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..sde.checks import Array
 from ..sde.errors import listing
 from .rows import Rows, Track
+from .sensors import Bank
+
+_OUTLIER = 6
+# A sound model fails each test of its innovations this rarely.
+_FALSE_ALARMS = 1e-4
+_LAGS = 10
+
+
+class Verdict(NamedTuple):
+    """One sensor's normalised innovations. A right model has mean 0, rms 1 and no correlation."""
+
+    readings: int
+    mean: float
+    rms: float
+    largest: float
+    lag_one: float
+    whiteness_p: float  # Ljung and Box's test; a small value means correlation
+
+
+def judge(innovations: Array) -> Verdict:
+    """Summarise one sensor's innovations, in which NaN is a blank."""
+    values = np.clip(innovations[~np.isnan(innovations)], -1e100, 1e100)
+    count = len(values)
+    if not count:
+        return Verdict(0, *[math.nan] * 5)
+    size = float(values.mean()), math.sqrt(np.mean(values**2)), float(np.abs(values).max())
+    # Clipping keeps a few outliers from hiding, or faking, a correlation.
+    limit = 5 * np.median(np.abs(values))
+    centred = np.clip(values, -limit, limit)
+    centred -= centred.mean()
+    if count < 20 or not (power := centred @ centred):
+        return Verdict(count, *size, math.nan, math.nan)
+    lags = np.arange(1, min(_LAGS, count // 5) + 1)
+    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / power
+    statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
+    return Verdict(count, *size, float(correlations[0]), _chi_square_tail(statistic, len(lags)))
+
+
+def _chi_square_tail(statistic: float, freedom: int) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(freedom, statistic))
+
+
+def misfits(bank: Bank, track: Track) -> Iterator[str]:
+    """Yield a warning for each sensor whose innovations, taken together, contradict the model."""
+    for index in bank.gaussian:
+        verdict, name = judge(np.where(track.rejected, np.nan, track.innovations)[:, index]), bank.names[index]
+        if verdict.readings < 20:
+            continue
+        tail = _chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)
+        if min(tail, 1 - tail) < _FALSE_ALARMS and not 0.7 < verdict.rms < 1.3:
+            effect = "narrow. Raise" if verdict.rms > 1 else "wide. Lower"
+            yield (
+                f"Sensor {name!r}: the innovations have an rms of {verdict.rms:.3g} sd, not 1, so the bands are too "
+                f"{effect} the sensor's sd or the model's noise, or fit them."
+            )
+        if verdict.whiteness_p < _FALSE_ALARMS:
+            yield (
+                f"Sensor {name!r}: the innovations are not white (lag-one correlation {verdict.lag_one:.2f}, "
+                f"p = {verdict.whiteness_p:.1g}). Fit the parameters, or look for a missing state, input or delay."
+            )
 
 
 def collapsed(ess: Array, particles: int | None) -> Array:
@@ -14,8 +78,15 @@ def collapsed(ess: Array, particles: int | None) -> Array:
     return ess < (min(max(0.01 * particles, 3), particles / 2) if particles else 0)
 
 
-def doubts(sensors: Sequence[str], rows: Rows, track: Track, particles: int | None) -> Iterator[str]:
-    """Yield a warning for each sign of trouble."""
+def incidents(bank: Bank, rows: Rows, track: Track, particles: int | None) -> Iterator[str]:
+    """Yield a warning for readings that were skipped or far out, and for a cloud that collapsed."""
+    sensors = bank.names
+    for index in bank.gaussian:
+        if (far := (np.abs(track.innovations[:, index]) > _OUTLIER) & ~track.rejected[:, index]).any():
+            yield (
+                f"Sensor {sensors[index]!r} was more than {_OUTLIER} sd from its prediction at the times "
+                f"{listing(rows.times[far].tolist())}. The readings were used. If they are faults, give it a gate."
+            )
     for name, rejected in zip(sensors, track.rejected.T):
         if rejected.any():
             yield (

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..sde import InputError, checks, plotting
 from ..sde.checks import Array
-from . import diagnostics
+from .diagnostics import collapsed, judge
 from .rows import Rows, Track
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class Estimate:
     @property
     def collapsed(self) -> Array:
         """The times at which under 1% of the particles, or fewer than three, carried the weight."""
-        return self.times[:0] if self.ess is None else self.times[diagnostics.collapsed(self.ess, self.particles)]
+        return self.times[:0] if self.ess is None else self.times[collapsed(self.ess, self.particles)]
 
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """Return the lower and upper edges of the Gaussian band that holds this share of the belief."""
@@ -101,6 +101,22 @@ class Estimate:
             raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
         reach = NormalDist().inv_cdf((1 + level) / 2) * self.sd
         return self.mean - reach, self.mean + reach
+
+    def coverage(self, truth: Any, level: float = 0.9) -> Array:
+        """Return, for each state, the share of times at which the band holds a known (time, state) truth."""
+        lower, upper = self.band(level)
+        truth = self._truth(truth)
+        return ((lower <= truth) & (truth <= upper)).mean(axis=0)
+
+    def diagnostics(self) -> pandas.DataFrame:
+        """Return, for each sensor, the size and the whiteness of the innovations that were used.
+
+        A right model has mean 0, rms 1, a lag-one correlation near 0 and a Ljung-Box p that is not small.
+        """
+        import pandas
+
+        verdicts = map(judge, np.where(self.rejected, np.nan, self.innovations).T)
+        return pandas.DataFrame(list(verdicts), pandas.Index(self.sensors, name="sensor"))
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return each state and its sd, then the diagnostics, indexed by time."""

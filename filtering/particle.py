@@ -15,9 +15,10 @@ from .algebra import packed_places
 from .base import Memory
 from .cloud import CloudFilter
 from .prior import Prior
-from .resampling import RESAMPLERS
+from .resampling import RESAMPLERS, shake_constants
 from .rows import Rows, Track
 from .sensors import Sensor
+from .smoothing import Genealogy
 from .weighing import bootstrap, summing_kernel, weighing_kernel
 
 
@@ -53,6 +54,9 @@ class ParticleFilter(CloudFilter):
     resampling : {"systematic", "stratified", "residual", "multinomial"}
     threshold : float
         Resample when the effective sample size falls below this share of the particles.
+    jitter : bool
+        After resampling, spread out the states that have no drift and no noise, keeping the cloud's mean
+        and covariance. Turn it off if such a state is a label, not a quantity.
     """
 
     _method = "particle"
@@ -71,18 +75,23 @@ class ParticleFilter(CloudFilter):
         tolerance: float = DEFAULT_TOLERANCE,
         resampling: str = "systematic",
         threshold: float = 0.5,
+        jitter: bool = True,
         seed: int | None = None,
         threads: int | None = None,
     ) -> None:
         super().__init__(model, sensors, prior, particles, order, step, accuracy, tolerance, seed, threads)
         self._resampling = checks.choice("resampling", resampling, RESAMPLERS)
         self._threshold = checks.fraction("threshold", threshold)
+        self._constants = model._dynamics.constants() if jitter else []
         self._weighing = weighing_kernel(self._stepper, self._bank, self._proposal)
         self._summing = summing_kernel(len(model.states))
         self._places = packed_places(len(model.states))
 
     def _first_memory(self) -> Memory:
         return super()._first_memory() | self._equal_weights() | {"failed": 0}
+
+    def _checkpoint(self) -> Memory:
+        return self._memory | {"log_weights": np.broadcast_to(self._memory["log_weights"], (1, self._count))}
 
     def _equal_weights(self) -> Memory:
         """`log_total` is what must be taken from the log-weights to normalise them."""
@@ -94,23 +103,30 @@ class ParticleFilter(CloudFilter):
 
     def _process(self, memory: Memory, rows: Rows, smooth: bool, advance: Callable[[float], object]) -> Track:
         track = Track.empty(len(rows.times), len(self.model.states), len(self._bank.names))
+        smoother = Genealogy(track, self._count) if smooth else None
         for index in range(len(rows.times)):
-            row = rows.part(index)
+            row, parents = rows.part(index), None
             steps = self._steps(memory, row)
             if row.times > row.starts and memory["ess"] < self._threshold * self._count:
-                self._resample(memory)
+                parents = self._resample(memory)
             weighed, track.innovations[index], track.rejected[index] = self._screen(memory, row, steps)
             track.mean[index], track.cov[index] = self._accept(memory, weighed)
             if (~np.isnan(row.readings) & ~track.rejected[index]).any():
                 track.log_likelihoods[index] = memory["log_total"]
             track.ess[index] = memory["ess"]
+            if smoother:
+                smoother.extend(parents, memory["x"], memory["weights"])
             advance(1)
+        if smoother:
+            smoother.finish()
         return track
 
     def _resample(self, memory: Memory) -> Array:
         random = self._random(memory)
         parents = RESAMPLERS[self._resampling](memory["weights"], self._count, random)
         memory.update(self._equal_weights(), x=memory["x"].take(parents, axis=1, mode="clip"))
+        if self._constants:
+            memory["x"] = self.model._dynamics.clip(shake_constants(memory["x"], self._constants, random))
         return parents
 
     def _screen(self, memory: Memory, row: Rows, steps: Array) -> tuple[_Weighed, Array, Array]:

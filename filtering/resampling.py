@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..sde.checks import Array
+from .algebra import pseudo_inverse, root
 
 Random = np.random.Generator
 
@@ -52,3 +53,23 @@ def residual(weights: Array, count: int, random: Random) -> Array:
 RESAMPLERS: dict[str, Callable[[Array, int, Random], Array]] = {
     method.__name__: method for method in (systematic, stratified, residual, multinomial)
 }
+
+
+def shake_constants(x: Array, constants: list[int], random: Random) -> Array:
+    """Give the copies of a constant state new values, by Liu and West's shrinking kernel.
+
+    The kernel acts on what the other states do not explain, so correlations with them survive too.
+    """
+    constants = [state for state in constants if np.ptp(x[state])]
+    if not constants:
+        return x
+    others, count = [state for state in range(len(x)) if state not in constants], x.shape[1]
+    centred = x - x.mean(axis=1, keepdims=True)
+    unexplained, known = centred[constants], centred[others]
+    if others:
+        unexplained = unexplained - unexplained @ known.T @ pseudo_inverse(known @ known.T) @ known
+    width = min((4 / (count * (len(constants) + 2))) ** (1 / (len(constants) + 4)), 1)  # Silverman's rule
+    noise = root(unexplained @ unexplained.T / count) @ random.standard_normal(unexplained.shape)
+    shaken = x.copy()
+    shaken[constants] += (np.sqrt(1 - width**2) - 1) * unexplained + width * noise
+    return shaken

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 
     def part(self, index: Any) -> Rows:
         """Return one row or a slice of them."""
-        return Rows(*(field[index] for field in self))
+        return Rows(*(values[index] for values in self))
 
 
 def log_arrays(model: Model, bank: Bank, log: Any) -> tuple[Array, Array, Array]:
@@ -69,6 +69,7 @@ class Track:
     innovations: Array
     rejected: Array  # which readings were skipped
     ess: Array
+    doubts: list[str] = field(default_factory=list)
 
     @classmethod
     def empty(cls, rows: int, states: int, sensors: int) -> Track:
@@ -81,3 +82,8 @@ class Track:
             np.zeros((rows, sensors), dtype=bool),
             np.full(rows, np.nan),
         )
+
+    def part(self, index: Any) -> Track:
+        """Return some of the rows."""
+        arrays = (self.mean, self.cov, self.log_likelihoods, self.innovations, self.rejected, self.ess)
+        return Track(*(values[index] for values in arrays), doubts=self.doubts)  # type: ignore[misc]

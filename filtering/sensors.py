@@ -117,6 +117,12 @@ class Bank:
                 "Use a particle filter, or a Gaussian sensor with a gate."
             )
 
+    def require_noise(self, point: tuple[Any, ...]) -> None:
+        """Refuse an sd that the parameters alone put at zero or below."""
+        for name, formula in zip(self.names, self.sds):
+            if not any(map(formula.uses, range(3))) and not formula(*point)[0] > 0:
+                raise InputError(f"The sd of sensor {name!r} must be above zero. Check its parameters.")
+
     def value(self, *point: Symbolic) -> Symbolic:
         """Return what perfect sensors would read at (t, x, u, p)."""
         return column(*(formula.symbolic(*point) for formula in self.values))

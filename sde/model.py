@@ -91,7 +91,7 @@ class Model:
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._params = {key: checks.number(f"Parameter {key!r}", value) for key, value in (params or {}).items()}
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
-        self.bounds |= {key: _interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
+        self.bounds |= {key: interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
         self.columns = dict(zip(self.inputs, self.inputs)) | _known("columns", columns, self.inputs)
 
         drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
@@ -206,7 +206,8 @@ def _known(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> 
     return dict(given or {})
 
 
-def _interval(name: str, pair: Any) -> tuple[float, float]:
+def interval(name: str, pair: Any) -> tuple[float, float]:
+    """Check a pair of bounds, in which None is an open end."""
     try:
         lower, upper = (
             open_end if end is None else float(end) for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)

@@ -138,7 +138,9 @@ class Sampler:
                 blocks.setdefault(tuple(letter for letter in sorted(term[0]) if letter), []).append(index)
         for block in blocks.values():
             covariance = [[expectation(self.terms[i], self.terms[j]) for j in block] for i in block]
-            factor[np.ix_(block, block)] = np.linalg.cholesky(covariance)
+            # Some sums of integrals are fixed by others, such as I(i,0) + I(0,i) = I(i).
+            values, vectors = np.linalg.eigh(covariance)
+            factor[np.ix_(block, block)] = vectors * np.sqrt(np.where(values > 1e-12, values, 0))
         return mean, factor[:, factor.any(axis=0)]
 
     def two_halves(self, normals: Array) -> Array:

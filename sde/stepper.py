@@ -114,13 +114,13 @@ class Stepper:
         row: Row,
         x: Symbolic,
         p: Symbolic,
-        integrals: Callable[[Point], Symbolic] | None = None,
+        integrals: Callable[[Point, Symbolic], Symbolic] | None = None,
     ) -> Symbolic:
         """Move the variable x through a row, and return the number of steps that the policy touched."""
         touched = program.variable(0)
         with program.loop(row.steps) as index:
             point = row.point(index, x, p)
-            drawn = integrals(point) if integrals else self.sampler.draw(program, row.h, row.pieces)
+            drawn = integrals(point, index) if integrals else self.sampler.draw(program, row.h, row.pieces)
             moved, hit = self.step(point, row.h, drawn)
             program.set((x, moved), (touched, touched + hit))
         return touched

@@ -132,10 +132,15 @@ def log_inputs(model: Model, log: Any) -> Array:
 
 
 def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
-    """Read `inputs`: None, a log, a mapping to constants or arrays along `times`, or such an array."""
-    ramps, shape = model._dynamics.ramps, (len(times), len(model.inputs))
+    """Return the timeline for a log of inputs, or for what `input_values` reads."""
     if hasattr(inputs, "columns"):
-        return Timeline.through(times, log_times(inputs), log_inputs(model, inputs), ramps)
+        return Timeline.through(times, log_times(inputs), log_inputs(model, inputs), model._dynamics.ramps)
+    return Timeline.through(times, times, input_values(model, times, inputs), model._dynamics.ramps)
+
+
+def input_values(model: Model, times: Array, inputs: Any) -> Array:
+    """Return (time, input) values from None, a mapping to constants or arrays along `times`, or an array."""
+    shape = (len(times), len(model.inputs))
     values = np.zeros(shape)
     if isinstance(inputs, Mapping):
         for name, given in inputs.items():
@@ -150,4 +155,4 @@ def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
         if given.shape not in (shape, shape[1:], (1, shape[1])):
             raise InputError(f"inputs has shape {given.shape}, but must be {shape}, times by inputs, or one row.")
         values[:] = given
-    return Timeline.through(times, times, values, ramps)
+    return values

@@ -1,6 +1,10 @@
 """Figures that were computed without itokit."""
 
+import dataclasses
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from itokit import files, filtering, sde
@@ -35,9 +39,40 @@ def test_duffing_log_likelihoods(study, duffing_log, order, substeps, expected):
 
 def test_armadillo_with_particles_agrees_and_reports_its_collapse(study, measured):
     cell, log = study("armadillo"), files.read_log(measured("armadillo.csv")).loc[:415800]
-    with pytest.warns(sde.AccuracyWarning, match="collapsed at the times.*244800.*T_int"):
+    with pytest.warns(sde.AccuracyWarning):
         estimate = filtering.ParticleFilter(cell.model, cell.sensors, cell.prior, particles=100_000, seed=0).run(log)
     assert estimate.log_likelihood == pytest.approx(330.2, abs=3 * 1.4)
     assert estimate.mean[-1] == pytest.approx([28.8074, 28.9378], abs=0.002)
     assert estimate.sd[-1] == pytest.approx([0.0716, 0.0277], rel=0.02)
     assert 244800 in estimate.collapsed
+    assert re.search("collapsed at the times .*244800.*T_int", " ".join(estimate.warnings))
+
+
+def simulated_logs(duffing, runs, sd):
+    times = np.arange(101) / 4
+    truth = sde.simulate(duffing.model, duffing.prior.draw(duffing.model, runs, 1), times, step=1 / 128, seed=1).states
+    readings = np.random.default_rng(1).normal(truth[:, 1:, 0], sd)
+    return [pd.DataFrame({"y": y}, times[1:]) for y in readings], truth[:, 1:]
+
+
+@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
+def test_the_90_percent_bands_hold_the_truth_over_200_runs(study):
+    duffing, shares = study("duffing"), []
+    for seed, (log, truth) in enumerate(zip(*simulated_logs(duffing, 200, 0.1))):
+        cloud = filtering.ParticleFilter(duffing.model, duffing.sensors, duffing.prior, particles=2000, seed=seed)
+        shares.append(cloud.run(log).coverage(truth))
+    print(np.mean(shares, axis=0))
+    assert np.mean(shares, axis=0) == pytest.approx([0.9, 0.9], abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
+def test_guiding_lowers_the_variance_for_a_precise_sensor(study):
+    duffing = study("duffing")
+    (log,), _ = simulated_logs(duffing, 1, 0.01)
+    parts = duffing.model, [dataclasses.replace(duffing.sensors[0], sd=0.01)], duffing.prior
+    bootstrap, guided = (
+        np.array([kind(*parts, particles=2000, step=1 / 16, seed=seed).run(log).log_likelihoods for seed in range(20)])
+        for kind in (filtering.ParticleFilter, filtering.GuidedFilter)
+    )
+    # Adding up the rows' variances is far steadier than the variance of their sum.
+    assert guided.var(axis=0).sum() < bootstrap.var(axis=0).sum() / 1.5

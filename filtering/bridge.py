@@ -1,0 +1,72 @@
+"""A model in the discrete-time form that filterpy and other Kalman libraries take."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..sde import InputError, Model, NumericalError, checks
+from ..sde.checks import Array
+from ..sde.formula import built_once, ca, split
+from ..sde.machine import Kernel, Program
+from ..sde.stepper import Point
+from .algebra import packed_places
+from .gaussian import GAUSSIAN_TOLERANCE, MOST_ATTEMPTS
+from .moments import Moments
+from .prediction import Control, predict
+
+
+@built_once
+def _kernel(moments: Moments) -> Kernel:
+    program, (_, states, inputs, parameters) = Program(firm_zero=moments.dynamics.singular), moments.dynamics.sizes
+    record = program.shared("arguments", 2 + states + states**2 + inputs + parameters)
+    t, x, u, p, cov, dt = split(record, 1, states, inputs, parameters, states**2, 1)
+    belief = program.variable(moments.join(x, ca.reshape(cov, states, states), ca.SX.eye(states)))
+    control = Control(dt, 0, GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS)
+    predict(program, moments, Point(t, x, u, 0, p), belief, program.variable(dt), control)
+    program.write("belief", belief)
+    return program.compile()
+
+
+class Transition:
+    """The model over a time ``dt``, for a filter that you already have.
+
+    Calling it is filterpy's ``fx(x, dt)``. Every method also takes the held input `u` and the time `t`.
+
+    Parameters
+    ----------
+    model : sde.Model
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._moments = Moments(model._dynamics, unscented=False, order=None, linked=True)
+        self._kernel = _kernel(self._moments)
+
+    def __call__(self, x: Any, dt: float, u: Any = None, t: float = 0.0) -> Array:
+        """Return the state after `dt` without noise, in the shape of x."""
+        return self._predict(x, dt, u, t, None)[0].reshape(np.shape(x))
+
+    def jacobian(self, x: Any, dt: float, u: Any = None, t: float = 0.0) -> Array:
+        """Return the transition matrix F."""
+        return self._predict(x, dt, u, t, None)[2]
+
+    def noise(self, x: Any, dt: float, u: Any = None, t: float = 0.0, cov: Any = None) -> Array:
+        """Return the process noise Q. Give the belief's `cov` too if the noise depends on the state."""
+        _, predicted, transition = self._predict(x, dt, u, t, cov)
+        return predicted if cov is None else predicted - transition @ np.asarray(cov) @ transition.T
+
+    def _predict(self, x: Any, dt: float, u: Any, t: float, cov: Any) -> tuple[Array, Array, Array]:
+        states = len(self.model.states)
+        cov = np.zeros((states, states)) if cov is None else checks.array("cov", cov)
+        if cov.shape != (states, states) or checks.number("dt", dt) < 0:
+            raise InputError(f"dt must not be negative and cov must be {states} by {states}, not {dt} and {cov.shape}.")
+        arguments = np.hstack([*self.model._point(t, np.ravel(x), u), cov.ravel(), dt])
+        belief = self._kernel(1, {"arguments": arguments})["belief"][:, 0]
+        if not np.isfinite(belief).all():
+            raise NumericalError(
+                f"The model blows up within {dt:g} of time {t:g}, from the state {x}. Use a shorter dt."
+            )
+        transition = belief[self._moments.size :].reshape(states, states)
+        return belief[:states], belief[states + packed_places(states)], transition

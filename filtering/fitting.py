@@ -1,0 +1,210 @@
+"""Maximum likelihood, with an honest verdict on the result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..sde import AccuracyWarning, InputError, Model, NumericalError, checks
+from ..sde.checks import Array
+from ..sde.errors import listing, warn
+from ..sde.progress import progress_bar
+from .estimate import Estimate
+from .gaussian import GaussianFilter
+from .likelihood import Likelihood
+from .parameters import Coordinates, Free
+from .rows import Rows, log_arrays
+
+if TYPE_CHECKING:
+    import pandas
+
+# Converged means that a Newton step promises less than this gain in log-likelihood.
+_GAIN = 1e-3
+_GATING_ROUNDS = 4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """Fitted parameters.
+
+    Attributes
+    ----------
+    params, se : dict of str to float
+        The values and standard errors. An error is infinite where the data do not determine the
+        parameter, and NaN for one that ended on its bound.
+    cov : ndarray
+        Their covariance, from the curvature of the log-likelihood.
+    log_likelihood : float
+    converged : bool
+    model : sde.Model
+        The model with these values.
+    estimate : Estimate
+        The filter's run with them.
+    warnings : tuple of str
+    """
+
+    params: dict[str, float]
+    se: dict[str, float]
+    cov: Array = field(repr=False)
+    log_likelihood: float
+    converged: bool
+    model: Model = field(repr=False)
+    estimate: Estimate = field(repr=False)
+    warnings: tuple[str, ...]
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return the value and standard error of each parameter."""
+        import pandas
+
+        return pandas.DataFrame({"value": self.params, "se": self.se}).rename_axis("parameter")
+
+    def plot(self) -> Any:
+        """Return the figure of the fitted model's estimate and innovations."""
+        return self.estimate.plot()
+
+
+def fit(
+    filter: GaussianFilter, log: Any, free: Free, *, starts: int = 4, iterations: int = 200, progress: bool = False
+) -> Fit:
+    """Find the parameters that make the log most likely.
+
+    Gates are open during the search. Readings that they reject at the optimum are then left out, and the
+    search goes on, so that no model can win by rejecting the data.
+
+    Parameters
+    ----------
+    filter : ExtendedKalmanFilter or UnscentedKalmanFilter
+        Its model's parameter values are the first guess.
+    log : DataFrame
+    free : sequence of str, or mapping of str to (min, max)
+        The parameters to fit. Bound at zero those that are positive, as that also sets their scale.
+    starts : int
+        Searches to run: one from the guess, and the others from fixed points around it. The best wins.
+    iterations : int
+        The most steps of one search.
+    progress : bool
+
+    Returns
+    -------
+    Fit
+    """
+    if not isinstance(filter, GaussianFilter):
+        raise InputError("fit needs an extended or unscented Kalman filter. With particles, use sample_posterior.")
+    coordinates, iterations = Coordinates.of(filter.model, free), checks.count("iterations", iterations, least=0)
+    rows = Rows.after(filter.model, filter._start.time, None, *log_arrays(filter.model, filter._bank, log))
+    if np.isnan(rows.readings).all():
+        raise InputError("The log has no readings to fit. Check the sensors' columns and the range of times.")
+    likelihood, found = Likelihood(filter, rows, coordinates), []
+    offsets = np.random.default_rng(0).normal(0, 0.7, (checks.count("starts", starts), len(coordinates.names)))
+    with progress_bar(progress, len(offsets), "Fitting") as advance:
+        for offset in [0, *offsets[1:]]:
+            found.append(
+                _climb(likelihood, coordinates.start + offset, iterations, lambda z: likelihood(z).information)
+            )
+            advance(1)
+    # Rounding keeps the user's own start when another merely ties with it.
+    values = np.array([likelihood(z).value for z in found])
+    z = found[int(np.argmax(values >= values.max() - _GAIN))] if iterations else coordinates.start
+    if likelihood(z).value == -np.inf:
+        filter.with_params().run(log)
+        raise NumericalError("The likelihood has no finite gradient near the first guess. Try other values.")
+
+    rejected = np.zeros(rows.readings.shape, dtype=bool)
+    for _ in range(_GATING_ROUNDS):
+        z = _climb(likelihood, z, min(iterations, 30), likelihood.curvature)
+        _, track = filter.with_params(**coordinates.named(z))._take(rows.times, rows.inputs, rows.readings)
+        if (track.rejected == rejected).all():
+            break
+        rejected = track.rejected
+        likelihood = Likelihood(filter, rows._replace(readings=np.where(rejected, np.nan, rows.readings)), coordinates)
+    return _verdict(filter.with_params(**coordinates.named(z)), log, likelihood, z)
+
+
+def _climb(likelihood: Likelihood, z: Array, iterations: int, curvature: Callable[[Array], Array]) -> Array:
+    """Maximise by damped Newton steps, measured in each parameter's own precision.
+
+    SciPy's trust regions are round, and stall when one parameter is known 1e9 times better than another.
+    """
+    damping = 1e-3
+    for _ in range(iterations):
+        value, gradient, information = likelihood(z)
+        # Adding the gradient's size limits a move to about a factor e, so a poor guess cannot leap far.
+        leash, own = np.abs(gradient) + 1e-12, np.diag(information)
+        scale, matrix = 1 / np.sqrt(own + leash), curvature(z)
+        while True:
+            damped = (matrix + np.diag(damping * own + leash)) * np.outer(scale, scale)
+            step = scale * np.linalg.lstsq(damped, scale * gradient)[0]
+            if abs(gradient @ step) < 1e-11 or damping > 1e10:
+                return z
+            if likelihood(z + (step := step / max(np.abs(step).max() / 2, 1))).value > value:
+                break
+            damping = max(10 * damping, 1e-3)
+        z, damping = z + step, damping / 10
+    return z
+
+
+def _verdict(fitted: GaussianFilter, log: Any, likelihood: Likelihood, z: Array) -> Fit:
+    coordinates, (_, gradient, information) = likelihood.coordinates, likelihood(z)
+    names, (values, slopes) = np.array(coordinates.names), coordinates.values(z)
+    sd = 1 / np.sqrt(np.diag(information) + 1e-300)
+    room = np.where(gradient < 0, values - coordinates.lower, coordinates.upper - values)
+    pinned = (np.diag(information) > 0) & (room < 0.01 * sd * slopes) & (np.abs(gradient) * sd > 0.01)
+
+    # In units of each parameter's own precision, a flat direction of the information is a trade-off.
+    inner = np.ix_(~pinned, ~pinned)
+    units = np.outer(sd, sd)[inner]
+    strengths, directions = np.linalg.eigh(information[inner] * units)
+    seen = directions[:, strengths > 1e-9]
+    vague = np.zeros(len(z), dtype=bool)
+    vague[~pinned] = np.sum(seen**2, axis=1) < 1 - 1e-4
+    observed = seen.T @ (likelihood.curvature(z)[inner] * units) @ seen
+    peaked = bool((np.linalg.eigvalsh(observed) > 0).all())
+    inverse = np.linalg.inv(observed) if peaked else np.diag(1 / strengths[strengths > 1e-9])
+    cov = np.full(information.shape, np.nan)
+    cov[inner] = seen @ inverse @ seen.T * units
+    gain = float(gradient[~pinned] @ cov[inner] @ gradient[~pinned] / 2)
+    cov *= np.outer(slopes, slopes)
+    cov[vague, vague] = np.inf
+
+    converged, doubts = peaked and gain < _GAIN, []
+    if not converged:
+        reason = f"the log-likelihood can still rise by about {gain:.2g}" if peaked else "it stopped at no peak"
+        doubts.append(
+            f"The fit has not converged: {reason}. "
+            "Go on from the fitted values, give better guesses, or free fewer parameters."
+        )
+    if pinned.any():
+        doubts.append(
+            f"{listing(names[pinned])} ended on a bound, and has no standard error. Fix it there, or move the bound."
+        )
+    doubts += _trade_offs(names, cov, vague)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        estimate = fitted.run(log)
+    return Fit(
+        params=coordinates.named(z),
+        se=dict(zip(coordinates.names, np.sqrt(np.diag(cov)).tolist())),
+        cov=cov,
+        log_likelihood=estimate.log_likelihood,
+        converged=converged,
+        model=fitted.model,
+        estimate=estimate,
+        warnings=warn([*doubts, *estimate.warnings]),
+    )
+
+
+def _trade_offs(names: Array, cov: Array, vague: Array) -> list[str]:
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(np.diag(cov))
+        tied = (np.abs(cov / np.outer(sd, sd)) > 0.999).sum(axis=1) > 1
+    remedy = "Fix one, or log an experiment that excites the system more."
+    return [
+        *[f"The data cannot determine {listing(names[vague])}: other values fit equally well. {remedy}"]
+        * bool(vague.any()),
+        *[f"The data can barely tell {listing(names[tied])} apart (correlation above 0.999). {remedy}"]
+        * bool(tied.any()),
+    ]

@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from itokit import filtering, sde
+
+METHODS = {
+    "ekf": filtering.ExtendedKalmanFilter,
+    "ukf": filtering.UnscentedKalmanFilter,
+    "particle": filtering.ParticleFilter,
+    "guided": filtering.GuidedFilter,
+    "enkf": filtering.EnsembleKalmanFilter,
+}
+
+
+class Maker:
+    """Makes one kind of filter. `error` is how close its figures of size 1 must come."""
+
+    def __init__(self, method):
+        self.method, self.exact = method, method in ("ekf", "ukf")
+        self.error = 1e-4 if self.exact else 4 / np.sqrt(20_000)  # a fifth of the particles count, at worst
+
+    def __call__(self, *parts, **options):
+        return METHODS[self.method](*parts, **({} if self.exact else {"particles": 100_000, "seed": 1}) | options)
+
+
+@pytest.fixture(params=METHODS)
+def make(request):
+    return Maker(request.param)
+
+
+@pytest.fixture(params=["particle", "guided"])
+def make_particles(request):
+    return Maker(request.param)
+
+
+@pytest.fixture(scope="session")
+def walk():
+    return sde.Model(lambda t, x, u, p: 0, lambda t, x, u, p: p["q"], states=["x"], params={"q": 1})
+
+
+@pytest.fixture(scope="session")
+def sensor():
+    return lambda name="y", sd=1, **options: filtering.Sensor(name, lambda t, x, u, p: x[0], sd, **options)
+
+
+@pytest.fixture(scope="session")
+def table():
+    return lambda times, **columns: pd.DataFrame(columns, index=np.array(times, dtype=float))
