@@ -7,11 +7,12 @@ import math
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..control import Cost
 from ..filtering import Prior, Sensor
 from ..sde import InputError, Model, checks
-from ..sde.storage import PathLike, read_bytes
+from ..sde.storage import PathLike, read_bytes, replacing
 from .expressions import Expression
 from .scope import Scope
 from .tables import Entry
@@ -45,6 +46,23 @@ class Study:
     def with_params(self, **values: float) -> Study:
         """Return the study with other parameter values."""
         return dataclasses.replace(self, model=self.model.with_params(**values))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file with the present parameter values. Comments and layout stay as they were."""
+        import tomlkit
+
+        try:
+            document: Any = tomlkit.parse(self._text)
+        except ValueError as error:
+            raise InputError(f"Cannot rewrite the model file: {error}. Copy the values by hand.") from None
+        written, _ = _params(Entry(tomllib.loads(self._text))["params"])
+        for name, value in self.model.params.items():
+            if value != written[name]:
+                entry = document["params"][name]
+                table, key = (entry, "value") if isinstance(entry, dict) else (document["params"], name)
+                table[key] = value
+        with replacing(path) as stream:
+            stream.write(tomlkit.dumps(document).encode())
 
 
 def load(path: PathLike) -> Study:
