@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from itokit import files, sde
 from itokit.sde.machine import Program
@@ -17,6 +18,14 @@ DUFFING_LOG = ROOT / "data" / "duffing_simulated.csv"
 
 def study(name):
     return files.load(MODELS / f"{name}.toml")
+
+
+def simulated_log(rows, sd=0.1, seed=0):
+    """Simulate duffing.toml's sensor every 0.25."""
+    duffing, times = study("duffing"), np.arange(rows + 1) / 4
+    x0 = duffing.prior.draw(duffing.model, 1, seed)
+    truth = sde.simulate(duffing.model, x0, times, step=1 / 128, seed=seed).states[0, 1:, 0]
+    return pd.DataFrame({"y": np.random.default_rng(seed).normal(truth, sd)}, times[1:])
 
 
 def best_times(*jobs, repeats=5):

@@ -3,12 +3,14 @@
 import importlib
 import os
 import sys
+import warnings
 
-GROUPS = ["steps", "series"]
+GROUPS = ["steps", "series", "estimation"]
 
 if __name__ == "__main__":
     # Peers get one thread, like us. This must come before NumPy is imported.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
+    warnings.simplefilter("ignore")
     if unknown := set(sys.argv[1:]) - set(GROUPS):
         sys.exit(f"There is no group {min(unknown)!r}. Choose from: {', '.join(GROUPS)}.")
     for group in sys.argv[1:] or GROUPS:

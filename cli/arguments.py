@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
+    "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero)"},
+    "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
     "--order": {"type": float, "metavar": "{0.5,1.0,1.5,2.0}", "help": "order of the scheme (default 1.5)"},
     "--step": {"type": float, "metavar": "H", "help": "longest step (default: chosen from the model)"},
     "--accuracy": {
@@ -20,6 +22,20 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
 _NUMERICS = ("--order", "--step", "--accuracy", "--tolerance", "--seed", "--threads", "--set")
+# The keyword arguments of files.read_log.
+LOG_OPTIONS: dict[str, dict[str, Any]] = {
+    "time": {"metavar": "COLUMN", "help": "the time column"},
+    "period": {"type": float, "metavar": "DT", "help": "time between rows, if there is no time column"},
+    "time_format": {"metavar": "FORMAT", "help": "such as '%%d/%%m/%%Y %%H:%%M'"},
+    "timezone": {"metavar": "ZONE", "help": "such as Europe/Paris, for daylight saving"},
+    "header": {"type": int, "metavar": "LINE", "help": "the line that holds the names"},
+    "separator": {"metavar": "CHAR", "help": "a character, 'tab' or 'space'"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark"},
+    "encoding": {"metavar": "NAME", "help": "such as cp1252"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
+    "missing": {"type": float, "action": "append", "metavar": "X", "help": "a number that means no reading"},
+}
+_FILTERS = ["particle", "guided", "ekf", "ukf", "enkf"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,29 +54,47 @@ def parser() -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
         for option in (*shared, "--json"):
             made.add_argument(option, **_OPTIONS[option])
+        if {"log", "--inputs"} & set(shared):
+            group = made.add_argument_group("reading the log, where it is not clear from the file")
+            for option, settings in LOG_OPTIONS.items():
+                group.add_argument(f"--{option.replace('_', '-')}", **settings)
         return made.add_argument
 
     add = command("demo", "run a small example from model to result", "--seed", "--threads")
     add("--out", default="itokit-demo", metavar="DIR", help="folder for the results (default itokit-demo)")
 
-    add = command("simulate", "simulate paths of a model", "model", *_NUMERICS, "--plot")
+    add = command("simulate", "simulate paths of a model", "model", "--inputs", *_NUMERICS, "--plot")
     add("--until", type=float, required=True, metavar="T", help="last time")
     add("--every", type=float, metavar="DT", help="time between outputs (default: a hundredth of the span)")
-    add("--inputs", dest="log", metavar="LOG", help="log of the inputs (default: zero)")
     add("--paths", type=float, default=1, metavar="N", help="number of paths (default 1)")
     add("--out", metavar="FILE", help="write the paths as CSV")
 
-    add = command("filter", "estimate the states from a log", "model", "log", *_NUMERICS, "--plot")
-    add("--method", choices=["particle"], default="particle", help="(default particle)")
-    add("--particles", type=float, metavar="N", help="size of the cloud (default 10000)")
+    add = command("filter", "estimate the states from a log", "model", "log", "--particles", *_NUMERICS, "--plot")
+    add("--method", choices=_FILTERS, default="particle", help="(default particle)")
+    add("--smooth", action="store_true", help="let later readings improve each row too")
     add("--until", type=float, metavar="T", help="ignore rows after this time")
     add("--out", metavar="FILE", help="write the estimate as CSV")
 
     add = command(
-        "convergence", "measure the strong error of each order", "model", "--seed", "--threads", "--set", "--plot"
+        "fit", "fit the parameters that are marked fit = true", "model", "log", "--particles", *_NUMERICS, "--plot"
+    )
+    add("--method", choices=_FILTERS, default="ekf", help="ekf (default) and ukf maximise; the others sample by MCMC")
+    add("--samples", type=float, metavar="N", help="draws in each MCMC chain (default 1000)")
+    add("--chains", type=int, metavar="N", help="MCMC chains (default 2)")
+    add("--until", type=float, metavar="T", help="ignore rows after this time")
+    add("--out", metavar="FITTED_MODEL", help="write the model file with the fitted values")
+
+    add = command(
+        "convergence",
+        "measure the strong error of each order",
+        "model",
+        "--inputs",
+        "--seed",
+        "--threads",
+        "--set",
+        "--plot",
     )
     add("--until", type=float, metavar="T", help="last time (default: two time scales after the start)")
-    add("--inputs", dest="log", metavar="LOG", help="log of the inputs (default: zero)")
     add("--order", type=float, action="append", metavar="G", help="an order to study; may repeat (default: all)")
     add("--step", type=float, metavar="H", help="the longest of five halving steps")
     add("--tolerance", type=float, metavar="E", help="strong error wanted (default: 0.1%% of the distance moved)")

@@ -3,10 +3,17 @@
 from argparse import Namespace
 from typing import Any
 
-from .. import files
+from .. import files, filtering
 from ..sde import InputError, checks
+from .arguments import LOG_OPTIONS
 
 NUMERICS = ("order", "step", "accuracy", "tolerance", "seed", "threads")
+_GAUSSIAN = {"ekf": filtering.ExtendedKalmanFilter, "ukf": filtering.UnscentedKalmanFilter}
+_CLOUDS = {
+    "particle": filtering.ParticleFilter,
+    "guided": filtering.GuidedFilter,
+    "enkf": filtering.EnsembleKalmanFilter,
+}
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -24,6 +31,16 @@ def load_study(arguments: Namespace) -> files.Study:
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
     return files.load(arguments.model).with_params(**values)
+
+
+def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:
+    """Return the named filter. A Gaussian one draws nothing, so it takes only the options about its steps."""
+    if method in _CLOUDS:
+        return _CLOUDS[method](study.model, study.sensors, study.prior, **options)
+    if options.get("accuracy") == "path":
+        raise InputError(f"The method {method} follows moments, not paths. Drop --accuracy, or use particles.")
+    steps = {name: value for name, value in options.items() if name in ("order", "step", "tolerance")}
+    return _GAUSSIAN[method](study.model, study.sensors, study.prior, **steps)
 
 
 def load_log(arguments: Namespace) -> Any:
@@ -45,4 +62,4 @@ def load_inputs(arguments: Namespace, study: files.Study) -> tuple[float, Any]:
 
 
 def _read(arguments: Namespace) -> Any:
-    return files.read_log(arguments.log)
+    return files.read_log(arguments.log, **given(arguments, *LOG_OPTIONS))

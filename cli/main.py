@@ -21,10 +21,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         try:
             check_outputs(arguments)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # the outcome lists them
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", AccuracyWarning)
                 outcome = importlib.import_module(f".{arguments.command}", __package__).run(arguments)
-                deliver(outcome, arguments)
+            doubts = dict.fromkeys(str(each.message) for each in caught if each.category is AccuracyWarning)
+            deliver(outcome, list(doubts), arguments)
         except InputError as error:
             return _fail(error, 2)
         except NumericalError as error:

@@ -28,7 +28,6 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     tables: Sequence[Table] = ()
     figures: Sequence[Callable[[], Any]] = ()
-    warnings: Sequence[str] = ()
 
 
 def cell(value: Any) -> str:

@@ -39,16 +39,16 @@ def check_outputs(arguments: Namespace) -> None:
         given[f"--{option}"] = path
 
 
-def deliver(outcome: Outcome, arguments: Namespace) -> None:
+def deliver(outcome: Outcome, doubts: list[str], arguments: Namespace) -> None:
     """Save what was asked for, and print the outcome."""
     if getattr(arguments, "plot", None):
         write_figure(arguments.plot, outcome.figures[0]())
     if arguments.json:
-        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": outcome.warnings})))
+        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": doubts})))
     else:
         facts = Table(outcome.title, (), [(name.replace("_", " "), value) for name, value in outcome.facts.items()])
         print(_printable("\n\n".join(map(_as_text, [facts, *outcome.tables]))), flush=True)
-    for warning in outcome.warnings:
+    for warning in doubts:
         print(_printable(f"warning: {warning}"), file=sys.stderr)
 
 

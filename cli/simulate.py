@@ -34,7 +34,6 @@ def run(arguments: Namespace) -> Outcome:
         {"last_state": {name: {"mean": mean, "sd": sd} for name, mean, sd in rows}},
         [Table(f"At time {times[-1]:.12g}", ("state", "mean", "sd"), rows)],
         [paths.plot],
-        paths.warnings,
     )
 
 

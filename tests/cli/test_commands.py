@@ -47,3 +47,20 @@ def test_convergence_reports_slopes_and_steps(itokit):
     result = itokit("convergence @duffing --order 1.5 --order 2 --json --plot c.svg")
     assert result["slopes"] == pytest.approx({"1.5": 1.75, "2.0": 2}, abs=0.35)
     assert result["steps_for_tolerance"]["2.0"] > result["steps_for_tolerance"]["1.5"] > 0
+
+
+@pytest.mark.parametrize("method", ["guided", "ekf", "ukf", "enkf"])
+def test_every_method_smooths(itokit, method):
+    result = itokit(f"filter @duffing @log --method {method} --smooth --json --out x.csv")
+    assert result["log_likelihood"] == pytest.approx(49, abs=4)
+    assert pd.read_csv("x.csv")["x_sd"].mean() < 0.07
+
+
+@pytest.mark.parametrize("method", ["ukf", "particle --samples 30 --particles 200 --step 0.25"])
+def test_fit_writes_a_model_file_that_keeps_the_comments(itokit, root, method):
+    model = (root / "examples" / "models" / "duffing.toml").read_text().removesuffix("0.1\n")
+    text = model + '"r"  # from the data sheet\n\n[params]\nr = { value = 0.2, fit = true, min = 0 }  # metres\n'
+    Path("model.toml").write_text(text)
+    result = itokit(f"fit model.toml @log --method {method} --out fitted.toml --json")
+    assert result["params"]["r"]["value"] == pytest.approx(0.1, abs=0.03)
+    assert Path("fitted.toml").read_text() == text.replace("0.2, fit", f"{result['params']['r']['value']!r}, fit")
