@@ -78,7 +78,7 @@ def root(covariance: Array) -> Array:
     """Return the symmetric kind of S with ``S @ S.T == covariance``, diagonal if the covariance is."""
     correlation, sd = _to_correlation(covariance)
     values, vectors = np.linalg.eigh(correlation)
-    return sd * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return sd * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
 
 
 def pseudo_inverse(covariance: Array) -> Array:

@@ -125,26 +125,37 @@ def fit(
 
 
 def _climb(likelihood: Likelihood, z: Array, iterations: int, curvature: Callable[[Array], Array]) -> Array:
-    """Maximise by damped Newton steps, measured in each parameter's own precision.
-
-    SciPy's trust regions are round, and stall when one parameter is known 1e9 times better than another.
-    """
-    damping = 1e-3
+    """Maximise in a trust region, which keeps a poor guess from leaping to where the likelihood is flat."""
+    radius, values = 0.5, []
     for _ in range(iterations):
-        value, gradient, information = likelihood(z)
-        # Adding the gradient's size limits a move to about a factor e, so a poor guess cannot leap far.
-        leash, own = np.abs(gradient) + 1e-12, np.diag(information)
-        scale, matrix = 1 / np.sqrt(own + leash), curvature(z)
-        while True:
-            damped = (matrix + np.diag(damping * own + leash)) * np.outer(scale, scale)
-            step = scale * np.linalg.lstsq(damped, scale * gradient)[0]
-            if abs(gradient @ step) < 1e-11 or damping > 1e10:
-                return z
-            if likelihood(z + (step := step / max(np.abs(step).max() / 2, 1))).value > value:
-                break
-            damping = max(10 * damping, 1e-3)
-        z, damping = z + step, damping / 10
+        value, gradient, _ = likelihood(z)
+        step = _step_within(radius, gradient, matrix := curvature(z))
+        promised = gradient @ step - step @ matrix @ step / 2
+        values.append(value)
+        if promised < 1e-11 or (len(values) > 15 and value - values[-15] < _GAIN / 100):
+            break
+        share = (likelihood(z + step).value - value) / promised
+        radius = float(np.linalg.norm(step)) / 4 if share < 0.25 else min(2 * radius, 2) if share > 0.75 else radius
+        z = z + step if share > 0 else z
     return z
+
+
+def _step_within(radius: float, gradient: Array, curvature: Array) -> Array:
+    """Return the least damped Newton step that stays in the region.
+
+    Each system is equilibrated: SciPy's solver stalls when one parameter is known 1e9 times better than another.
+    """
+    step, damping = 0 * gradient, 2 * (np.linalg.norm(gradient) / radius + np.abs(curvature).sum()) + 1e-8
+    while (damping := damping / 2) > 1e-9:
+        damped = curvature + damping * np.eye(len(gradient))
+        scale = 1 / np.sqrt(np.abs(np.diag(damped)) + 1e-300)
+        strengths, directions = np.linalg.eigh(damped * np.outer(scale, scale))
+        if strengths[0] < 1e-14:
+            break
+        if np.linalg.norm(trial := scale * (directions @ (scale * gradient @ directions / strengths))) > radius:
+            break
+        step = trial
+    return step
 
 
 def _verdict(fitted: GaussianFilter, log: Any, likelihood: Likelihood, z: Array) -> Fit:
