@@ -13,10 +13,16 @@ class Cost:
     Parameters
     ----------
     running, terminal : callable, optional
-        Functions of ``(t, x, u, p)``.
+        Functions of ``(t, x, u, p)``. The terminal cost must not depend on the inputs.
     horizon : float
+        The length of the run, from the prior's `start` or from time 0.
     discount : float
-        A cost after the time s counts ``exp(-discount * s)``.
+        A cost that comes a time s after the start counts ``exp(-discount * s)``.
+    constraints, terminal_constraints : callable, optional
+        Functions of ``(t, x, u, p)`` whose values must not be above zero, at the end of every period
+        and at the end of the horizon.
+    risk : float
+        The accepted probability that a run ever breaks a constraint.
     """
 
     running: ModelFunction | None = None
@@ -24,8 +30,15 @@ class Cost:
     _: KW_ONLY
     horizon: float
     discount: float = 0.0
+    constraints: ModelFunction | None = None
+    terminal_constraints: ModelFunction | None = None
+    risk: float = 0.05
 
     def __post_init__(self) -> None:
         checks.positive("horizon", self.horizon)
         if checks.number("discount", self.discount) < 0:
             raise InputError(f"discount is a rate and must not be negative, not {self.discount!r}.")
+        if not 0.001 <= checks.number("risk", self.risk) < 1:
+            raise InputError(
+                f"risk must be at least 0.001, which simulation can resolve, and below 1, not {self.risk!r}."
+            )

@@ -180,9 +180,20 @@ def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
 def _cost(entry: Entry, scope: Scope) -> Cost | None:
     if not entry:
         return None
-    entry.with_keys("horizon", "running terminal discount")
+    entry.with_keys("horizon", "running terminal discount constraints terminal_constraints risk")
     names = scope.names()
     running, terminal = (scope.function(entry[key].expression(names)) for key in ("running", "terminal"))
-    horizon, discount = entry["horizon"].number(), entry["discount"].number(0.0)
+    settings = {key: entry[key].number() for key in ("horizon", "discount", "risk") if entry[key]}
+    for key in ("constraints", "terminal_constraints"):
+        if margins := [_margin(Entry(text, entry[key].key), names) for text in entry[key].of_kind(list, [])]:
+            settings[key] = scope.function(margins)
     with entry.blamed():
-        return Cost(running, terminal, horizon=horizon, discount=discount)
+        return Cost(running, terminal, **settings)
+
+
+def _margin(entry: Entry, names: set[str]) -> Expression:
+    """Turn an inequality into a value that is above zero where it is broken."""
+    *sides, comparison = entry.expression(names).steps
+    if comparison not in (("<", 2), ("<=", 2), (">", 2), (">=", 2)):
+        entry.fail(f'each must be one inequality, such as "x <= 1", not {str(entry.value)[:60]!r}.')
+    return Expression((*sides, ("-", 2), *([("negate", 1)] if comparison in ((">", 2), (">=", 2)) else [])))

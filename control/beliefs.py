@@ -1,0 +1,119 @@
+"""What controllers see of many closed loops at once: the true state, or filters fed by noisy sensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..filtering import Filter, Sensor
+from ..filtering.algebra import root
+from ..filtering.cloud import CloudFilter
+from ..filtering.gaussian import GaussianFilter
+from ..filtering.resampling import systematic
+from ..filtering.rows import Rows
+from ..filtering.sensors import Bank
+from ..sde import InputError, Model, NumericalError
+from ..sde.checks import Array
+from ..sde.machine import random_key, standard_normals
+from ..sde.stepsize import balanced_normals
+
+
+def belief_samples(filter: Filter, count: int) -> Array:
+    """Return (sample, state) that stand for a filter's belief; one sample is its mean."""
+    if count == 1:
+        return filter.mean[None]
+    if not isinstance(filter, CloudFilter):
+        return _gaussian_samples(filter.mean[None], filter.cov[None], count)[..., 0]
+    # In order along the widest state, evenly spaced picks give every peak its share.
+    x, weights = filter._memory["x"], filter._memory["weights"]
+    order = np.argsort(x[np.argmax(np.diag(filter.cov))])
+    return x[:, order[systematic(weights[order], count, filter._random(filter._memory))]].T
+
+
+def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:
+    return (means[..., None] + root(covs) @ balanced_normals(means.shape[1], count, 0)).T
+
+
+def plant_sensors(plant: Model, filter: Filter, sensors: Sequence[Sensor] | None) -> Bank:
+    """Return the sensors that make the readings: the filter's own, unless others are given."""
+    if not isinstance(filter, Filter):
+        raise InputError(f"feedback must be a filter, not {type(filter).__name__}. Leave it out for the true state.")
+    if filter.model.inputs != plant.inputs:
+        raise InputError(f"The filter has the inputs {filter.model.inputs}, but the plant has {plant.inputs}.")
+    if sensors is None and (filter.model.states, list(filter.model.params)) != (plant.states, list(plant.params)):
+        raise InputError("The plant has other states or parameters than the filter's model. Give its own sensors.")
+    bank = filter._bank if sensors is None else Bank.of(plant, sensors)
+    if bank.names != filter._bank.names:
+        raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {filter._bank.names}.")
+    if any(bank.densities):
+        raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
+    return bank
+
+
+def noisy_readings(bank: Bank, point: tuple[float, Array, Array, Array], seed: int, period: int, first: int) -> Array:
+    """Return (sensor, path) readings of the plant at (t, x, u, p)."""
+    values, sds = bank.read(*point)
+    normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=period, first_path=first)
+    errors = np.einsum("ij,jn->in", np.linalg.cholesky(bank.correlation), normals)
+    for sensor, dof in enumerate(bank.dofs):
+        if dof:
+            from scipy.special import ndtr, stdtrit
+
+            errors[sensor] = stdtrit(dof, ndtr(errors[sensor]))
+    return values + sds * errors
+
+
+class Observers(Protocol):
+    """One filter for each of many loops."""
+
+    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+        """Take the readings at t, after inputs held since `before`. Return (state, path) means and the cloud."""
+        ...
+
+
+def observers(filter: Filter, first: int, count: int, seed: int, threads: int) -> Observers:
+    """Return fresh copies of a filter, for the loops from `first` on."""
+    if isinstance(filter, GaussianFilter):
+        return _GaussianBatch(filter.with_params(), threads)
+    return _OneByOne([filter._restarted(filter.model, random_key(seed, f"loop {first + n}")) for n in range(count)])
+
+
+class _GaussianBatch:
+    """All loops are paths of one compiled filter."""
+
+    def __init__(self, filter: GaussianFilter, threads: int) -> None:
+        self._filter, self._threads = filter, threads
+        self._beliefs = filter._belief(filter._memory)
+
+    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+        filter, inputs = self._filter, held[None]
+        arrays = filter._arrays(
+            Rows(np.array([before]), np.array([t]), inputs, 0 * inputs, inputs, readings[None]), filter._bank.gates
+        )
+        track = filter._kernel(held.shape[1], arrays | {"belief": self._beliefs}, threads=self._threads, rounds=5)[
+            "track"
+        ]
+        self._beliefs = track[: len(self._beliefs)]
+        means = self._beliefs[: len(filter.model.states)]
+        if samples == 1:
+            return means, means[None]
+        return means, _gaussian_samples(means.T, np.nan_to_num(self._beliefs[filter._places].T), samples)
+
+
+class _OneByOne:
+    def __init__(self, filters: list[Filter]) -> None:
+        self._filters = filters
+
+    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+        shape = len(self._filters[0].model.states), len(self._filters)
+        means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
+        for loop, filter in enumerate(self._filters):
+            filter._memory |= {"time": before, "inputs": held[:, loop]}
+            try:
+                filter._take(np.array([t]), held[None, :, loop], readings[None, :, loop])
+            except NumericalError:
+                continue  # the NaN makes the evaluation count this loop as failed
+            means[:, loop], cloud[..., loop] = filter.mean, belief_samples(filter, samples)
+        return means, cloud

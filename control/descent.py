@@ -1,0 +1,125 @@
+"""Stochastic gradient descent on a policy, with a multiplier that keeps a chance constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..sde import NumericalError
+from ..sde.checks import Array
+from .families import Family
+from .pathwise import Rollouts, Simulator
+
+_LEARNING_RATE = 0.02
+_MULTIPLIER_RATE = 0.03
+
+
+@dataclass
+class Descent:
+    """Adam, on fresh paths at every iteration so that the policy cannot learn their noise.
+
+    The chance constraint is kept as a bound on a quantile of each path's worst margin. Unlike the
+    probability itself, that has a gradient even when every path breaks the constraint.
+    """
+
+    simulator: Simulator
+    family: Family
+    weights: Array
+    paths: int
+    tail: float  # the share of the worst paths whose mean is minimised
+    batches: Iterator[int]
+    back_off: float = 0.0  # added to every margin
+    multiplier: float = 0.0
+    moved: bool = False
+    _moments: list[Array] = field(default_factory=list)
+    _count: int = 0
+
+    def run(self, iterations: int, first_rate: float, last_rate: float, advance: Callable[[float], object]) -> None:
+        """Descend, with a rate that falls from one share of the full rate to another."""
+        for rate in np.geomspace(first_rate, last_rate, iterations) * _LEARNING_RATE:
+            rollouts = self.simulator(self.weights, self.paths, next(self.batches))
+            self.weights = self.weights - rate * self._direction(self.gradient(rollouts, learn=True))
+            advance(1)
+
+    def cost(self, rollouts: Rollouts) -> float:
+        """Return the mean or the CVaR. A failed path counts as the worst one."""
+        if not (sound := np.isfinite(rollouts.costs)).any():
+            return math.inf
+        costs = np.sort(np.where(sound, rollouts.costs, rollouts.costs[sound].max()))
+        return float(costs[-math.ceil(self.tail * len(costs)) :].mean())
+
+    def objective(self, rollouts: Rollouts) -> float:
+        """Return the cost with the constraint's price."""
+        margins = np.nan_to_num(rollouts.margins.max(axis=0))
+        return self.cost(rollouts) + self.multiplier * (self.quantile(margins) + self.back_off)
+
+    def quantile(self, margins: Array) -> float:
+        """Return the margin that a little less than the accepted share of the paths exceeds."""
+        return float(np.quantile(margins, 1 - 0.9 * self.simulator.problem.cost.risk))
+
+    def gradient(self, rollouts: Rollouts, learn: bool = False) -> Array:
+        """Return the gradient of the objective in the family's coordinates."""
+        sound = np.flatnonzero(np.isfinite(rollouts.costs) & ~np.isnan(rollouts.margins).any(axis=0))
+        if not len(sound):
+            raise NumericalError(
+                "Every path stopped being finite under the policy. Use a smaller step, bound the inputs, "
+                "or start from a Law that stabilises the model."
+            )
+        cost_weights, margin_weights = np.zeros_like(rollouts.costs), np.zeros_like(rollouts.margins)
+        worst = (
+            sound if self.tail == 1 else sound[np.argsort(rollouts.costs[sound])[-math.ceil(self.tail * len(sound)) :]]
+        )
+        cost_weights[worst] = 1 / len(worst)
+        if self.simulator.problem.constrained:
+            margins, risk = rollouts.margins.max(axis=0)[sound], self.simulator.problem.cost.risk
+            pressure = self._pressure(rollouts.costs[sound], margins) if learn else self.multiplier
+            near = sound[np.argsort(-margins)[int(0.3 * risk * len(sound)) : math.ceil(1.5 * risk * len(sound))]]
+            margin_weights[rollouts.margins[:, near].argmax(axis=0), near] = pressure / len(near)
+        by_period = rollouts.gradient(cost_weights, margin_weights)
+        blend = self.family.blend
+        return (blend.T @ by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale
+
+    def _pressure(self, costs: Array, margins: Array) -> float:
+        """Steer the multiplier's logarithm by the quantile's error, with integral and proportional action."""
+        excess = self.quantile(margins) + self.back_off
+        spread = margins.std() + 0.05 * abs(excess) + 1e-100
+        natural = (costs.std() + 0.1 * abs(costs.mean()) + 1e-100) / (spread + abs(excess))
+        error = float(np.clip(2 * excess / spread, -1, 1))
+        self.multiplier = max((self.multiplier or natural) * math.exp(_MULTIPLIER_RATE * error), 1e-4 * natural)
+        return self.multiplier * math.exp(1.5 * error)
+
+    def _direction(self, gradient: Array) -> Array:
+        self._count += 1
+        self.moved |= bool(gradient.any())
+        first, second = self._moments or (0 * gradient, 0 * gradient)
+        if typical := math.sqrt(second.sum() / (1 - 0.99**self._count)):
+            # One path near a separatrix can have a gradient that dwarfs all others.
+            gradient = gradient * min(1, 3 * typical / (np.linalg.norm(gradient) + 1e-300))
+        self._moments = [0.9 * first + 0.1 * gradient, 0.99 * second + 0.01 * np.minimum(gradient**2, 1e200)]
+        first, second = (moment / (1 - keep**self._count) for moment, keep in zip(self._moments, (0.9, 0.99)))
+        return self.expand(first / (np.sqrt(second) + 1e-4 * math.sqrt(second.mean()) + 1e-300))
+
+    def expand(self, coordinates: Array) -> Array:
+        """Return the change in weights for a change in coordinates."""
+        return self.family.blend @ coordinates * self.family.scale
+
+    def promise(self) -> float:
+        """Return the relative gain that more steps along the gradient give, on paths that did not choose it."""
+        gradient, judges = (
+            self.gradient(self.simulator(self.weights, 4 * self.paths, next(self.batches))),
+            next(self.batches),
+        )
+        direction = self.expand(gradient / (np.abs(gradient).max() + 1e-300))
+        trials = [
+            self.simulator(self.weights - size * direction, 4 * self.paths, judges) for size in (0, 0.003, 0.02, 0.1)
+        ]
+        own, *others = trials
+        if self.simulator.problem.constrained:
+            # The multiplier is too noisy to price a trade between cost and risk, so none is counted.
+            allowed = max(self.quantile(own.margins.max(axis=0)), -self.back_off)
+            others = [trial for trial in others if self.quantile(trial.margins.max(axis=0)) <= allowed]
+        gain = self.cost(own) - min(map(self.cost, [own, *others]))
+        return gain / (np.abs(own.costs[np.isfinite(own.costs)]).mean() + 1e-300)

@@ -1,0 +1,164 @@
+"""Feedback laws with parameters: the user's own, and the controller that runs any of them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ..sde import InputError, checks
+from ..sde.checks import Array
+from ..sde.formula import Formula, Symbolic, built_once, ca, clip, column, split, symbols
+from ..sde.machine import Kernel, Program
+from ..sde.tracing import trace
+from .controller import Controller, fields_for
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Law:
+    """Your own feedback law, such as a PID, for `gradient` to tune or for `evaluate` to run compiled.
+
+    Parameters
+    ----------
+    output : callable
+        The inputs, as a function of ``(t, x, memory, params)``. They are clipped to their bounds.
+    params : mapping of str to float
+        The first guess. Its size also sets the scale of each parameter's search.
+    memory : sequence of float
+        The first value of what the law remembers between periods.
+    update : callable, optional
+        The next memory, as a function of the same arguments.
+
+    Examples
+    --------
+    >>> pi = Law(
+    ...     lambda t, x, memory, k: -k["p"] * x[0] - k["i"] * memory[0],
+    ...     {"p": 1.0, "i": 0.1},
+    ...     memory=[0],
+    ...     update=lambda t, x, memory, k: memory + 0.05 * x[0],
+    ... )
+    """
+
+    output: Callable[..., Any]
+    params: Mapping[str, float] = field(default_factory=dict)
+    _: KW_ONLY
+    memory: Sequence[float] = ()
+    update: Callable[..., Any] | None = None
+
+
+@built_once
+def _kernel(law: Formula) -> Kernel:
+    program, (_, states, remembered, weights) = Program(), law.sizes
+    t, own = split(program.shared("weights", 1 + weights), 1, weights)
+    program.write("result", law.symbolic(t, program.read("x", states), program.read("memory", remembered), own))
+    return program.compile()
+
+
+@dataclass(kw_only=True, eq=False)
+class Feedback(Controller):
+    """A formula of (t, x, memory, weights) that gives the inputs and the next memory.
+
+    Attributes
+    ----------
+    params : dict of str to ndarray
+        For `lqr` and an affine `gradient`, the "gain" (period, input, state) and the "offset"
+        (period, input) of ``u = gain @ x + offset``. For a `Law`, its tuned values.
+    """
+
+    _kind = "feedback"
+
+    params: dict[str, Any] = field(repr=False)
+    _law: Formula = field(repr=False)
+    _weights: Array = field(repr=False)  # one row for each period, or one for all time
+    _first_memory: Array = field(repr=False)
+
+    @functools.cached_property
+    def _compiled(self) -> Kernel:
+        return _kernel(self._law)
+
+    def _act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+        weights = self._weights[self._period_at(t) if len(self._weights) > 1 else 0]
+        arrays = {"x": cloud[0], "memory": self._first_memory[:, None] if memory is None else memory}
+        result = self._compiled(cloud.shape[2], arrays | {"weights": [t, *weights]}, threads=threads)["result"]
+        return np.clip(result[: len(self.inputs)], *self._limits), result[len(self.inputs) :]
+
+    def _stored(self) -> dict[str, Any]:
+        params = list(self.params.items())
+        return {"law": self._law, "weights": self._weights, "first_memory": self._first_memory, "params": params}
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
+        law, weights, memory = content["law"], content["weights"], content["first_memory"]
+        fits = law.sizes == (1, len(common["states"]), len(memory), weights.shape[1]) and weights.ndim == 2
+        if (
+            not fits
+            or law.shape != (len(common["inputs"]) + len(memory),)
+            or len(weights) not in (1, len(common["_edges"]) - 1)
+        ):
+            raise ValueError("the law does not fit its weights")
+        return cls(params=dict(content["params"]), _law=law, _weights=weights, _first_memory=memory, **common)
+
+
+def bounded_law(problem: Problem, arguments: list[Symbolic], u: Symbolic, memory: Any = ()) -> Formula:
+    """Return a law's formula. The bounds are inside it, so that gradients feel them."""
+    low, high = problem.limits[..., 0].tolist()
+    return Formula.of(arguments, column(clip(u, low, high), *memory))
+
+
+def affine_feedback(problem: Problem, method: str, gains: Array, offsets: Array) -> Feedback:
+    """Return the controller u = gain @ x + offset, with one pair for each period."""
+    _, inputs, states = gains.shape
+    arguments = _, x, _, weights = symbols(1, states, 0, inputs * (states + 1))
+    law = bounded_law(problem, arguments, ca.reshape(weights, states + 1, inputs).T @ column(x, 1))
+    return Feedback(
+        params={"gain": gains, "offset": offsets},
+        _law=law,
+        _weights=np.dstack([gains, offsets]).reshape(len(gains), -1),
+        _first_memory=np.zeros(0),
+        **fields_for(problem, method),
+    )
+
+
+def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
+    """Trace a user's law."""
+    params = {name: checks.number(f"The law's parameter {name!r}", value) for name, value in law.params.items()}
+    memory, (t, x, _, _) = checks.array("The law's memory", law.memory).ravel(), problem.model._sample_point()
+    arguments, results = symbols(1, len(x), len(memory), len(params)), []
+    update = law.update or (lambda t, x, memory, params: memory)
+    for name, function, size in (("output", law.output, len(problem.model.inputs)), ("update", update, len(memory))):
+        formula = trace(f"the law's {name}", function, t, x, memory, params)
+        if len(formula.outputs) != size:
+            raise InputError(f"The law's {name} gives {len(formula.outputs)} values, but must give {size}.")
+        results.append(column(formula.symbolic(*arguments)))
+    return Feedback(
+        params=params,
+        _law=bounded_law(problem, arguments, results[0], results[1:]),
+        _weights=np.array([list(params.values())]),
+        _first_memory=memory,
+        **fields_for(problem, method),
+    )
+
+
+@dataclass(kw_only=True, eq=False)
+class PlainFunction(Controller):
+    """A user's function of (t, x), called once for each path. It is not traced, so it may do anything."""
+
+    _function: Callable[[float, Array], Any]
+
+    def _act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+        results = [self._function(t, x) for x in cloud[0].T.copy()]
+        u = checks.array("The controller's result", results, blanks=True).reshape(len(results), -1).T
+        if len(u) != len(self.inputs):
+            raise InputError(f"The controller gives {len(u)} values, but the inputs are {list(self.inputs)}.")
+        return np.clip(u, *self._limits), None
+
+    def _stored(self) -> dict[str, Any]:
+        raise InputError("A plain function cannot be saved. Write it as a control.Law.")
+
+    @classmethod
+    def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
+        raise ValueError("a plain function is never saved")

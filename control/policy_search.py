@@ -1,0 +1,142 @@
+"""Design a feedback policy by its pathwise gradient."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..filtering import Filter
+from ..sde import InputError, Model, PathAccuracy, checks
+from ..sde.checks import Array
+from ..sde.errors import warn
+from ..sde.machine import thread_count
+from ..sde.method import Method
+from ..sde.progress import progress_bar
+from .controller import Controller
+from .cost import Cost
+from .descent import Descent
+from .families import family_for
+from .laws import Law
+from .pathwise import Simulator
+from .problem import DESIGN_TOLERANCE, Problem
+from .risk import RiskCheck
+
+_CALIBRATIONS = 6
+# Converged means that following the gradient further gains less than this share of the cost.
+_GAIN = 0.005
+
+
+def gradient(
+    model: Model,
+    cost: Cost,
+    prior: Any,
+    *,
+    period: float,
+    policy: str | Law = "network",
+    cvar: float | None = None,
+    feedback: Filter | None = None,
+    iterations: int = 600,
+    paths: int = 1024,
+    order: float = 1.5,
+    step: float | None = None,
+    accuracy: str | PathAccuracy = "law",
+    tolerance: float = DESIGN_TOLERANCE,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Controller:
+    """Optimise a policy with exact gradients through the scheme. It suits many states, and finds a local optimum.
+
+    The cost's constraints are kept with the probability ``1 - risk``, which is checked on fresh paths.
+
+    Parameters
+    ----------
+    model, cost, prior, period
+        As for `lqr`.
+    policy : {"network", "affine"} or Law
+        Time-varying affine feedback, with or without a layer of tanh units; or your own law.
+    cvar : float, optional
+        A level such as 0.9: minimise the mean of the worst tenth of the costs, not the mean of all.
+    feedback : filtering.Filter, optional
+        The filter that the controller will see. Constraints are tightened until they hold in that loop.
+    iterations : int
+    paths : int
+        Fresh paths for each iteration.
+    order, step, accuracy, tolerance, seed, threads, progress
+        As for `sde.simulate`.
+
+    Returns
+    -------
+    Controller
+        Look at its ``converged`` and ``warnings``.
+    """
+    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
+    seed, threads = checks.count("seed", seed, least=0), thread_count(threads)
+    iterations, paths = checks.count("iterations", iterations, least=0), checks.count("paths", paths)
+    if cvar is not None and not 0 <= checks.number("cvar", cvar) < 1:
+        raise InputError(f"cvar is a level from 0 to below 1, such as 0.9, not {cvar!r}.")
+    family, batches = family_for(problem, policy, seed), itertools.count()
+    simulator = Simulator(problem, family.template._law, family.template._first_memory, seed, threads)
+    paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
+    checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
+    rivals = [Descent(simulator, family, start, paths, 1 - (cvar or 0), batches) for start in family.starts]
+    trial, rest = iterations // 6, iterations - iterations // 6
+
+    doubts = []
+    with progress_bar(progress, trial * len(rivals) + rest, "Designing") as advance:
+        descent = _best(rivals, trial, advance)
+        descent.run(rest, 1, 0.03, advance)
+        if problem.constrained and iterations:
+            doubts += _calibrate(descent, RiskCheck(problem, feedback, seed, threads), iterations // 4)
+    if not descent.moved:
+        doubts.append(
+            "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "
+            "is zero there: the input may be saturated, or the cost or the law flat. Give another Law, or use dp."
+        )
+    elif (gain := descent.promise()) > _GAIN:
+        doubts.append(f"The search has not converged: the cost can still fall by {gain:.1%} or more. Raise iterations.")
+    controller = family.finish(descent.weights)
+    controller.converged, controller.warnings = not doubts, warn(doubts)
+    return controller
+
+
+def _best(rivals: list[Descent], iterations: int, advance: Callable[[float], object]) -> Descent:
+    """Give each start a short run, and return the best on common paths. One that moved wins a tie."""
+    judges, survivors = next(rivals[0].batches), []
+    for rival in rivals:
+        if rival.objective(rival.simulator(rival.weights, rival.paths, judges)) < math.inf:
+            rival.run(iterations, 1, 0.5, advance)
+            survivors.append(rival)
+    price = max((rival.multiplier for rival in survivors), default=0)
+
+    def merit(rival: Descent) -> tuple[float, bool]:
+        rival.multiplier = price
+        return rival.objective(rival.simulator(rival.weights, 4 * rival.paths, judges)), not rival.moved
+
+    return min(survivors, key=merit, default=rivals[0])
+
+
+def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]:
+    """Shift the constraint until the risk on fresh paths is surely within the limit, but not far within."""
+    safe: Array | None = None
+    for round_ in range(_CALIBRATIONS + 1):
+        margins = check.margins(descent.family.finish(descent.weights))
+        if check.holds(margins):
+            safe = descent.weights
+            if descent.back_off <= 0 or np.mean(margins > 0) > 0.6 * check.problem.cost.risk:
+                break
+        if round_ < _CALIBRATIONS:
+            own = descent.simulator(descent.weights, 4 * descent.paths, next(descent.batches)).margins.max(axis=0)
+            shortfall = check.shortfall(margins)
+            # The shift is the gap between the real loop and the design's, and grows while the check fails.
+            gap = shortfall - descent.quantile(np.nan_to_num(own, nan=np.inf))
+            descent.back_off = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
+            descent.run(iterations, 0.3, 0.03, lambda done: None)
+    if safe is None:
+        return [check.complaint(margins)]  # type: ignore[possibly-unbound]
+    descent.weights = safe
+    return []

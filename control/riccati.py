@@ -1,0 +1,151 @@
+"""The linear-quadratic regulator for a held input and noise that grows with state and input."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..filtering.algebra import pseudo_inverse
+from ..sde import InputError, Model, NumericalError, checks
+from ..sde.checks import Array
+from ..sde.errors import warn
+from ..sde.formula import Formula, Symbolic, built_once, ca, column, symbols
+from ..sde.method import Method
+from .controller import Controller
+from .cost import Cost
+from .laws import Feedback, affine_feedback
+from .problem import Problem, Task
+
+
+def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any, Any] | None = None) -> Controller:
+    """Design the affine feedback that is exactly optimal for a linear model and a quadratic cost.
+
+    The input is held over each period, and the noise may depend on state and input. Other problems are
+    expanded about an operating point. Bounds only clip the input, and constraints are ignored.
+
+    Parameters
+    ----------
+    model : sde.Model
+    cost : Cost
+    prior : filtering.Prior or array_like
+        The first state, and the time at which the horizon starts.
+    period : float
+    about : (state, input), optional
+        The operating point. By default, an equilibrium of locally least cost.
+
+    Returns
+    -------
+    Controller
+        Its ``params`` hold the "gain" and "offset" of each period.
+    """
+    problem = Problem.of(model, cost, prior, period, Method.of(1.5, None, "law"))
+    if about is not None:
+        if not isinstance(about, tuple | list) or len(about) != 2:
+            raise InputError("about must be a pair: the state and the input of the operating point.")
+        about = (
+            checks.vector("The state of about", about[0], model.states),
+            checks.vector("The input of about", about[1], model.inputs),
+        )
+    controller = regulator(problem, about)
+    controller.warnings = warn(["lqr ignores the constraints. Use gradient or dp to keep them."] * problem.constrained)
+    return controller
+
+
+def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Feedback:
+    """Solve backwards for the cost to go, a quadratic form in z = (x - x*, 1, u - u*)."""
+    from scipy.integrate import solve_ivp
+
+    x, u = about or operating_point(problem)
+    expansion, known = _expansion(problem.task), len(x) + 1
+
+    def expanded(t: float) -> Array:
+        return expansion(t, x, u, problem.model._values).reshape(-1, known + len(u), known + len(u))
+
+    def rate(share: float, flat: Array, end: float, length: float) -> Array:
+        _, running, drift, *noises = expanded(end - share * length)
+        form = flat.reshape(drift.shape)
+        return length * (drift.T @ form + form @ drift + sum(b.T @ form @ b for b in noises) + running).ravel()
+
+    if not np.isfinite(expanded(problem.edges[-1])).all():
+        raise NumericalError(f"The model or the cost has no finite derivatives at the state {x}. Give another `about`.")
+    form, laws = expanded(problem.edges[-1])[0], []
+    for start, end in zip(problem.edges[-2::-1], problem.edges[:0:-1]):
+        size = np.abs(form).max() + (end - start) * np.abs(expanded(end)[1]).max() + 1e-300
+        with np.errstate(all="ignore"):
+            solution = solve_ivp(
+                rate, (0, 1), form.ravel(), "DOP853", args=(end, end - start), rtol=1e-9, atol=1e-14 * size
+            )
+        form = solution.y[:, -1].reshape(form.shape)
+        on_input = form[known:, known:]
+        if not solution.success or np.linalg.eigvalsh(on_input).min() < -1e-9 * np.abs(on_input).max():
+            raise NumericalError(
+                f"About the state {x}, the cost has no minimum in the input at time {start:.12g}. "
+                "Give an operating point where the cost is convex, or use gradient or dp."
+            )
+        laws.append(-pseudo_inverse(on_input) @ form[known:, :known])
+        closed = np.vstack([np.eye(known), laws[-1]])
+        form = np.pad(closed.T @ form @ closed, (0, len(u)))
+    gains, offsets = np.array(laws)[::-1, :, :-1], np.array(laws)[::-1, :, -1]
+    return affine_feedback(problem, "lqr", gains, u + offsets - gains @ x)
+
+
+def _arguments(task: Task) -> tuple[list[Symbolic], list[Symbolic]]:
+    """Return symbols (t, x, u, p) without the cost's state, and the same with it."""
+    _, states, inputs, parameters = task.dynamics.sizes
+    t, x, u, p = symbols(1, states - 1, inputs, parameters)
+    return [t, x, u, p], [t, column(x, 0), u, p]
+
+
+@built_once
+def _expansion(task: Task) -> Formula:
+    """Return the matrices in z of the terminal cost, the running cost, the drift and each noise, stacked."""
+    arguments, point = _arguments(task)
+    _, x, u, _ = arguments
+    drift, noise = task.dynamics.drift.symbolic(*point), task.dynamics.diffusion.symbolic(*point)
+    order = [*range(x.numel()), x.numel() + u.numel(), *range(x.numel(), x.numel() + u.numel())]
+
+    def quadratic(value: Symbolic) -> Symbolic:
+        hessian, slope = ca.hessian(value, column(x, u))
+        return ca.blockcat(hessian / 2, slope / 2, slope.T / 2, value)[order, order]
+
+    def linear(field: Symbolic) -> Symbolic:
+        return ca.vertcat(
+            ca.horzcat(ca.jacobian(field, x), field, ca.jacobian(field, u)), ca.SX(1 + u.numel(), len(order))
+        )
+
+    fields = [drift[:-1], *(noise[:-1, index] for index in range(noise.shape[1]))]
+    blocks = [quadratic(task.terminal.symbolic(*point)), quadratic(drift[-1]), *map(linear, fields)]
+    return Formula.of(arguments, ca.vertcat(*blocks), matrix=True)
+
+
+def operating_point(problem: Problem) -> tuple[Array, Array]:
+    """Return the cheaper equilibrium of those found from the origin and from the prior's mean."""
+    from scipy.optimize import minimize
+
+    model, task, states = problem.model, problem.task, len(problem.model.states)
+    mean, rest = problem.start.moments(model)[0], problem.rest[:, 0]
+
+    def figures(z: Array) -> Array:
+        """Return the change over the horizon at this rate: in each state, and in the cost."""
+        point = problem.edges[-1], [*z[:states], 0], z[states:], model._values
+        change = task.dynamics.drift(*point) * problem.cost.horizon
+        return np.nan_to_num(np.append(change[:-1], change[-1] + task.terminal(*point)), nan=1e100)
+
+    bounds, found = model._limits(model.states + model.inputs).T, []
+    for guess in (model._dynamics.clip(np.zeros(states)), mean):
+        first = np.append(guess, rest)
+        units = np.abs(figures(first)) + 1
+        balance = {"type": "eq", "fun": lambda z, units=units: (figures(z) / units)[:-1]}
+        result = minimize(
+            lambda z, units=units: figures(z)[-1] / units[-1],
+            first,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=balance,
+            tol=1e-12,
+        )
+        if np.abs(balance["fun"](result.x)).max() < 1e-5:
+            found.append(result.x)
+    best = min(found, key=lambda z: figures(z)[-1], default=np.append(mean, rest))
+    return best[:states], best[states:]

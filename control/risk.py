@@ -1,0 +1,48 @@
+"""Check a chance constraint on fresh paths, while a design is under way."""
+
+import itertools
+import math
+
+import numpy as np
+
+from ..filtering import Filter
+from ..sde.checks import Array
+from .beliefs import plant_sensors
+from .controller import Controller
+from .loop import Loop
+from .problem import Problem
+
+
+class RiskCheck:
+    """Measures controllers in the loop that they will run in, with enough paths for 500 breaches."""
+
+    def __init__(self, problem: Problem, feedback: Filter | None, seed: int, threads: int) -> None:
+        self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
+        self._filter, self._sensors = (
+            feedback,
+            None if feedback is None else plant_sensors(problem.model, feedback, None),
+        )
+        self._paths = math.ceil(500 / problem.cost.risk)
+        # Two standard errors to spare make it likely that the true risk is within the limit too.
+        self._allowed = problem.cost.risk * (1 - 2 / math.sqrt(500))
+
+    def margins(self, controller: Controller) -> Array:
+        """Return each fresh path's worst margin. A failed path counts as a breach."""
+        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
+        runs = loop.run_all(self._paths, 0, self._threads)
+        return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
+
+    def holds(self, margins: Array) -> bool:
+        """Tell whether few enough paths broke a constraint."""
+        return bool(np.mean(margins > 0) <= self._allowed)
+
+    def shortfall(self, margins: Array) -> float:
+        """Return how far the margins must fall for the check to pass comfortably."""
+        return float(np.quantile(margins, 1 - 0.9 * self._allowed))
+
+    def complaint(self, margins: Array) -> str:
+        """Return the warning for a design that fails the check."""
+        return (
+            f"The constraints are broken on {np.mean(margins > 0):.1%} of fresh paths, and the accepted risk is "
+            f"{self.problem.cost.risk:.1%}. They may be out of reach: loosen them, or widen the inputs' bounds."
+        )
