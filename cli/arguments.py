@@ -100,4 +100,14 @@ def parser() -> argparse.ArgumentParser:
     add("--tolerance", type=float, metavar="E", help="strong error wanted (default: 0.1%% of the distance moved)")
     add("--paths", type=float, default=200, metavar="N", help="number of paths (default 200)")
     add("--out", metavar="FILE", help="write the errors and times as CSV")
+
+    add = command("control", "design a controller and measure its cost", "model", "--particles", *_NUMERICS, "--plot")
+    add("--method", choices=["lqr", "gradient", "dp", "mppi"], required=True, help="the designer")
+    add("--period", type=float, required=True, metavar="DT", help="time for which each input is held")
+    add("--feedback", choices=["state", "filter"], default="state", help="what the controller sees (default state)")
+    add("--filter", choices=_FILTERS, help="for --feedback filter (default: ukf, or particle with mppi)")
+    add("--policy", choices=["network", "affine"], help="for gradient (default network)")
+    add("--cvar", type=float, metavar="LEVEL", help="for gradient: minimise the mean cost beyond this quantile")
+    add("--paths", type=float, metavar="N", help="fresh paths to measure on (default 20000; 200 for mppi or particles)")
+    add("--out", metavar="FILE", help="save the controller; a name that ends in .csv gets trajectories instead")
     return root

@@ -3,6 +3,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from itokit import control
+
 
 def test_filter_writes_the_estimate_and_its_plot(itokit):
     result = itokit("filter @duffing @log --json --out x.csv --plot x.png")
@@ -64,3 +66,10 @@ def test_fit_writes_a_model_file_that_keeps_the_comments(itokit, root, method):
     result = itokit(f"fit model.toml @log --method {method} --out fitted.toml --json")
     assert result["params"]["r"]["value"] == pytest.approx(0.1, abs=0.03)
     assert Path("fitted.toml").read_text() == text.replace("0.2, fit", f"{result['params']['r']['value']!r}, fit")
+
+
+def test_control_saves_the_controller_and_compares_with_none(itokit):
+    result = itokit("control @lqg --method lqr --period 0.1 --feedback filter --out lqg.controller --plot c.png --json")
+    assert result["cost"] == pytest.approx(2.4161, abs=3 * result["cost_se"])
+    assert result["comparison"]["no control"]["difference"] > 1
+    assert control.load("lqg.controller").states == ("x", "v")

@@ -1,0 +1,34 @@
+"""Planning from the particle cloud against planning from its mean, on simulated runs.
+
+A boat knows its distance from the middle of a channel, but not its side. There are rocks at that
+distance on both sides. The mean of the belief lies in open water, so a planner that trusts it stays put.
+"""
+
+import numpy as np
+from common import options, save
+
+from itokit import control, filtering, sde
+
+arguments = options()
+boat = sde.Model(
+    lambda t, x, u, p: u, lambda t, x, u, p: 0.05, states=["offset"], inputs=["rudder"], bounds={"rudder": (-1, 1)}
+)
+sonar = filtering.Sensor("sonar", lambda t, x, u, p: abs(x[0]), sd=0.4)
+prior = filtering.Prior.from_samples([-1, 1])
+cost = control.Cost(lambda t, x, u, p: 10 * np.exp(-(((abs(x[0]) - 1) / 0.25) ** 2)) + u[0] ** 2, horizon=2)
+
+filter = filtering.ParticleFilter(boat, [sonar], prior, particles=200)
+cloud, mean = (
+    control.evaluate(
+        boat,
+        cost,
+        prior,
+        control.mppi(boat, cost, prior, period=0.1, belief=belief),
+        feedback=filter,
+        paths=20 if arguments.quick else 400,
+    )
+    for belief in ("cloud", "mean")
+)
+saving, error = mean.minus(cloud)
+print(f"cost from the cloud {cloud.cost:.2f}, from the mean {mean.cost:.2f}; saving {saving:.2f} +- {error:.2f}")
+save(cloud.plot(mean, ("from the cloud", "from the mean")), arguments.out)
