@@ -18,10 +18,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--seed": {"type": int, "default": 0, "metavar": "N", "help": "seed of all randomness (default 0)"},
     "--threads": {"type": int, "metavar": "N", "help": "threads to use (default: all processors)"},
     "--set": {"action": "append", "default": [], "metavar": "NAME=VALUE", "help": "change a parameter"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster, such as tcp://127.0.0.1:8786"},
     "--plot": {"metavar": "FILE", "help": "save the figure as .png, .svg or .pdf"},
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
-_NUMERICS = ("--order", "--step", "--accuracy", "--tolerance", "--seed", "--threads", "--set")
+_NUMERICS = ("--order", "--step", "--accuracy", "--tolerance", "--seed", "--threads", "--scheduler", "--set")
 # The keyword arguments of files.read_log.
 LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "the time column"},
@@ -67,10 +68,12 @@ def parser() -> argparse.ArgumentParser:
     add("--until", type=float, required=True, metavar="T", help="last time")
     add("--every", type=float, metavar="DT", help="time between outputs (default: a hundredth of the span)")
     add("--paths", type=float, default=1, metavar="N", help="number of paths (default 1)")
-    add("--out", metavar="FILE", help="write the paths as CSV")
+    add("--summary", action="store_true", help="keep only statistics, so that any number of paths fits")
+    add("--out", metavar="FILE", help="write the paths, or the summary, as CSV")
 
     add = command("filter", "estimate the states from a log", "model", "log", "--particles", *_NUMERICS, "--plot")
     add("--method", choices=_FILTERS, default="particle", help="(default particle)")
+    add("--runs", type=float, metavar="N", help="also test the filter on N simulated logs like this one")
     add("--smooth", action="store_true", help="let later readings improve each row too")
     add("--until", type=float, metavar="T", help="ignore rows after this time")
     add("--out", metavar="FILE", help="write the estimate as CSV")

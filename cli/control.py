@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> Outcome:
     options = (
         {"period": arguments.period, "paths": 200 if slow else 20_000, "progress": True}
         | numerics
-        | given(arguments, "paths")
+        | given(arguments, "paths", "executor")
     )
 
     controller = _design(arguments, study, feedback, numerics)

@@ -3,7 +3,6 @@
 from argparse import Namespace
 
 from .. import sde
-from ..sde import checks
 from .loading import given, load_inputs, load_study
 from .outcome import Outcome, Table, settings
 from .output import write_csv
@@ -18,8 +17,7 @@ def run(arguments: Namespace) -> Outcome:
         options["orders"] = sorted(set(arguments.order))
     if arguments.step is not None:
         options["steps"] = [arguments.step / 2**halvings for halvings in range(5)]
-    x0 = study.prior.draw(study.model, checks.count("--paths", arguments.paths), arguments.seed)
-    result = sde.convergence(study.model, x0, start=start, inputs=log, progress=True, **options)
+    result = sde.convergence(study.model, study.prior, start=start, inputs=log, progress=True, **options)
     frame = result.to_pandas()
     if arguments.out:
         write_csv(arguments.out, frame)
@@ -27,7 +25,7 @@ def run(arguments: Namespace) -> Outcome:
     runs = frame.reset_index()
     return Outcome(
         f"Strong convergence: {study.model.name}",
-        {"paths": len(x0), **settings(result, "tolerance", "error_floor", "resolution", "seed")},
+        {"paths": int(arguments.paths), **settings(result, "tolerance", "error_floor", "resolution", "seed")},
         settings(result, "slopes", "steps_for_tolerance") | {"runs": runs.to_dict("records")},
         [
             Table("Orders", ("order", "fitted slope", "step for the tolerance"), summary),

@@ -15,7 +15,18 @@ def run(arguments: Namespace) -> Outcome:
     estimate = filter.run(log, smooth=arguments.smooth, progress=True)
     if arguments.out:
         write_csv(arguments.out, estimate.to_pandas())
-    return describe(study.model.name, estimate)
+    outcome = describe(study.model.name, estimate)
+    if arguments.runs is None:
+        return outcome
+    trials = filtering.monte_carlo(filter, log, progress=True, **given(arguments, "runs", "smooth", "seed", "executor"))
+    errors = trials.to_pandas()
+    table = Table(
+        f"On {len(trials.errors)} simulated logs",
+        ("state", "rms error", "claimed sd", "in the 90% band"),
+        list(errors.itertuples()),
+    )
+    details = outcome.details | {"simulated": errors.to_dict("index")}
+    return Outcome(outcome.title, outcome.facts, details, [*outcome.tables, table], [*outcome.figures, trials.plot])
 
 
 def describe(name: str, estimate: filtering.Estimate) -> Outcome:

@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> Outcome:
         result = filtering.fit(filter, log, study.free, progress=True)
         extra, tables = {"rows": len(result.estimate.times)}, [innovation_table(result.estimate)]
     else:
-        options = given(arguments, "samples", "chains", "seed")
+        options = given(arguments, "samples", "chains", "seed", "executor")
         result = filtering.sample_posterior(filter, log, study.free, progress=True, **options)
         extra, tables = settings(result, "acceptance", "seed") | {"largest_r_hat": max(result.r_hat.values())}, []
     if arguments.out:

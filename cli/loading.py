@@ -1,6 +1,9 @@
 """Turn arguments into the study, the log and the keyword arguments of the library."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import Any
 
 from .. import files, filtering
@@ -19,6 +22,26 @@ _CLOUDS = {
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Return the options that the user set, so that the library's defaults serve for the others."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+@contextmanager
+def cluster(arguments: Namespace) -> Iterator[Executor | None]:
+    """Yield the executor of the Dask cluster that --scheduler names, or None."""
+    if not getattr(arguments, "scheduler", None):
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
+    try:
+        client = Client(arguments.scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {arguments.scheduler}: {error}. Check the address."
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)
 
 
 def load_study(arguments: Namespace) -> files.Study:

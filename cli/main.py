@@ -17,11 +17,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Imported only now, so that --help answers at once.
         from ..sde import AccuracyWarning, InputError, NumericalError
+        from .loading import cluster
         from .output import check_outputs, deliver
 
         try:
             check_outputs(arguments)
-            with warnings.catch_warnings(record=True) as caught:
+            with warnings.catch_warnings(record=True) as caught, cluster(arguments) as arguments.executor:
                 warnings.simplefilter("always", AccuracyWarning)
                 outcome = importlib.import_module(f".{arguments.command}", __package__).run(arguments)
             doubts = dict.fromkeys(str(each.message) for each in caught if each.category is AccuracyWarning)

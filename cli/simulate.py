@@ -1,7 +1,9 @@
 """itokit simulate"""
 
+import functools
 import math
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -12,29 +14,39 @@ from .loading import NUMERICS, given, load_inputs, load_study
 from .outcome import Outcome, Table, settings
 from .output import write_csv
 
+_MOST_KEPT = 50_000
+
 
 def run(arguments: Namespace) -> Outcome:
     """Simulate from the prior."""
     study = load_study(arguments)
     start, log = load_inputs(arguments, study)
     times = _times(start, arguments.until, arguments.every)
-    x0 = study.prior.draw(study.model, checks.count("--paths", arguments.paths), arguments.seed)
-    paths = sde.simulate(study.model, x0, times, inputs=log, progress=True, **given(arguments, *NUMERICS))
+    options = given(arguments, "paths", "executor", *NUMERICS) | {"inputs": log, "progress": True}
+    count = checks.count("--paths", arguments.paths)
+    # Paths that nobody will look at need not be kept.
+    if arguments.summary or (count > _MOST_KEPT and not arguments.out):
+        result = sde.summarize(study.model, study.prior, times, **options)
+        mean, sd, table = result.mean[-1], result.sd[-1], result.to_pandas
+    else:
+        result = sde.simulate(study.model, study.prior, times, **options)
+        mean, sd = result.states[:, -1].mean(axis=0), result.states[:, -1].std(axis=0, ddof=count > 1)
+        table = functools.partial(_time_first, result)
     if arguments.out:
-        frame = paths.to_pandas()
-        write_csv(arguments.out, frame.swaplevel() if len(x0) > 1 else frame.loc[0])
-    last = paths.states[:, -1]
-    rows = list(zip(paths.names, last.mean(axis=0).tolist(), last.std(axis=0).tolist()))
+        write_csv(arguments.out, table())
+    rows = list(zip(result.names, mean.tolist(), sd.tolist()))
     return Outcome(
         f"Simulated: {study.model.name}",
-        {
-            "paths": len(x0),
-            **settings(paths, "order", "accuracy", "step", "steps", "time_scale", "bounded_steps", "seed"),
-        },
+        {"paths": count}
+        | settings(result, "order", "accuracy", "step", "steps", "time_scale", "bounded_steps", "seed"),
         {"last_state": {name: {"mean": mean, "sd": sd} for name, mean, sd in rows}},
         [Table(f"At time {times[-1]:.12g}", ("state", "mean", "sd"), rows)],
-        [paths.plot],
+        [result.plot],
     )
+
+
+def _time_first(paths: sde.Paths) -> Any:
+    return paths.to_pandas().swaplevel() if len(paths.states) > 1 else paths.to_pandas().loc[0]
 
 
 def _times(start: float, until: float, every: float | None) -> Array:

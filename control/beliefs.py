@@ -16,7 +16,7 @@ from ..filtering.rows import Rows
 from ..filtering.sensors import Bank
 from ..sde import InputError, Model, NumericalError
 from ..sde.checks import Array
-from ..sde.machine import random_key, standard_normals
+from ..sde.machine import random_key
 from ..sde.stepsize import balanced_normals
 
 
@@ -40,29 +40,7 @@ def plant_sensors(plant: Model, filter: Filter, sensors: Sequence[Sensor] | None
     """Return the sensors that make the readings: the filter's own, unless others are given."""
     if not isinstance(filter, Filter):
         raise InputError(f"feedback must be a filter, not {type(filter).__name__}. Leave it out for the true state.")
-    if filter.model.inputs != plant.inputs:
-        raise InputError(f"The filter has the inputs {filter.model.inputs}, but the plant has {plant.inputs}.")
-    if sensors is None and (filter.model.states, list(filter.model.params)) != (plant.states, list(plant.params)):
-        raise InputError("The plant has other states or parameters than the filter's model. Give its own sensors.")
-    bank = filter._bank if sensors is None else Bank.of(plant, sensors)
-    if bank.names != filter._bank.names:
-        raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {filter._bank.names}.")
-    if any(bank.densities):
-        raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
-    return bank
-
-
-def noisy_readings(bank: Bank, point: tuple[float, Array, Array, Array], seed: int, period: int, first: int) -> Array:
-    """Return (sensor, path) readings of the plant at (t, x, u, p)."""
-    values, sds = bank.read(*point)
-    normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=period, first_path=first)
-    errors = np.einsum("ij,jn->in", np.linalg.cholesky(bank.correlation), normals)
-    for sensor, dof in enumerate(bank.dofs):
-        if dof:
-            from scipy.special import ndtr, stdtrit
-
-            errors[sensor] = stdtrit(dof, ndtr(errors[sensor]))
-    return values + sds * errors
+    return filter._plant_sensors(plant, sensors)
 
 
 class Observers(Protocol):

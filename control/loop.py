@@ -16,7 +16,7 @@ from ..filtering.sensors import Bank
 from ..sde.checks import Array
 from ..sde.machine import random_key
 from ..sde.parallel import batches, each
-from .beliefs import noisy_readings, observers
+from .beliefs import observers
 from .controller import Controller, places
 from .problem import NO_CONSTRAINT, Problem
 
@@ -74,7 +74,7 @@ class Loop:
         for period, t in enumerate(problem.edges[:-1].tolist()):
             mean, cloud = x[:-1], x[None, :-1]
             if watchers and self.sensors:
-                readings = noisy_readings(self.sensors, (t, x[:-1], u, problem.model._values), seed, period, first)
+                readings = self.sensors.noisy((t, x[:-1], u, problem.model._values), seed, period, first)
                 before = problem.edges[max(period - 1, 0)]
                 mean, cloud = watchers.observe(before, t, u, readings, controller._samples_wanted)
                 alive &= np.isfinite(cloud).all(axis=(0, 1))

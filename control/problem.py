@@ -139,7 +139,7 @@ class Problem:
 
     def first_states(self, count: int, seed: int, purpose: str, first: int = 0) -> Array:
         """Return draws from the prior, with a cost of zero so far."""
-        return np.vstack([self.start.draw(self.model, count, seed, first, f"{purpose} prior"), np.zeros(count)])
+        return np.vstack([self.start.draw(self.model, seed, first, count, f"{purpose} prior"), np.zeros(count)])
 
     @functools.cached_property
     def rows(self) -> Array:

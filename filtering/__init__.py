@@ -11,6 +11,7 @@ from .particle import ParticleFilter
 from .posterior import Posterior, sample_posterior
 from .prior import Prior
 from .sensors import Sensor
+from .trials import Trials, monte_carlo
 
 __all__ = [
     "EnsembleKalmanFilter",
@@ -24,7 +25,9 @@ __all__ = [
     "Prior",
     "Sensor",
     "Transition",
+    "Trials",
     "UnscentedKalmanFilter",
     "fit",
+    "monte_carlo",
     "sample_posterior",
 ]

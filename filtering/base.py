@@ -53,6 +53,7 @@ class Filter(abc.ABC):
         self._bank = Bank.of(model, sensors)
         self._start = Start.of(model, prior)
         self._seed = 0
+        self._at_prior: Memory = {}
         self._memory: Memory = {}
 
     time = property(lambda self: self._memory["time"])
@@ -63,17 +64,9 @@ class Filter(abc.ABC):
 
     def reset(self) -> None:
         """Go back to the prior."""
-        mean, cov = self._start.moments(self.model)
-        self._bank.require_noise(self.model._point(0, mean, None))
-        self._memory = {
-            "time": self._start.time,
-            "inputs": None,
-            "mean": mean,
-            "cov": cov,
-            "innovations": np.full(len(self._bank.names), np.nan),
-            "log_likelihood": 0.0,
-            **self._first_memory(),
-        }
+        if not self._at_prior:
+            self._at_prior = self._prior_memory()
+        self._memory = dict(self._at_prior)
 
     def with_params(self, **values: float) -> Self:
         """Return this filter with other parameter values, at the prior. Nothing is compiled again."""
@@ -99,12 +92,9 @@ class Filter(abc.ABC):
         """
         arrays = log_arrays(self.model, self._bank, log)
         checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 6, "Filter the log in parts.")
-        runner = copy.copy(self)
-        if restart:
-            runner.reset()
+        memory = self._at_prior if restart else self._memory
         with progress_bar(progress, len(log), "Filtering") as advance:
-            rows, track = runner._take(*arrays, smooth=smooth, advance=advance)
-        self._memory = runner._memory
+            rows, track = self._take(*arrays, smooth, advance, memory)
         return self._estimate(rows, track, smooth)
 
     def update(self, time: float, readings: Any = None, inputs: Any = None) -> Array:
@@ -167,12 +157,39 @@ class Filter(abc.ABC):
             self._memory = {key: _like(key, content["memory"][key], value) for key, value in template.items()}
         return self
 
+    def _prior_memory(self) -> Memory:
+        mean, cov = self._start.moments(self.model)
+        self._bank.require_noise(self.model._point(0, mean, None))
+        return {
+            "time": self._start.time,
+            "inputs": None,
+            "mean": mean,
+            "cov": cov,
+            "innovations": np.full(len(self._bank.names), np.nan),
+            "log_likelihood": 0.0,
+            **self._first_memory(),
+        }
+
     def _restarted(self, model: Model, seed: int | None = None) -> Self:
         """Return a copy at the prior, for a model that differs only in its parameter values."""
         changed = copy.copy(self)
         changed.model, changed._seed = model, self._seed if seed is None else seed
+        changed._at_prior = {}
         changed.reset()
         return changed
+
+    def _plant_sensors(self, plant: Model, sensors: Sequence[Sensor] | None) -> Bank:
+        """Return the sensors that make simulated readings of a plant: the filter's own, unless others are given."""
+        if self.model.inputs != plant.inputs:
+            raise InputError(f"The filter has the inputs {self.model.inputs}, but the plant has {plant.inputs}.")
+        if sensors is None and (self.model.states, list(self.model.params)) != (plant.states, list(plant.params)):
+            raise InputError("The plant has other states or parameters than the filter's model. Give its own sensors.")
+        bank = self._bank if sensors is None else Bank.of(plant, sensors)
+        if bank.names != self._bank.names:
+            raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {self._bank.names}.")
+        if any(bank.densities):
+            raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
+        return bank
 
     def _take(
         self,
@@ -181,9 +198,11 @@ class Filter(abc.ABC):
         readings: Array,
         smooth: bool = False,
         advance: Callable[[float], object] = lambda done: None,
+        memory: Memory | None = None,
     ) -> tuple[Rows, Track]:
-        rows = Rows.after(self.model, self.time, self._memory["inputs"], times, inputs, readings)
-        memory = dict(self._memory)
+        """Go through the rows from this memory, or from where the filter stands."""
+        memory = dict(memory or self._memory)
+        rows = Rows.after(self.model, memory["time"], memory["inputs"], times, inputs, readings)
         track = self._process(memory, rows, smooth, advance)
         self._memory = memory | {
             "time": float(times[-1]),
@@ -191,7 +210,7 @@ class Filter(abc.ABC):
             "mean": track.mean[-1].copy(),
             "cov": track.cov[-1].copy(),
             "innovations": track.innovations[-1].copy(),
-            "log_likelihood": self.log_likelihood + float(track.log_likelihoods.sum()),
+            "log_likelihood": memory["log_likelihood"] + float(track.log_likelihoods.sum()),
         }
         return rows, track
 

@@ -10,9 +10,9 @@ import numpy as np
 from ..sde import Model, NumericalError, PathAccuracy, checks, stepsize
 from ..sde.checks import Array
 from ..sde.machine import random_key, thread_count
-from ..sde.method import Method
+from ..sde.method import Method, share_of_pieces
 from ..sde.stepper import Point
-from ..sde.timeline import Timeline
+from ..sde.timeline import step_counts
 from .base import Filter, Memory
 from .prior import Prior
 from .resampling import systematic
@@ -60,7 +60,7 @@ class CloudFilter(Filter):
     def _first_memory(self) -> Memory:
         inputs = len(self.model.inputs)
         return {
-            "x": self._start.draw(self.model, self._count, self._seed),
+            "x": self._start.draw(self.model, self._seed, 0, self._count),
             "weights": np.ones(self._count),
             "seed": self._seed,
             "key": random_key(self._seed, "particles"),
@@ -85,10 +85,13 @@ class CloudFilter(Filter):
         memory["moves"] += 1
         if self._probe_is_due(memory, row):
             self._probe(memory, row)
-        timeline = Timeline(np.array([row.starts, row.times]), row.held[None], row.slopes[None])
-        steps = self._numerics.rows(self._stepper, timeline, memory["step"], memory["time_scale"], memory["longest"])
-        memory["longest"] = max(memory["longest"], float(steps[0, 1]))
-        return steps
+        gap = float(row.times - row.starts)
+        count = int(step_counts(row.starts, row.times, memory["step"]))
+        longest = memory["longest"] = max(memory["longest"], gap / count)
+        pieces = share_of_pieces(
+            self._numerics.pieces(self._stepper, longest, memory["time_scale"]), gap / count, longest
+        )
+        return np.array([[row.starts, gap / count, count, pieces, *row.held, *row.slopes]])
 
     def _probe_is_due(self, memory: Memory, row: Rows) -> bool:
         """Look at the step often at first, and whenever the gaps or inputs outgrow those seen."""
@@ -97,10 +100,11 @@ class CloudFilter(Filter):
             return True
         if self._numerics.step:
             return moves % _ROWS_BETWEEN_PROBES == 0
+        if moves.bit_count() == 1 or moves % _ROWS_BETWEEN_PROBES == 0:
+            return True
         low, high = memory["probed_inputs"]
         driving = np.where(self.model._dynamics.ramps, row.inputs, row.held)
-        outgrown = (np.abs(driving - (low + high) / 2) > high - low).any()
-        return bool(outgrown) or moves.bit_count() == 1 or moves % _ROWS_BETWEEN_PROBES == 0
+        return bool((np.abs(driving - (low + high) / 2) > high - low).any())
 
     def _probe(self, memory: Memory, row: Rows) -> None:
         gap, first = float(row.times - row.starts), memory["moves"] == 1

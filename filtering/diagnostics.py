@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from ..sde import InputError, checks
 from ..sde.checks import Array
 from ..sde.errors import listing
 from .rows import Rows, Track
@@ -28,23 +30,29 @@ class Verdict(NamedTuple):
     whiteness_p: float  # Ljung and Box's test; a small value means correlation
 
 
+def band_width(level: float) -> float:
+    """Return how many sd to each side of a Gaussian's mean hold this share of it."""
+    if not 0 < checks.number("level", level) < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
 def judge(innovations: Array) -> Verdict:
     """Summarise one sensor's innovations, in which NaN is a blank."""
-    values = np.clip(innovations[~np.isnan(innovations)], -1e100, 1e100)
-    count = len(values)
+    values = innovations[innovations == innovations]
+    count, sizes = len(values), np.sort(np.minimum(np.abs(values), 1e100))
     if not count:
         return Verdict(0, *[math.nan] * 5)
-    size = float(values.mean()), math.sqrt(np.mean(values**2)), float(np.abs(values).max())
+    size = float(values.sum()) / count, math.sqrt(sizes @ sizes / count), float(sizes[-1])
     # Clipping keeps a few outliers from hiding, or faking, a correlation.
-    limit = 5 * np.median(np.abs(values))
-    centred = np.clip(values, -limit, limit)
-    centred -= centred.mean()
-    if count < 20 or not (power := centred @ centred):
+    limit, lags = 5 * sizes[count // 2], min(_LAGS, count // 5)
+    centred = np.minimum(np.maximum(values, -limit), limit)
+    centred -= centred.sum() / count
+    power, *products = np.asarray(np.correlate(np.concatenate([centred, np.zeros(lags)]), centred), float).tolist()
+    if count < 20 or not power:
         return Verdict(count, *size, math.nan, math.nan)
-    lags = np.arange(1, min(_LAGS, count // 5) + 1)
-    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / power
-    statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
-    return Verdict(count, *size, float(correlations[0]), _chi_square_tail(statistic, len(lags)))
+    statistic = count * (count + 2) * sum((value / power) ** 2 / (count - lag) for lag, value in enumerate(products, 1))
+    return Verdict(count, *size, products[0] / power, _chi_square_tail(statistic, lags))
 
 
 def _chi_square_tail(statistic: float, freedom: int) -> float:
@@ -93,7 +101,7 @@ def incidents(bank: Bank, rows: Rows, track: Track, particles: int | None) -> It
                 f"Sensor {name!r}: skipped {rejected.sum()} readings that were beyond its gate or impossible, "
                 f"at the times {listing(rows.times[rejected].tolist())}. If they are sound, widen the gate or sd."
             )
-    if (thin := np.flatnonzero(collapsed(track.ess, particles))).size:
+    if particles and (thin := np.flatnonzero(collapsed(track.ess, particles))).size:
         worst = thin[np.argmin(track.ess[thin])]
         surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=1e300)
         yield (

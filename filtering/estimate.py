@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..sde import InputError, checks, plotting
 from ..sde.checks import Array
-from .diagnostics import collapsed, judge
+from .diagnostics import band_width, collapsed, judge
 from .rows import Rows, Track
 
 if TYPE_CHECKING:
@@ -64,19 +63,29 @@ class Estimate:
     @classmethod
     def _of(cls, rows: Rows, track: Track, **settings: Any) -> Estimate:
         """Merge the rows that share a time. Of a sensor's innovations at one time, the last is kept."""
-        times, first, group = np.unique(rows.times, return_index=True, return_inverse=True)
-        last = np.append(first[1:], len(group)) - 1
-        innovations = np.full((len(times), track.innovations.shape[1]), np.nan)
-        row, sensor = np.nonzero(~np.isnan(track.innovations))
-        innovations[group[row], sensor] = track.innovations[row, sensor]
+        times, innovations = rows.times, track.innovations
+        mean, cov, ess, log_likelihoods, rejected = (
+            track.mean,
+            track.cov,
+            track.ess,
+            track.log_likelihoods,
+            track.rejected,
+        )
+        if (times[1:] == times[:-1]).any():
+            times, first, group = np.unique(times, return_index=True, return_inverse=True)
+            mean, cov, ess = (values[np.append(first[1:], len(group)) - 1] for values in (mean, cov, ess))
+            log_likelihoods, rejected = np.add.reduceat(log_likelihoods, first), np.logical_or.reduceat(rejected, first)
+            row, sensor = np.nonzero(~np.isnan(innovations))
+            innovations = np.full((len(times), innovations.shape[1]), np.nan)
+            innovations[group[row], sensor] = track.innovations[row, sensor]
         return cls(
-            times=times,
-            mean=track.mean[last],
-            cov=track.cov[last],
-            log_likelihoods=np.add.reduceat(track.log_likelihoods, first),
+            times=times.copy(),
+            mean=mean,
+            cov=cov,
+            log_likelihoods=log_likelihoods,
             innovations=innovations,
-            rejected=np.logical_or.reduceat(track.rejected, first),
-            ess=None if math.isnan(track.ess[0]) else track.ess[last],
+            rejected=rejected,
+            ess=None if math.isnan(ess[0]) else ess,
             **settings,
         )
 
@@ -97,9 +106,7 @@ class Estimate:
 
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """Return the lower and upper edges of the Gaussian band that holds this share of the belief."""
-        if not 0 < checks.number("level", level) < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self.sd
+        reach = band_width(level) * self.sd
         return self.mean - reach, self.mean + reach
 
     def coverage(self, truth: Any, level: float = 0.9) -> Array:

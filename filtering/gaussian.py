@@ -110,7 +110,7 @@ class GaussianFilter(Filter):
         return {
             "settings": [len(gaps), self._numerics.tolerance, attempts, *gates],
             "p": self.model._values,
-            "times": np.column_stack([rows.starts, rows.times, fixed]),
+            "times": np.array([rows.starts, rows.times, fixed]).T.copy(),
             "signals": np.atleast_3d(np.concatenate(signals, axis=1)),
         }
 
@@ -131,8 +131,13 @@ class GaussianFilter(Filter):
             belief = parts[-1]["track"][-1, : moments.size + 1]
             advance(size)
         output = np.concatenate([part["track"][..., 0] for part in parts])
-        log_likelihoods, longest = output[:, moments.size + 1 : moments.size + 3].T
-        innovations, used = np.split(output[:, moments.size + 3 :], 2, axis=1)
+        figures, sensors = output[:, moments.size + 1 :], len(self._bank.names)
+        log_likelihoods, longest, innovations, used = (
+            figures[:, 0],
+            figures[:, 1],
+            figures[:, 2:-sensors],
+            figures[:, -sensors:],
+        )
         memory.update(next_step=float(belief[-1, 0]), longest=max(memory["longest"], float(longest.max())))
         blank = np.isnan(rows.readings)
         track = Track(
@@ -150,11 +155,10 @@ class GaussianFilter(Filter):
         return track
 
     def _require_finite(self, rows: Rows, output: Array, first: Array) -> None:
-        variances = output[:, np.diag(self._places)]
         sound = np.isfinite(output[:, : self._moments.size + 2]).all(axis=1)
-        sound &= (variances >= -1e-6 * np.fmax.accumulate(np.abs(variances)) - 1e-200).all(axis=1) | (
-            not self._numerics.step
-        )
+        variances = output[:, self._places.diagonal()]
+        if self._numerics.step and variances.min() < 0:
+            sound &= (variances >= -1e-6 * np.fmax.accumulate(np.abs(variances)) - 1e-200).all(axis=1)
         if not sound.all():
             row = int(sound.argmin())
             state = zip(self.model.states, output[row - 1] if row else first)

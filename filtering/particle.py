@@ -10,7 +10,7 @@ import numpy as np
 
 from ..sde import Model, PathAccuracy, checks
 from ..sde.checks import Array
-from ..sde.method import DEFAULT_TOLERANCE, rounds
+from ..sde.method import DEFAULT_TOLERANCE
 from .algebra import packed_places
 from .base import Memory
 from .cloud import CloudFilter
@@ -32,6 +32,11 @@ class _Weighed(NamedTuple):
     @property
     def top(self) -> float:
         return float(self.log_weights[0, self.best])
+
+
+def _in_sd(mean: float, mean_square: float) -> float:
+    """Return a residual's mean over its standard deviation."""
+    return mean / math.sqrt(max(mean_square - mean * mean, 1e-15 * mean_square, 1e-300))
 
 
 class ParticleFilter(CloudFilter):
@@ -84,6 +89,8 @@ class ParticleFilter(CloudFilter):
         self._threshold = checks.fraction("threshold", threshold)
         self._constants = model._dynamics.constants() if jitter else []
         self._weighing = weighing_kernel(self._stepper, self._bank, self._proposal)
+        # Freeing one large block teaches the C library to keep each row's arrays, not page them in afresh.
+        np.empty(min(20 * self._count * len(model.states), 4_000_000))
         self._summing = summing_kernel(len(model.states))
         self._places = packed_places(len(model.states))
 
@@ -158,19 +165,15 @@ class ParticleFilter(CloudFilter):
             key=memory["key"],
             stream=memory["rows"],
             threads=self._threads,
-            rounds=max(rounds(steps), 1),
+            rounds=1 + steps[0, 2] * steps[0, 3],
         )
-        failed, weight = outputs["prediction"][:2]
-        with np.errstate(all="ignore"):
-            first, second = outputs["prediction"][2:].reshape(2, -1) / weight
-            innovations = np.where(used, first / np.sqrt(np.maximum(second - first**2, 1e-15 * second)), np.nan)
-        return _Weighed(
-            outputs["moved"],
-            outputs["posterior"],
-            int(outputs["posterior"].argmax()),
-            int(failed),
-            innovations,
-        )
+        failed, weight, *sums = outputs["prediction"].tolist()
+        innovations = [
+            _in_sd(first / weight, second / weight) if is_used and weight > 0 else math.nan
+            for first, second, is_used in zip(sums, sums[len(used) :], used.tolist())
+        ]
+        best = int(outputs["posterior"].argmax())
+        return _Weighed(outputs["moved"], outputs["posterior"], best, int(failed), np.array(innovations))
 
     def _guidance(self, memory: Memory, steps: Array) -> dict[str, Any]:
         """Return the arrays that the proposal reads."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..sde import InputError, Model, checks
 from ..sde.checks import Array
+from ..sde.ensemble import Starts
 from ..sde.formula import Formula
 from ..sde.machine import random_key, standard_normals
 from ..sde.tracing import trace
@@ -68,7 +70,11 @@ class Prior:
         """Return `count` states, as (draw, state), at the model's parameter values."""
         count = checks.count("count", count)
         checks.memory("The draws", count * len(model.states), "Ask for fewer.")
-        return Start.of(model, self).draw(model, count, checks.seed(seed)).T
+        return Start.of(model, self).draw(model, checks.seed(seed), 0, count).T
+
+    def _starts(self, model: Model, seed: int) -> Starts:
+        """Let `sde.simulate`, which cannot import this package, draw from the prior."""
+        return Start.of(model, self)._starts(model, seed)
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,10 @@ class Start:
                 raise InputError(f"The prior puts {name!r} at {value:g}, outside its bounds {model.bounds[name]}.")
         return mean, (cov + cov.T) / 2
 
-    def draw(self, model: Model, count: int, seed: int, first: int = 0, purpose: str = "prior") -> Array:
+    def _starts(self, model: Model, seed: int) -> Starts:
+        return functools.partial(self.draw, model, seed)
+
+    def draw(self, model: Model, seed: int, first: int, count: int, purpose: str = "prior") -> Array:
         """Return the draws from `first` on, as (state, draw)."""
         mean, cov = self.moments(model)
         if self.samples is not None:

@@ -11,15 +11,15 @@ Random = np.random.Generator
 
 
 def _scaled_sums(weights: Array, count: int) -> Array:
-    sums = np.cumsum(weights)
+    sums = weights.cumsum()
     sums *= count / sums[-1]
     return sums
 
 
 def _from_ends(ends: Array, count: int) -> Array:
     """Return the indices, given for each particle how many places it and those before it fill."""
-    ends[np.searchsorted(ends, ends[-1]) :] = count  # round-off must not leave a place empty
-    return np.cumsum(np.bincount(ends, minlength=count + 1)[:count])
+    ends[ends.searchsorted(ends[-1]) :] = count  # round-off must not leave a place empty
+    return np.bincount(ends, minlength=count + 1)[:count].cumsum()
 
 
 def systematic(weights: Array, count: int, random: Random) -> Array:

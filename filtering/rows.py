@@ -56,7 +56,7 @@ def log_arrays(model: Model, bank: Bank, log: Any) -> tuple[Array, Array, Array]
     """Return a log's times, inputs and readings."""
     times = log_times(log)
     readings = np.column_stack([log_column(log, column, "sensor") for column in bank.columns])
-    return times, log_inputs(model, log), readings
+    return times, log_inputs(model, log, times), readings
 
 
 @dataclass(frozen=True)

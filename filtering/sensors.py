@@ -12,6 +12,7 @@ import numpy as np
 from ..sde import InputError, Model, checks
 from ..sde.checks import Array
 from ..sde.formula import Formula, Symbolic, ca, column, entries
+from ..sde.machine import random_key, standard_normals
 from ..sde.model import ModelFunction
 from ..sde.tracing import trace
 from .algebra import gaussian_log_density
@@ -153,9 +154,22 @@ class Bank:
                 total += ca.if_else(present[index], _student_log_density(residual[index], sd, dof), 0)
         return total
 
-    def read(self, t: float, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
-        """Return the perfect readings and the errors' sd for states (state, ...), as (sensor, ...)."""
-        return tuple(np.concatenate([formula(t, x, u, p) for formula in part]) for part in (self.values, self.sds))  # type: ignore[return-value]
+    def read(self, *point: Any) -> tuple[Array, Array]:
+        """Return the perfect readings and the errors' sd at (t, x, u, p), for x of (state, path), as (sensor, path)."""
+        values, sds = (np.concatenate([formula(*point) for formula in part]) for part in (self.values, self.sds))
+        return values, sds
+
+    def noisy(self, point: tuple[Any, ...], seed: int, row: int, first_path: int) -> Array:
+        """Return simulated readings, as (sensor, path)."""
+        values, sds = self.read(*point)
+        normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=row, first_path=first_path)
+        errors = np.einsum("ij,jn->in", np.linalg.cholesky(self.correlation), normals)
+        for sensor, dof in enumerate(self.dofs):
+            if dof:
+                from scipy.special import ndtr, stdtrit
+
+                errors[sensor] = stdtrit(dof, ndtr(errors[sensor]))
+        return values + sds * errors
 
 
 def _student_log_density(residual: Symbolic, scale: Symbolic, dof: float) -> Symbolic:

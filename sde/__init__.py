@@ -9,6 +9,7 @@ from .paths import Paths
 from .planning import Plan, plan
 from .simulation import simulate
 from .study import Convergence, convergence
+from .summary import Summary, summarize
 from .wiener import WienerPath
 
 __all__ = [
@@ -21,9 +22,11 @@ __all__ = [
     "PathAccuracy",
     "Paths",
     "Plan",
+    "Summary",
     "WienerPath",
     "convergence",
     "legendre",
     "plan",
     "simulate",
+    "summarize",
 ]

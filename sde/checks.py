@@ -1,6 +1,5 @@
 """Checks of users' arguments, and the limits on the size of a request."""
 
-import math
 import numbers
 import secrets
 from collections.abc import Iterable, Sequence
@@ -25,7 +24,7 @@ def number(name: str, value: Any) -> float:
     """Return a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(float(value)) < math.inf:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(value) <= 1e308:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
@@ -46,7 +45,7 @@ def fraction(name: str, value: Any) -> float:
 
 def count(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number, which may be written as a float such as 1e5."""
-    if number(name, value) != int(value) or value < least:
+    if number(name, value) % 1 or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
@@ -69,7 +68,7 @@ def array(name: str, value: Any, blanks: bool = False) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         values = np.asarray(value, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
     bad = np.isinf(values) if blanks else ~np.isfinite(values)
     if bad.any():
@@ -97,8 +96,8 @@ def times(name: str, value: Any) -> Array:
     values = array(name, value)
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be a list of at least one time, not of shape {values.shape}.")
-    if (falls := np.flatnonzero(np.diff(values) < 0)).size:
-        row = falls[0]
+    if (falls := values[1:] < values[:-1]).any():
+        row = falls.argmax()
         raise InputError(
             f"{name} must not decrease, but goes from {values[row]:.12g} to {values[row + 1]:.12g} "
             f"at index {row + 1}. Sort by time."

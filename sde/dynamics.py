@@ -60,7 +60,7 @@ class Dynamics:
         """Return the eigenvalues of the drift's Jacobian and of each noise's, as (..., 1 + noise, state)."""
         states = self.sizes[1]
         stacked = np.moveaxis(_jacobians(self)(*point), (0, 1), (-2, -1))
-        stacked = np.nan_to_num(stacked, nan=0, posinf=0, neginf=0)
+        stacked = np.where(np.isfinite(stacked), stacked, 0)
         return np.linalg.eigvals(stacked.reshape(*stacked.shape[:-2], -1, states, states))
 
     def rate(self, *point: Any) -> Array:

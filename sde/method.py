@@ -94,14 +94,17 @@ class Method:
             )
         return most
 
-    def rows(self, stepper: Stepper, timeline: Timeline, step: float, time_scale: float, longest: float = 0) -> Array:
+    def rows(self, stepper: Stepper, timeline: Timeline, step: float, time_scale: float) -> Array:
         """Return the table that `Stepper.read_row` reads."""
         counts = timeline.counts(step)
         lengths = np.diff(timeline.edges) / counts
-        longest = max(longest, lengths.max())
-        # A short step that only reaches an output time needs no shorter pieces than the longest one has.
-        pieces = np.ceil(self.pieces(stepper, longest, time_scale) * lengths / longest * (1 - 1e-12))
+        pieces = share_of_pieces(self.pieces(stepper, lengths.max(), time_scale), lengths, lengths.max())
         return np.column_stack([timeline.edges[:-1], lengths, counts, pieces, timeline.inputs, timeline.slopes])
+
+
+def share_of_pieces(pieces: int, length: Any, longest: float) -> Any:
+    """Return the pieces of a shorter step, which need be no shorter than those of the longest."""
+    return np.ceil(pieces * length / longest * (1 - 1e-12))
 
 
 def rounds(rows: Array) -> float:

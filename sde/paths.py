@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Simulated:
+class Simulated:
+    """The settings that every result of a simulation reports."""
+
     times: Array = field(repr=False)
     names: tuple[str, ...]
     order: float
@@ -29,7 +31,7 @@ class _Simulated:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Paths(_Simulated):
+class Paths(Simulated):
     """Simulated paths.
 
     Attributes

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from . import checks, stepsize
+from . import stepsize
 from .checks import Array
-from .errors import InputError, NumericalError, warn
+from .errors import NumericalError, warn
 from .formula import built_once, ca, finite
 from .machine import Kernel, Program, random_key
 from .method import Method, rounds
@@ -20,25 +20,6 @@ from .stepper import Point, Stepper
 from .timeline import Timeline
 
 _SCOUTS = 8
-
-
-def initial_states(model: Model, x0: Any, paths: int | None) -> Array:
-    """Return x0 as (state, path), with one path if all share it."""
-    if hasattr(x0, "keys") or np.ndim(x0) < 2:
-        starts = checks.vector("x0", x0, model.states)[:, None]
-    else:
-        starts = checks.array("x0", x0).T
-        if (
-            starts.ndim != 2
-            or len(starts) != len(model.states)
-            or paths not in (None, starts.shape[1])
-            or not starts.size
-        ):
-            raise InputError(f"x0 has shape {starts.T.shape}, but must be ({paths or 'paths'}, {len(model.states)}).")
-    if (outside := np.flatnonzero((model._dynamics.clip(starts) != starts).any(axis=1))).size:
-        name = model.states[outside[0]]
-        raise InputError(f"x0 puts {name!r} outside its bounds {model.bounds[name]}.")
-    return starts
 
 
 def part_of(starts: Array, first: int, count: int) -> Array:

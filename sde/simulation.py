@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from . import checks
-from .checks import Array
-from .errors import InputError
+from .ensemble import Ensemble
 from .machine import thread_count
 from .method import DEFAULT_TOLERANCE, Method, PathAccuracy
 from .model import Model
+from .parallel import batches, each
 from .paths import Paths
 from .progress import progress_bar
-from .runs import Run, initial_states, part_of
-from .timeline import input_timeline
-from .wiener import Cutting, WienerPath
-
-_INCREMENTS_AT_ONCE = 2**22
+from .wiener import WienerPath
 
 
 def simulate(
@@ -36,6 +33,7 @@ def simulate(
     paths: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Paths:
     """Simulate paths of the model.
@@ -43,7 +41,7 @@ def simulate(
     Parameters
     ----------
     model : Model
-    x0 : array_like, shape (state,) or (path, state), or mapping
+    x0 : array_like, shape (state,) or (path, state), mapping, or filtering.Prior
         The state at ``times[0]``.
     times : array_like
         When to record the state. Steps land on each of these times and on each row of the inputs.
@@ -69,6 +67,8 @@ def simulate(
         By default a new one, which the result reports.
     threads : int, optional
         All processors by default. The result does not depend on it.
+    executor : concurrent.futures.Executor, optional
+        Runs batches of paths, in other processes or on a Dask cluster. The result does not depend on it.
     progress : bool
         Show a progress bar on a terminal.
 
@@ -82,42 +82,15 @@ def simulate(
         If the step is unstable, or a path stops being finite.
     """
     method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance)
-    times, seed = checks.times("times", times), checks.seed(seed)
-    if noise is not None:
-        paths = _paths_of(noise, model, paths)
-    starts = initial_states(model, x0, paths)
-    count = starts.shape[1] if paths is None else checks.count("paths", paths)
-    checks.memory("The paths", count * len(times) * len(model.states), "Ask for fewer paths or times.")
-    run = Run.prepare(model, method, starts, times, input_timeline(model, times, inputs), seed, drawn=noise is None)
-    with progress_bar(progress, count, "Simulating") as advance:
-        if noise is None or not len(run.rows):
-            states, touched = run.paths(starts, 0, count, thread_count(threads), advance)
-        else:
-            states, touched = _follow(noise, run, starts, thread_count(threads), advance)
-    settings: dict[str, Any] = run.settings() | ({"seed": noise.seed} if noise and method.path else {})
-    return Paths(states=states.transpose(2, 0, 1), bounded_steps=touched, **settings)
-
-
-def _paths_of(noise: WienerPath, model: Model, paths: int | None) -> int:
-    if not isinstance(noise, WienerPath):
-        raise InputError("noise must be a WienerPath. Wrap increments with WienerPath.from_increments(dW, step).")
-    if noise.shape[2] != len(model.noises) or paths not in (None, noise.shape[0]):
-        raise InputError(
-            f"The noise has shape {noise.shape}, but must be ({paths or 'paths'}, intervals, {len(model.noises)})."
-        )
-    return noise.shape[0]
-
-
-def _follow(
-    noise: WienerPath, run: Run, starts: Array, threads: int, advance: Callable[[int], object]
-) -> tuple[Array, int]:
-    """Run on a given path, in batches whose increments fit in a fixed memory."""
-    checks.memory("The steps on a given path", 8 * run.rows[:, 2].sum(), "Use a longer step.")
-    cutting, total, parts = Cutting(noise, run.rows), noise.shape[0], []
-    size = 8 * max(_INCREMENTS_AT_ONCE // (8 * max(len(cutting.shares), noise.shape[1]) * max(noise.shape[2], 1)), 1)
-    for first in range(0, total, size):
-        count = min(size, total - first)
-        parts.append(
-            run.paths(part_of(starts, first, count), first, count, threads, advance, cutting.arrays(first, count))
-        )
-    return np.concatenate([states for states, _ in parts], axis=-1), sum(touched for _, touched in parts)
+    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise)
+    floats = ensemble.paths * len(ensemble.run.times) * len(model.states)
+    checks.memory("The paths", floats, "Ask for fewer paths or times, or use summarize.")
+    parts, size = [], ensemble.batch_size if executor or noise else ensemble.paths
+    with progress_bar(progress, ensemble.paths, "Simulating") as advance:
+        here = functools.partial(ensemble.batch, threads=thread_count(threads), advance=advance)
+        for part in each(ensemble.batch if executor else here, batches(ensemble.paths, size), executor):
+            parts.append(part)
+            advance(part[0].shape[2] if executor else 0)
+    states = parts[0][0] if len(parts) == 1 else np.concatenate([states for states, _ in parts], axis=2)
+    settings: dict[str, Any] = ensemble.run.settings() | ({"seed": noise.seed} if noise and method.path else {})
+    return Paths(states=states.transpose(2, 0, 1), bounded_steps=sum(touched for _, touched in parts), **settings)

@@ -140,6 +140,8 @@ def _variance(dynamics: Dynamics) -> Formula:
 def require_stable(stepper: Stepper, names: Sequence[str], points: Point, h: float, margin: float = 1) -> None:
     """Raise if, at one of the points, the scheme amplifies a fast mode far more than the model does."""
     z = h * stepper.dynamics.eigenvalues(*points.arguments)[..., 0, :]
+    if np.abs(z).max() <= 2 * margin:
+        return
     with np.errstate(all="ignore"):
         growth = np.abs(1 + z + (z * z / 2 if stepper.order > 1 else 0))
     unstable = (np.abs(z) > 2 * margin) & ((growth > 1) | (z.real > 0))

@@ -13,11 +13,12 @@ import numpy as np
 
 from . import checks, plotting
 from .checks import Array
+from .ensemble import first_states
 from .errors import InputError
 from .method import Method, PathAccuracy
 from .model import Model
 from .progress import progress_bar
-from .runs import Run, initial_states
+from .runs import Run
 from .scheme import ORDERS
 from .simulation import simulate
 from .timeline import Timeline, input_timeline
@@ -131,7 +132,8 @@ def convergence(
     -------
     Convergence
     """
-    seed, paths, starts = checks.seed(seed), checks.count("paths", paths), initial_states(model, x0, paths)
+    seed, paths = checks.seed(seed), checks.count("paths", paths)
+    starts = first_states(model, x0, paths, seed)[0](0, paths)
     methods = [Method.of(order, None, accuracy) for order in orders]
     if not methods or not methods[0].path:
         raise InputError("A study of strong errors needs at least one order, and accuracy 'path'.")
@@ -141,9 +143,9 @@ def convergence(
     noise = WienerPath(len(model.noises), span, step=sizes[-1] / _INTERVALS_IN_A_STEP, paths=paths, seed=seed)
 
     def last_states(order: float, step: float, noise: WienerPath = noise) -> Array:
-        return simulate(model, x0, times, inputs=inputs, order=order, step=step, noise=noise, threads=threads).states[
-            :, -1
-        ]
+        return simulate(
+            model, x0, times, inputs=inputs, order=order, step=step, noise=noise, seed=seed, threads=threads
+        ).states[:, -1]
 
     fine = sizes[-1] / _REFERENCE_STEPS_IN_A_STEP
     reference = last_states(2.0, fine)

@@ -58,7 +58,7 @@ class Timeline:
 
 def step_counts(start: Any, end: Any, step: float) -> Array:
     """Count steps so that round-off in the times, even in Unix times, adds none."""
-    slack = 2 * np.spacing(np.maximum(np.abs(start), np.abs(end)))
+    slack = 2 * np.spacing(np.maximum(abs(start), abs(end)))
     counts = np.maximum(np.ceil((end - start - slack) / step * (1 - 1e-12)), 1)
     if counts.sum() > checks.MOST_STEPS:
         raise InputError(
@@ -102,25 +102,27 @@ def log_times(log: Any) -> Array:
 
 def log_column(log: Any, wanted: str, role: str) -> Array:
     """Return a column as floats, with NaN for blanks."""
-    label = find_column(log.columns, wanted, role)
+    label = find_column(log.columns.tolist(), wanted, role)
     cells = log[label]
-    try:
-        values = cells.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
+    values = cells.to_numpy()
+    if values.dtype == float:
+        bad = np.isinf(values)
+    else:
         import pandas
 
-        values = np.asarray(pandas.to_numeric(cells, errors="coerce"), dtype=float)
-    if (bad := np.flatnonzero(np.isinf(values) | np.isnan(values) & cells.notna().to_numpy())).size:
+        values = np.asarray(pandas.to_numeric(cells.astype(object), errors="coerce"), dtype=float)
+        bad = ~np.isfinite(values) & cells.notna().to_numpy()
+    if bad.any():
         raise InputError(
-            f"Column {label!r} holds {str(cells.iloc[bad[0]])[:40]!r} at time {log.index[bad[0]]:.12g}, "
+            f"Column {label!r} holds {str(cells.iloc[bad.argmax()])[:40]!r} at time {log.index[bad.argmax()]:.12g}, "
             "which is not a finite number. Correct the cell or leave it blank."
         )
     return values
 
 
-def log_inputs(model: Model, log: Any) -> Array:
+def log_inputs(model: Model, log: Any, times: Array) -> Array:
     """Return the inputs at every row. A blank continues the hold or the ramp."""
-    times, inputs = log_times(log), np.empty((len(log), len(model.inputs)))
+    inputs = np.empty((len(times), len(model.inputs)))
     for index, (name, ramps) in enumerate(zip(model.inputs, model._dynamics.ramps)):
         values = log_column(log, model.columns[name], "input")
         given = ~np.isnan(values)
@@ -134,7 +136,8 @@ def log_inputs(model: Model, log: Any) -> Array:
 def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
     """Return the timeline for a log of inputs, or for what `input_values` reads."""
     if hasattr(inputs, "columns"):
-        return Timeline.through(times, log_times(inputs), log_inputs(model, inputs), model._dynamics.ramps)
+        logged = log_times(inputs)
+        return Timeline.through(times, logged, log_inputs(model, inputs, logged), model._dynamics.ramps)
     return Timeline.through(times, times, input_values(model, times, inputs), model._dynamics.ramps)
 
 

@@ -101,6 +101,7 @@ class Cutting:
     """A path's intervals, cut again at the ends of a run's steps."""
 
     def __init__(self, path: WienerPath, rows: Array) -> None:
+        checks.memory("The steps on a given path", 8 * rows[:, 2].sum(), "Use a longer step.")
         self.path = path
         lengths = np.repeat(rows[:, 1], rows[:, 2].astype(int))
         starts = np.repeat(rows[:, 0] - rows[0, 0], rows[:, 2].astype(int))
@@ -116,6 +117,7 @@ class Cutting:
         edges = np.union1d(np.arange(math.ceil(ends[-1])), ends)
         self.intervals, self.shares = edges[:-1].astype(int), np.diff(edges)
         self.pieces = np.diff(np.searchsorted(edges, ends), prepend=0)
+        self.floats = max(len(self.shares), path.shape[1]) * path.shape[2]  # for each path
 
     def arrays(self, first: int, count: int) -> dict[str, Array]:
         """Return what `Sampler.follow` reads, for some of the paths."""

@@ -30,11 +30,13 @@ _HALF_PI = _pieces(Fraction("3.1415926535897932384626433832795028841971693993751
 _LOG_TWO = _pieces(Fraction("0.69314718055994530941723212145817656807550013436026"), 2)
 
 
-def _horner(x: Value, coefficients: Sequence[float]) -> Value:
-    total = x.like(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Sum by Estrin's scheme, whose short chains of operations keep the processor busy."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def _reduce(x: Value, period: Sequence[float]) -> tuple[Value, Value]:
@@ -63,11 +65,11 @@ def _library_where(hard: Value, fast: Value, name: str, *operands: Value) -> Val
     return result.load()
 
 
-def sine_of_quarters(rest: Value, quarters: Value) -> Value:
+def sine_of_quarters(rest: Value, quarters: Value, terms: int = 8) -> Value:
     """Return sin(rest + quarters * pi/2), for a rest of at most pi/4."""
     square = rest * rest
-    odd = _horner(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 8)])
-    cosine = _horner(square, [(-1) ** k / math.factorial(2 * k) for k in range(9)])
+    odd = _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, terms)])
+    cosine = 1 + square * _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(1, terms + 1)])
     size = (quarters & 1).differs(0).choose(cosine, rest + rest * square * odd)
     return (size.bits() ^ ((quarters & 2) << 62)).bits()
 
@@ -87,7 +89,7 @@ def _clamp(x: Value, least: float, most: float) -> Value:
 def _exponential_parts(x: Value) -> tuple[Value, Value]:
     """Return exp(rest) - 1 and the bits of k, where x = rest + k log 2."""
     rest, power = _reduce(x, _LOG_TWO)
-    return rest + rest * rest * _horner(rest, [1 / math.factorial(k) for k in range(2, 14)]), power
+    return rest + rest * rest * _polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)]), power
 
 
 def _two_to(power: Value) -> Value:
@@ -112,7 +114,7 @@ def _tanh(x: Value) -> Value:
     return (grown / (grown + 2)).intrinsic("copysign", x)
 
 
-def log_of_normal(x: Value) -> Value:
+def log_of_normal(x: Value, terms: int = 10) -> Value:
     """Return log(x) for a positive, finite x that is not subnormal."""
     # The offset moves the mantissa to between sqrt(1/2) and sqrt(2).
     biased = (x.bits() + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)) >> 52
@@ -120,7 +122,7 @@ def log_of_normal(x: Value) -> Value:
     power = (biased | 0x4330000000000000).bits() - (2.0**52 + 1023)
     ratio = excess / (excess + 2)
     square = ratio * ratio
-    series = square * _horner(square, [2 / (2 * k + 1) for k in range(1, 10)])
+    series = square * _polynomial(square, [2 / (2 * k + 1) for k in range(1, terms)])
     return power * _LOG_TWO[0] + (excess - ratio * (excess - series) + power * _LOG_TWO[1])
 
 
@@ -135,7 +137,7 @@ def _first_quadrant_angle(rise: Value, run: Value) -> Value:
     turned = small > large * math.tan(math.pi / 8)
     slope = turned.choose(small - large, small) / turned.choose(small + large, large)
     square = slope * slope
-    angle = slope + slope * square * _horner(square, [(-1) ** k / (2 * k + 1) for k in range(1, 20)])
+    angle = slope + slope * square * _polynomial(square, [(-1) ** k / (2 * k + 1) for k in range(1, 20)])
     angle = angle + turned.choose(math.pi / 4, 0)
     return steep.choose(math.pi / 2 - angle, angle)
 

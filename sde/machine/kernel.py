@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import os
 import zlib
@@ -25,6 +26,7 @@ _WORTH_A_THREAD = 500_000
 _LONG = 200_000_000
 
 
+@functools.lru_cache(maxsize=256)
 def random_key(seed: int, purpose: str) -> int:
     """Return the generator's key. Different purposes get independent numbers from one seed."""
     return int(np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)[0] >> 1)
@@ -86,16 +88,17 @@ class Kernel:
             Told of each number of paths that is finished.
         """
         records = records or {}
-        table, held = [0, _generator().address, key, stream, first_path], {}
-        for name, port in self.ports.items():
-            held[name], words = _bind(port, arrays.get(name), records.get(name, 1), paths)
-            table += words
-        self._run(np.array(table, dtype=np.int64), held, paths, threads, rounds, progress or (lambda done: None))
-        outputs = {}
-        for name, port in self.ports.items():
-            if port.kind in ("write", "total"):
-                output = held[name].sum(axis=0).sum(axis=-1) if port.kind == "total" else held[name]
-                outputs[name] = output if name in records else output[0]
+        words, held, outputs = [0, _generator().address, key, stream, first_path], [], {}
+        for name, (kind, size) in self.ports.items():
+            if kind in ("write", "total"):
+                array = outputs[name] = _output(kind, records.get(name, 1), size, paths, words)
+            else:
+                array = _input(kind, arrays[name], size, paths, words)
+            held.append(array)
+        self._run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, progress or _ignore)
+        for name, output in outputs.items():
+            output = np.add.reduce(np.add.reduce(output), axis=-1) if output.ndim == 4 else output
+            outputs[name] = output if name in records else output[0]
         return outputs
 
     @functools.cached_property
@@ -104,8 +107,8 @@ class Kernel:
 
     def _run(
         self,
-        table: Array,
-        held: dict[str, Array],
+        table: Any,
+        held: list[Array],
         paths: int,
         threads: int,
         rounds: float,
@@ -115,7 +118,7 @@ class Kernel:
 
         # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
         def run(first: int, last: int, held: object = held) -> int:
-            code.call(table.ctypes.data, first, last)
+            code.call(table, first, last)
             return last - first
 
         if cost < (_LONG if threads == 1 else _WORTH_A_THREAD):
@@ -142,22 +145,39 @@ class Kernel:
             raise
 
 
-def _bind(port: Port, given: Any, records: int, paths: int) -> tuple[Array, list[int]]:
-    """Return the array for a port, and its words in the table."""
-    if port.kind == "write":
-        array = np.empty((records, port.size, paths))
-        return array, [array.ctypes.data, records, port.size * paths, paths, 1]
-    if port.kind == "total":
-        array = np.zeros((-(-paths // BLOCK), records, port.size, LANES))
-        return array, [array.ctypes.data, records, port.size * LANES, LANES, records * port.size * LANES]
-    array, rank = np.asarray(given, dtype=float), 2 if port.kind == "shared" else 3
-    if array.ndim < rank:
-        array = array[None]
-    assert array.ndim == rank and array.shape[1] == port.size and len(array), (port, array.shape)
-    path_stride = 0
-    if port.kind == "read" and array.shape[2] == 1:
-        array = array if paths == 1 else np.repeat(array, LANES, axis=2)
-    elif port.kind == "read":
-        assert array.shape[2] == paths, (port, array.shape)
-        array, path_stride = array if array.strides[2] == 8 else np.ascontiguousarray(array), 1
-    return array, [array.ctypes.data, len(array), array.strides[0] // 8, array.strides[1] // 8, path_stride]
+def _ignore(done: int) -> None:
+    pass
+
+
+def _address(array: Any) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker, where it works
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
+def _output(kind: str, records: int, size: int, paths: int, words: list[int]) -> Array:
+    """Return a new array for a port, and append its words to the table."""
+    if kind == "write":
+        array = np.empty((records, size, paths))
+        words += _address(array), records, size * paths, paths, 1
+    else:
+        array = np.zeros((-(-paths // BLOCK), records, size, LANES))
+        words += _address(array), records, size * LANES, LANES, records * size * LANES
+    return array
+
+
+def _input(kind: str, given: Any, size: int, paths: int, words: list[int]) -> Array:
+    """Return the given values as the port needs them, and append its words to the table."""
+    array, rank = np.asarray(given, dtype=float), 2 if kind == "shared" else 3
+    array = array[None] if array.ndim < rank else array
+    shape, path_stride = array.shape, int(rank == 3 and array.shape[2] > 1)
+    # The machine code trusts these shapes, so the check must survive python -O.
+    if len(shape) != rank or shape[1] != size or not shape[0] or shape[2:] not in ((), (1,), (paths,)):
+        raise AssertionError(f"an array of shape {shape} for records of {size} on {paths} paths")
+    if path_stride and array.strides[2] != 8:
+        array = np.ascontiguousarray(array)
+    elif rank == 3 and not path_stride and paths > 1:
+        array = array.repeat(LANES, axis=2)
+    words += _address(array) if size else 0, shape[0], array.strides[0] // 8, array.strides[1] // 8, path_stride
+    return array

@@ -10,9 +10,11 @@ from typing import Any
 from .elementary import log_of_normal, sine_of_quarters
 from .ir import LANES, Function, Value
 
-# Four counters at once keep the processor busy while each waits for its own multiplications.
-_COUNTERS = 4
+# Two counters at once keep the processor busy while each waits, and still fit in its registers.
+_COUNTERS = 2
 BATCH = 4 * _COUNTERS
+# Series of this length are good to 1e-10, far finer than the random bits resolve.
+_TERMS = 6
 _LOW = 0xFFFFFFFF
 _EXPONENT_OF_ONE = 0x3FF0000000000000
 
@@ -30,10 +32,10 @@ def philox(counter: Sequence[Any], key: Sequence[Any]) -> list[Any]:
 def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
     """Spend 40 bits on the radius, which then reaches 7.5, and 24 on the angle."""
     uniform = ((first << 20) | (second >> 24 << 12) | (_EXPONENT_OF_ONE | 1 << 11)).bits() - 1
-    radius = (log_of_normal(uniform) * -2).intrinsic("sqrt")
+    radius = (log_of_normal(uniform, _TERMS) * -2).intrinsic("sqrt")
     centred = (((second & 0xFFFFFC) << 28) | (_EXPONENT_OF_ONE | 1 << 29)).bits() - 1.5
     rest = centred * (math.pi / 2)
-    return radius * sine_of_quarters(rest, second), radius * sine_of_quarters(rest, second + 1)
+    return radius * sine_of_quarters(rest, second, _TERMS), radius * sine_of_quarters(rest, second + 1, _TERMS)
 
 
 def generator_source() -> str:

@@ -73,3 +73,8 @@ def test_control_saves_the_controller_and_compares_with_none(itokit):
     assert result["cost"] == pytest.approx(2.4161, abs=3 * result["cost_se"])
     assert result["comparison"]["no control"]["difference"] > 1
     assert control.load("lqg.controller").states == ("x", "v")
+
+
+def test_a_filter_is_tested_on_simulated_logs_like_the_users(itokit):
+    result = itokit("filter @duffing @log --method ukf --runs 50 --json")
+    assert result["simulated"]["x"]["coverage"] == pytest.approx(0.9, abs=0.03)

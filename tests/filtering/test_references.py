@@ -55,14 +55,12 @@ def simulated_logs(duffing, runs, sd):
     return [pd.DataFrame({"y": y}, times[1:]) for y in readings], truth[:, 1:]
 
 
-@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_the_90_percent_bands_hold_the_truth_over_200_runs(study):
-    duffing, shares = study("duffing"), []
-    for seed, (log, truth) in enumerate(zip(*simulated_logs(duffing, 200, 0.1))):
-        cloud = filtering.ParticleFilter(duffing.model, duffing.sensors, duffing.prior, particles=2000, seed=seed)
-        shares.append(cloud.run(log).coverage(truth))
-    print(np.mean(shares, axis=0))
-    assert np.mean(shares, axis=0) == pytest.approx([0.9, 0.9], abs=0.03)
+    duffing = study("duffing")
+    cloud = filtering.ParticleFilter(duffing.model, duffing.sensors, duffing.prior, particles=2000)
+    trials = filtering.monte_carlo(cloud, np.arange(1, 101) / 4, runs=200)
+    print(trials.coverage())
+    assert trials.coverage() == pytest.approx([0.9, 0.9], abs=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")

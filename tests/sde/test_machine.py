@@ -30,7 +30,9 @@ def test_compiled_normals_are_box_muller_of_philox():
             first, second = philox([block, 0, 100 + path, 9], [5, 7])[:2]
             radius = np.sqrt(-2 * np.log(((first << 8) + (second >> 24) + 0.5) / 2**40))
             angle = np.pi / 2 * ((((second & 0xFFFFFF) >> 2) + 0.5) / 2**22 - 0.5 + (second & 3))
-            assert normals[[block, block + 4], path] == pytest.approx(radius * np.array([np.sin(angle), np.cos(angle)]))
+            assert normals[block // 2 * 8 + block % 2 + np.array([0, 2]), path] == pytest.approx(
+                radius * np.array([np.sin(angle), np.cos(angle)])
+            )
 
 
 def test_normals_have_the_right_shape_tails_and_no_correlation():

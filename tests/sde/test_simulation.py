@@ -182,3 +182,13 @@ def test_results_carry_names():
     paths = sde.simulate(model(lambda x: -x, states=["a", "$b"]), {"$b": 2, "a": 1}, [0, 1], paths=30)
     assert paths.to_pandas().loc[(29, 0.0)].to_dict() == {"a": 1, "$b": 2}
     assert [axis.get_ylabel() for axis in paths.plot().axes] == ["a", r"\$b"]
+
+
+def test_a_summary_is_the_statistics_of_the_same_paths():
+    job = {"model": BROWNIAN, "x0": 1e6, "times": [0, 1, 2], "paths": 5001, "seed": 1}
+    x, summary = sde.simulate(**job).states, sde.summarize(**job)
+    ours = [summary.mean, summary.sd, summary.min, summary.max]
+    assert np.array(ours) == pytest.approx(np.array([x.mean(0), x.std(0, ddof=1), x.min(0), x.max(0)]), rel=1e-10)
+    above = sde.summarize(**job, observe=lambda x: x[..., 0] > 1e6 + 1)
+    assert above.mean[1, 0] == pytest.approx(0.1587, abs=3 * above.se[1, 0])
+    assert list(summary.to_pandas())[:2] == ["x1", "x1_sd"] and len(summary.plot().axes) == 1
