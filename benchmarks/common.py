@@ -1,8 +1,10 @@
 """Timing, reporting and the models that the benchmarks share."""
 
+import itertools
+import os
 import subprocess
 import sys
-import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,8 @@ from itokit import files, sde
 from itokit.sde.machine import Program
 
 ROOT = Path(__file__).parents[1]
+COMMAND = Path(sys.executable).with_name("itokit")
+ALL_PROCESSORS = os.sched_getaffinity(os.getppid())
 MODELS = ROOT / "examples" / "models"
 DUFFING_LOG = ROOT / "data" / "duffing_simulated.csv"
 
@@ -29,15 +33,13 @@ def simulated_log(rows, sd=0.1, seed=0):
 
 
 def best_times(*jobs, repeats=5):
-    """Warm each job up, then time them in turn, so that a busy moment hits all alike."""
-    for job in jobs:
-        job()
-    times = np.empty((repeats, len(jobs)))
-    for repeat, index in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jobs[index]()
-        times[repeat, index] = time.perf_counter() - start
-    return times.min(axis=0)
+    """Return each job's best warm time. They take turns three times, so that a busy moment hits all alike."""
+    times = np.full(len(jobs), np.inf)
+    for turn, (index, job) in itertools.product(range(3), enumerate(jobs)):
+        if not turn:
+            job()
+        times[index] = min(times[index], *timeit.repeat(job, number=1, repeat=-(-repeats // 3)))
+    return times
 
 
 def report(what, value, unit="", least=None, most=None):
@@ -51,7 +53,7 @@ def in_new_process(code):
     """Run code beside these helpers, and return the numbers that it prints, then its peak memory in MB."""
     # VmHWM starts afresh in the new process, whereas getrusage would inherit this one's peak.
     peak = "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)"
-    command = [sys.executable, "-c", f"from common import *\n{code}\n{peak}"]
+    command = [sys.executable, "-c", f"import time\nfrom common import *\n{code}\n{peak}"]
     output = subprocess.run(command, cwd=ROOT / "benchmarks", check=True, capture_output=True, text=True).stdout
     return [float(word) for word in output.split()]
 

@@ -2,13 +2,11 @@
 
 import dataclasses
 import subprocess
-import sys
 import time
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
-from common import MODELS, ROOT, best_times, report, simulated_log, study
+from common import COMMAND, MODELS, ROOT, best_times, report, simulated_log, study
 
 from itokit import filtering
 
@@ -61,7 +59,7 @@ def fitting():
     cell = study("armadillo")
     guesses = [f"--set={name}={cell.model.params[name] * 2 ** (-1) ** n}" for n, name in enumerate(cell.free)]
     start = time.perf_counter()
-    command = [Path(sys.executable).with_name("itokit"), "fit", MODELS / "armadillo.toml", ARMADILLO, "--until=415800"]
+    command = [COMMAND, "fit", MODELS / "armadillo.toml", ARMADILLO, "--until=415800"]
     subprocess.run(command + guesses, check=True, capture_output=True)
     report(
         "itokit fit on the Armadillo log, guesses off by 2, whole process", time.perf_counter() - start, "s", most=10

@@ -5,11 +5,12 @@ import os
 import sys
 import warnings
 
-GROUPS = ["steps", "series", "estimation"]
+GROUPS = ["steps", "series", "estimation", "strong", "filters", "planning", "transcendental", "scaling", "startup"]
 
 if __name__ == "__main__":
     # Peers get one thread, like us. This must come before NumPy is imported.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX has no setting for it
     warnings.simplefilter("ignore")
     if unknown := set(sys.argv[1:]) - set(GROUPS):
         sys.exit(f"There is no group {min(unknown)!r}. Choose from: {', '.join(GROUPS)}.")

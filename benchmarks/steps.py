@@ -1,7 +1,7 @@
 """The cost of one step, of compiling it, and of many of them in memory."""
 
 import numpy as np
-from common import best_times, duffing_euler, in_new_process, report, study
+from common import best_times, drawing, duffing_euler, in_new_process, report, study
 
 from itokit import sde
 
@@ -23,6 +23,14 @@ def run():
     report("Duffing, NumPy Euler, a path and step", peer * 1e9, "ns")
     for order, seconds, least in zip((0.5, 1.5, 2.0), times, (4, 1.4, 1.1)):
         report(f"order {order} in law ({seconds * 1e9:.1f} ns), against NumPy Euler", peer / seconds, "x", least)
+    for order, seconds in zip((0.5, 1.5, 2.0), times):
+        normals = sde.plan(model, [1, 0], 1 / steps, order=order, accuracy="law").normals
+        (alone,) = best_times(drawing(normals * steps, paths)) / paths / steps
+        report(
+            f"order {order}, against the cost of its {normals} normals alone ({alone * 1e9:.1f} ns)",
+            seconds / alone,
+            "x",
+        )
 
     ready = "start = time.perf_counter(); sde.simulate(rigid_body(), [0.1] * 6, [0, 1], order=2)"
     seconds, _ = in_new_process(f"{ready}; print(time.perf_counter() - start)")
