@@ -12,9 +12,19 @@ from ..sde import NumericalError
 from ..sde.checks import Array
 from .families import Family
 from .pathwise import Rollouts, Simulator
+from .risk import robust_sd
 
 _LEARNING_RATE = 0.02
 _MULTIPLIER_RATE = 0.03
+_OUTLIER = 30
+
+
+def _limit_for(sensitivities: Array, cost_weights: Array, margin_weights: Array) -> float:
+    """Return a cap far above the usual sensitivity of the paths that serve the cost, or the constraint."""
+    groups = (
+        sensitivities[(weights > 0) & (sensitivities > 0)] for weights in (cost_weights, margin_weights.sum(axis=0))
+    )
+    return max((_OUTLIER * float(np.median(group)) for group in groups if len(group)), default=math.inf)
 
 
 @dataclass
@@ -36,6 +46,7 @@ class Descent:
     moved: bool = False
     _moments: list[Array] = field(default_factory=list)
     _count: int = 0
+    _limit: float | None = None
 
     def run(self, iterations: int, first_rate: float, last_rate: float, advance: Callable[[float], object]) -> None:
         """Descend, with a rate that falls from one share of the full rate to another."""
@@ -62,7 +73,7 @@ class Descent:
 
     def gradient(self, rollouts: Rollouts, learn: bool = False) -> Array:
         """Return the gradient of the objective in the family's coordinates."""
-        sound = np.flatnonzero(np.isfinite(rollouts.costs) & ~np.isnan(rollouts.margins).any(axis=0))
+        sound = np.flatnonzero((np.abs(rollouts.costs) < 1e100) & (rollouts.margins < 1e100).all(axis=0))
         if not len(sound):
             raise NumericalError(
                 "Every path stopped being finite under the policy. Use a smaller step, bound the inputs, "
@@ -74,21 +85,34 @@ class Descent:
         )
         cost_weights[worst] = 1 / len(worst)
         if self.simulator.problem.constrained:
-            margins, risk = rollouts.margins.max(axis=0)[sound], self.simulator.problem.cost.risk
+            margins = rollouts.margins.max(axis=0)[sound]
             pressure = self._pressure(rollouts.costs[sound], margins) if learn else self.multiplier
-            near = sound[np.argsort(-margins)[int(0.3 * risk * len(sound)) : math.ceil(1.5 * risk * len(sound))]]
+            near = sound[self._borderline(margins)]
             margin_weights[rollouts.margins[:, near].argmax(axis=0), near] = pressure / len(near)
-        by_period = rollouts.gradient(cost_weights, margin_weights)
+        if self._limit is None:
+            self._limit = _limit_for(rollouts.gradient(cost_weights, margin_weights)[1], cost_weights, margin_weights)
+        by_period, sensitivities = rollouts.gradient(cost_weights, margin_weights, self._limit)
+        self._limit = _limit_for(sensitivities, cost_weights, margin_weights)
         blend = self.family.blend
         return (blend.T @ by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale
+
+    def _borderline(self, margins: Array) -> Array:
+        """Return the paths at the quantile or, while too many break the constraint, those that barely do.
+
+        A path far beyond the limit has often run away with its input saturated, and teaches nothing.
+        """
+        edge = max(self.simulator.problem.cost.risk * len(margins), np.sum(margins + self.back_off > 0))
+        width = max(0.6 * self.simulator.problem.cost.risk * len(margins), 0.15 * edge)
+        return np.argsort(-margins)[int(edge - width) : math.ceil(edge + width)]
 
     def _pressure(self, costs: Array, margins: Array) -> float:
         """Steer the multiplier's logarithm by the quantile's error, with integral and proportional action."""
         excess = self.quantile(margins) + self.back_off
-        spread = margins.std() + 0.05 * abs(excess) + 1e-100
-        natural = (costs.std() + 0.1 * abs(costs.mean()) + 1e-100) / (spread + abs(excess))
+        spread = robust_sd(margins) + 0.05 * abs(excess) + 1e-100
+        natural = (robust_sd(costs) + 0.1 * abs(costs.mean()) + 1e-100) / (spread + abs(np.median(margins)))
         error = float(np.clip(2 * excess / spread, -1, 1))
-        self.multiplier = max((self.multiplier or natural) * math.exp(_MULTIPLIER_RATE * error), 1e-4 * natural)
+        wanted = (self.multiplier or natural) * math.exp(_MULTIPLIER_RATE * error)
+        self.multiplier = min(max(wanted, 1e-3 * natural), 1e3 * natural)
         return self.multiplier * math.exp(1.5 * error)
 
     def _direction(self, gradient: Array) -> Array:
@@ -96,7 +120,7 @@ class Descent:
         self.moved |= bool(gradient.any())
         first, second = self._moments or (0 * gradient, 0 * gradient)
         if typical := math.sqrt(second.sum() / (1 - 0.99**self._count)):
-            # One path near a separatrix can have a gradient that dwarfs all others.
+            # One wild batch must not throw the weights far.
             gradient = gradient * min(1, 3 * typical / (np.linalg.norm(gradient) + 1e-300))
         self._moments = [0.9 * first + 0.1 * gradient, 0.99 * second + 0.01 * np.minimum(gradient**2, 1e200)]
         first, second = (moment / (1 - keep**self._count) for moment, keep in zip(self._moments, (0.9, 0.99)))

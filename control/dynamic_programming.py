@@ -24,7 +24,7 @@ from .controller import Controller, fields_for
 from .cost import Cost
 from .loop import Loop, Runs
 from .problem import DESIGN_TOLERANCE, Problem, Task
-from .risk import RiskCheck
+from .risk import RiskCheck, robust_sd
 from .scenarios import read_scenario, scenario_arrays, scenarios
 from .survey import survey
 
@@ -154,6 +154,12 @@ def dp(
     if (escaping := (beyond & (box != model._limits(names))).any(axis=0)).any():
         name = names[escaping.argmax()]
         doubts.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
+    expected, actual = controller.value(problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
+    if not abs(expected - actual) <= 0.25 * abs(actual) + 0.2 * np.nanstd(runs.costs) + 0.001 * grid.cost_range:
+        doubts.append(
+            f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "
+            "is too coarse. Give narrower ranges or more points."
+        )
     if problem.constrained:
         scale = float(np.nanstd(runs.costs) + 0.1 * abs(np.nanmean(runs.costs))) or 1.0
         controller, complaints = _priced(grid, controller, RiskCheck(problem, feedback, seed, threads), scale)
@@ -185,7 +191,7 @@ def _priced(grid: _Grid, free: Tabulated, check: RiskCheck, scale: float) -> tup
     if check.holds(margins := check.margins(free)):
         return free, []
     # A soft edge makes a higher price keep a wider berth, which a loop with a noisy estimate needs.
-    softness = margins.std() / 3 + 0.005 * abs(check.shortfall(margins)) + 1e-100
+    softness = robust_sd(margins) / 3 + 0.005 * abs(check.shortfall(margins)) + 1e-100
     too_low, enough, safe, trial = 0.0, math.inf, None, free
     price = scale / (softness + abs(check.shortfall(margins)))
     for _ in range(10):
@@ -234,6 +240,7 @@ class _Grid:
         states, inputs = len(problem.model.states), len(problem.model.inputs)
         self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
         self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
+        self.cost_range = 0.0  # of one period, over the grid
         cells = math.prod(self.shape)
         floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 2) + problem.periods * (inputs + 1))
         checks.memory("The grid", floats, "Use fewer points.")
@@ -246,6 +253,10 @@ class _Grid:
             "x": np.vstack([pairs[inputs:], np.zeros(pairs.shape[1])]),
             "p": problem.model._values,
         }
+
+    @functools.cached_property
+    def _stable(self) -> Array:
+        return self.problem.stable(self.arrays["x"][:-1, : math.prod(self.shape)], self.problem.rows[0, 1])
 
     def solve(
         self, price: float = 0, softness: float = 1, advance: Callable[[float], object] = lambda done: None
@@ -274,11 +285,13 @@ class _Grid:
         options = {"records": {"ends": self.scenarios}, "threads": self.threads, "rounds": self.scenarios * row[0, 2]}
         ends = _kernel(problem.stepper, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
         costs = ends[-2].mean(axis=0)
-        if not (sound := np.isfinite(costs)).any():
+        # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
+        if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():
             raise NumericalError(
                 f"No transition from time {row[0, 0]:.12g} has a finite cost. Use a smaller step, or check the cost."
             )
-        costs[~sound] = costs[sound].max() + problem.periods * np.ptp(costs[sound])
+        costs[~sound], ends[:-2, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
+        self.cost_range = float(np.ptp(costs))
         margins = np.clip(np.nan_to_num(ends[-1]), -100 * softness, 1e6 * softness)
         return _Transitions(
             ends[:-2],

@@ -93,7 +93,7 @@ class Feedback(Controller):
     @classmethod
     def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
         law, weights, memory = content["law"], content["weights"], content["first_memory"]
-        fits = law.sizes == (1, len(common["states"]), len(memory), weights.shape[1]) and weights.ndim == 2
+        fits = law.sizes == (1, len(common["states"]), *memory.shape, *weights.shape[1:]) and weights.ndim == 2
         if (
             not fits
             or law.shape != (len(common["inputs"]) + len(memory),)

@@ -16,6 +16,7 @@ from ..sde.dynamics import Dynamics
 from ..sde.formula import built_once, ca, clip, column
 from ..sde.machine import Kernel, Program, random_key
 from ..sde.method import Method
+from ..sde.model import interval
 from ..sde.stepper import Stepper
 from .controller import Controller, fields_for
 from .cost import Cost
@@ -26,7 +27,7 @@ from .survey import survey
 
 _PERIODS_AHEAD = 40
 # On an unstable plant, every scenario of a longer plan falls, and the plans can no longer be told apart.
-_E_FOLDINGS = 3.5
+_E_FOLDINGS = 3.2
 _KNOTS = 8
 # Candidates explore at sizes from the full exploration down to this share of it, to leap and to refine.
 _FINEST = 0.03
@@ -198,10 +199,12 @@ class Planner(Controller):
             Dynamics(drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), (False,) * inputs),
             *content["cost"],
         )
+        for name, ends in zip((*common["states"], "cost"), zip(lower, upper)):
+            interval(name, ends)
         formulas = [drift, diffusion, *content["cost"]]
         shapes = [(states,), (states, diffusion.shape[1]), (1,), (1,), (1,)]
         fits = [f.shape for f in formulas] == shapes and {f.sizes for f in formulas} == {
-            (1, states, inputs, len(content["params"]))
+            (1, states, inputs, *content["params"].shape)
         }
         if not fits or (len(lower), len(upper), content["exploration"].shape) != (states, states, (inputs,)):
             raise ValueError("the model does not fit the controller")
@@ -210,9 +213,15 @@ class Planner(Controller):
 
 
 def _check(search: _Search, inputs: int, noises: int) -> None:
+    """Refuse a search that is malformed, as in a damaged file, or beyond the limits."""
     Method.of(search.order, None, search.accuracy)
-    for name in ("scenarios", "iterations", "ahead", "steps", "pieces", "candidates"):
-        checks.count(name, getattr(search, name), least=4 if name == "candidates" else 1)
+    limits = {"iterations": 10_000, "pieces": 10**9, "key": 2**62}
+    for name in ("scenarios", "iterations", "ahead", "steps", "pieces", "candidates", "key"):
+        value, least, most = getattr(search, name), {"candidates": 4, "key": 0}.get(name, 1), limits.get(name, 10**7)
+        if type(value) is not int or not least <= value <= most:
+            raise InputError(f"{name} must be a whole number from {least} to {most}, not {str(value)[:40]}.")
+    if search.risk is not None:
+        Cost(horizon=1, risk=search.risk)
     tables = _NOISE_TABLES * search.scenarios * search.steps * (noises + 1) ** (2 * search.order)
     checks.memory(
         "The rollouts", search.ahead * (100 * search.candidates * inputs + tables), "Use fewer, or a shorter lookahead."
@@ -248,7 +257,7 @@ def mppi(
         As for `lqr`.
     lookahead : float, optional
         How far to plan. By default 40 periods, or the time in which an error at `lqr`'s operating point
-        grows thirtyfold, if that is less. The terminal cost is charged where the plan ends.
+        grows 25-fold, if that is less. The terminal cost is charged where the plan ends.
     candidates, scenarios : int
         Each of the candidate plans is rolled out on each of the noise scenarios.
     iterations : int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +52,7 @@ def _backward(stepper: Stepper, task: Task, law: Formula) -> Kernel:
     (_, states, inputs, parameters), (_, _, remembered, count) = stepper.dynamics.sizes, law.sizes
     program = Program(firm_zero=stepper.dynamics.singular or law.singular or task.terminal.singular)
     p, cost_weight = program.shared("p", parameters), program.read("cost weights", 1)
+    limit, largest = program.shared("limit", 1), program.variable(0)
     by_x, by_memory = (program.variable(ca.SX.zeros(size)) for size in (states, remembered))
     with program.loop(program.shared("periods", 1)) as back:
         start, memory, u, x = split(
@@ -73,11 +75,16 @@ def _backward(stepper: Stepper, task: Task, law: Formula) -> Kernel:
             moved, _ = stepper.step(row.point(row.steps - 1 - index, before, p), row.h, integrals)
             step_x, step_u = _pulled_back(moved, by_x, before, u)
             program.set((by_x, step_x), (by_u, by_u + step_u))
+        # Near a separatrix one path's sensitivity can dwarf all others together, so it may be capped.
+        size = ca.sum1(ca.fabs(by_u))
+        shrink = ca.if_else(size > limit, limit / size, 1)
+        program.set((by_x, shrink * by_x), (by_u, shrink * by_u), (largest, ca.if_else(size > largest, size, largest)))
         acted = law.symbolic(row.t, start[:-1], memory, weights)
         law_x, law_memory, gradient = _pulled_back(acted, column(by_u, by_memory), start, memory, weights)
         # A path that blew up must not poison the total.
         program.total("gradient", ca.if_else(ca.fabs(gradient) < 1e300, gradient, 0))
         program.set((by_x, by_x + law_x), (by_memory, law_memory))
+    program.write("sensitivities", largest)
     return program.compile()
 
 
@@ -91,13 +98,16 @@ class Rollouts:
     _tape: dict[str, Any]
     _options: dict[str, Any]
 
-    def gradient(self, cost_weights: Array, margin_weights: Array) -> Array:
-        """Return the (period, weight) gradient of a weighted sum of the costs and the margins."""
-        seeds = {"cost weights": cost_weights[None], "margin weights": margin_weights[::-1, None]}
+    def gradient(self, cost_weights: Array, margin_weights: Array, limit: float = math.inf) -> tuple[Array, Array]:
+        """Return the (period, weight) gradient of a weighted sum of the costs and the margins.
+
+        Also return each path's largest sensitivity to its input. Above `limit`, it is scaled down.
+        """
+        seeds = {"cost weights": cost_weights[None], "margin weights": margin_weights[::-1, None], "limit": [limit]}
         outputs = self._backward(
             len(self.costs), self._tape | seeds, records={"gradient": len(self.margins)}, **self._options
         )
-        return outputs["gradient"][::-1]
+        return outputs["gradient"][::-1], outputs["sensitivities"][0]
 
 
 class Simulator:

@@ -23,9 +23,10 @@ from .families import family_for
 from .laws import Law
 from .pathwise import Simulator
 from .problem import DESIGN_TOLERANCE, Problem
-from .risk import RiskCheck
+from .risk import RiskCheck, robust_sd
 
 _CALIBRATIONS = 6
+_EXTENSIONS = 2
 # Converged means that following the gradient further gains less than this share of the cost.
 _GAIN = 0.005
 
@@ -64,6 +65,7 @@ def gradient(
     feedback : filtering.Filter, optional
         The filter that the controller will see. Constraints are tightened until they hold in that loop.
     iterations : int
+        Up to as many again are added while the cost still falls, and more to settle constraints.
     paths : int
         Fresh paths for each iteration.
     order, step, accuracy, tolerance, seed, threads, progress
@@ -90,6 +92,10 @@ def gradient(
     with progress_bar(progress, trial * len(rivals) + rest, "Designing") as advance:
         descent = _best(rivals, trial, advance)
         descent.run(rest, 1, 0.03, advance)
+        for _ in range(_EXTENSIONS if iterations and not problem.constrained else 0):
+            if descent.promise() <= _GAIN / 2:
+                break
+            descent.run(iterations // 2, 0.3, 0.02, lambda done: None)
         if problem.constrained and iterations:
             doubts += _calibrate(descent, RiskCheck(problem, feedback, seed, threads), iterations // 4)
     if not descent.moved:
@@ -111,7 +117,8 @@ def _best(rivals: list[Descent], iterations: int, advance: Callable[[float], obj
         if rival.objective(rival.simulator(rival.weights, rival.paths, judges)) < math.inf:
             rival.run(iterations, 1, 0.5, advance)
             survivors.append(rival)
-    price = max((rival.multiplier for rival in survivors), default=0)
+    # The constraint is not settled yet, so a start that keeps it by doing nothing must not win by that.
+    price = min((rival.multiplier for rival in survivors), default=0)
 
     def merit(rival: Descent) -> tuple[float, bool]:
         rival.multiplier = price
@@ -134,7 +141,9 @@ def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]
             shortfall = check.shortfall(margins)
             # The shift is the gap between the real loop and the design's, and grows while the check fails.
             gap = shortfall - descent.quantile(np.nan_to_num(own, nan=np.inf))
-            descent.back_off = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
+            wanted = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
+            leap = 2 * robust_sd(margins) or math.inf
+            descent.back_off += float(np.clip(wanted - descent.back_off, -leap, leap))
             descent.run(iterations, 0.3, 0.03, lambda done: None)
     if safe is None:
         return [check.complaint(margins)]  # type: ignore[possibly-unbound]

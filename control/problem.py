@@ -151,7 +151,8 @@ class Problem:
             rough = dataclasses.replace(self.method, step=self._within_period(choice.step), path=None)
             states, inputs = dataclasses.replace(self, method=rough).wander(stepsize.PROBES)
             period, path = np.linspace(0, self.periods - 1, stepsize.PROBES).astype(int), np.arange(stepsize.PROBES)
-            x = np.vstack([states[period, :, path].T, 0 * path])
+            x = states[period, :, path].T
+            x = np.vstack([np.where(self.stable(x, (rough.step or 0) / 10), x, states[0]), 0 * path])
             probes = probes._replace(t=self.edges[None, period], x=x, u=inputs[period, :, path].T)
             step = stepsize.choose_step(self.method, self.stepper, probes, self.cost.horizon).step
             choice = choice._replace(step=self._within_period(step))
@@ -165,6 +166,11 @@ class Problem:
         """A controller can move the state much within a period, which trial runs without it do not show."""
         longest = self.period / math.ceil(math.sqrt(DESIGN_TOLERANCE / self.method.tolerance))
         return max(min(step, longest), self.period / _MOST_STEPS_IN_A_PERIOD)
+
+    def stable(self, states: Array, step: float) -> Array:
+        """Tell at which (state, point) states this step is stable. Trial runs that went beyond are noise."""
+        modes = self.model._dynamics.eigenvalues(self.edges[0], states, self.rest, self.model._values)[:, 0]
+        return np.abs(modes).max(axis=-1) * step < 2
 
     def move(self, period: int, x: Array, u: Array, **selection: Any) -> tuple[Array, Array, Array]:
         """Return the states after a period of held input, their margins and their terminal costs."""

@@ -13,6 +13,11 @@ from .loop import Loop
 from .problem import Problem
 
 
+def robust_sd(values: Array) -> float:
+    """Return the sd of a Gaussian with these quartiles, which a few runaways do not change."""
+    return float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349
+
+
 class RiskCheck:
     """Measures controllers in the loop that they will run in, with enough paths for 500 breaches."""
 

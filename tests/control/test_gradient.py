@@ -47,7 +47,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         rollouts = simulator(weights + shift * direction, 21, 0)
         return on_costs @ rollouts.costs + np.sum(on_margins * rollouts.margins)
 
-    slope = np.sum(simulator(weights, 21, 0).gradient(on_costs, on_margins) * direction)
+    slope = np.sum(simulator(weights, 21, 0).gradient(on_costs, on_margins)[0] * direction)
     assert slope == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, rel=1e-6)
 
 
