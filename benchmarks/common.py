@@ -1,5 +1,6 @@
 """Timing, reporting and the models that the benchmarks share."""
 
+import dataclasses
 import itertools
 import os
 import subprocess
@@ -8,9 +9,8 @@ import timeit
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from itokit import files, sde
+from itokit import files, filtering, sde
 from itokit.sde.machine import Program
 
 ROOT = Path(__file__).parents[1]
@@ -26,10 +26,9 @@ def study(name):
 
 def simulated_log(rows, sd=0.1, seed=0):
     """Simulate duffing.toml's sensor every 0.25."""
-    duffing, times = study("duffing"), np.arange(rows + 1) / 4
-    x0 = duffing.prior.draw(duffing.model, 1, seed)
-    truth = sde.simulate(duffing.model, x0, times, step=1 / 128, seed=seed).states[0, 1:, 0]
-    return pd.DataFrame({"y": np.random.default_rng(seed).normal(truth, sd)}, times[1:])
+    duffing = study("duffing")
+    sensors = [dataclasses.replace(duffing.sensors[0], sd=sd)]
+    return filtering.simulate_log(duffing.model, sensors, duffing.prior, np.arange(1, rows + 1) / 4, seed=seed)
 
 
 def best_times(*jobs, repeats=5):

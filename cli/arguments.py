@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
+    "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
     "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero)"},
     "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
     "--order": {"type": float, "metavar": "{0.5,1.0,1.5,2.0}", "help": "order of the scheme (default 1.5)"},
@@ -20,6 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--set": {"action": "append", "default": [], "metavar": "NAME=VALUE", "help": "change a parameter"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster, such as tcp://127.0.0.1:8786"},
     "--plot": {"metavar": "FILE", "help": "save the figure as .png, .svg or .pdf"},
+    "--report": {"metavar": "FILE", "help": "write one HTML page with the plots, tables and settings"},
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
 _NUMERICS = ("--order", "--step", "--accuracy", "--tolerance", "--seed", "--threads", "--scheduler", "--set")
@@ -53,16 +55,21 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, *shared: str) -> Any:
         made = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
-        for option in (*shared, "--json"):
-            made.add_argument(option, **_OPTIONS[option])
-        if {"log", "--inputs"} & set(shared):
+        for option in (*shared, "--report", "--json"):
+            made.add_argument("log" if option == "LOG?" else option, **_OPTIONS[option])
+        if {"log", "LOG?", "--inputs"} & set(shared):
             group = made.add_argument_group("reading the log, where it is not clear from the file")
             for option, settings in LOG_OPTIONS.items():
                 group.add_argument(f"--{option.replace('_', '-')}", **settings)
         return made.add_argument
 
-    add = command("demo", "run a small example from model to result", "--seed", "--threads")
+    add = command("demo", "control a simulated reactor from a noisy sensor", "--seed", "--threads")
     add("--out", default="itokit-demo", metavar="DIR", help="folder for the results (default itokit-demo)")
+
+    add = command("new", "write a starter model and a simulated log", "--seed")
+    add("out", nargs="?", default=".", metavar="DIR", help="folder for model.toml and log.csv (default: here)")
+
+    command("check", "explain a model, and how a log's columns match it", "model", "LOG?", "--set")
 
     add = command("simulate", "simulate paths of a model", "model", "--inputs", *_NUMERICS, "--plot")
     add("--until", type=float, required=True, metavar="T", help="last time")

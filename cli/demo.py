@@ -1,25 +1,47 @@
 """itokit demo"""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import pandas
-
-from .. import files, filtering, sde
-from .filter import describe
+from .. import control, files, filtering
+from .control import describe
 from .outcome import Outcome
-from .output import write_csv, write_figure
+from .output import copy_packaged, make_folder, write_figure
+
+_PERIOD = 0.05
 
 
 def run(arguments: Namespace) -> Outcome:
-    """Simulate a log of the packaged model, and filter it."""
-    study, folder = files.load(Path(__file__).with_name("demo.toml")), Path(arguments.out)
-    folder.mkdir(parents=True, exist_ok=True)
-    times = np.linspace(0, 25, 101)
-    truth = sde.simulate(study.model, [1, 0], times, seed=arguments.seed).states[0]
-    log = pandas.DataFrame({"y": np.random.default_rng(arguments.seed).normal(truth[:, 0], 0.1)}, times)
-    estimate = filtering.ParticleFilter(study.model, study.sensors, study.prior, seed=arguments.seed).run(log)
-    write_csv(folder / "estimate.csv", estimate.to_pandas())
-    write_figure(folder / "estimate.png", estimate.plot(truth))
-    return describe(f"{study.model.name}, on a simulated log", estimate)
+    """Keep the packaged reactor below its limit from a noisy thermometer, and compare with LQG."""
+    folder, study = make_folder(arguments.out), files.load(Path(__file__).with_name("reactor.toml"))
+    assert study.cost
+    model, cost, prior, arguments.model_text = study.model, study.cost, study.prior, study._text
+    filter = filtering.UnscentedKalmanFilter(model, study.sensors, prior)
+    options: dict[str, Any] = {
+        "feedback": filter,
+        "seed": arguments.seed,
+        "threads": arguments.threads,
+        "progress": True,
+    }
+    controllers = {
+        "chance-constrained": control.gradient(
+            model, cost, prior, period=_PERIOD, policy="affine", iterations=300, **options
+        ),
+        "LQG": control.lqr(model, dataclasses.replace(cost, constraints=None), prior, period=_PERIOD),
+    }
+    results = {name: control.evaluate(model, cost, prior, each, **options) for name, each in controllers.items()}
+    outcome = describe(f"{model.name}, simulated: stay under {model.params['limit']:g} K in 95% of runs", results, {})
+
+    def figure() -> Any:
+        drawn = outcome.figures[0]()
+        drawn.axes[1].axhline(model.params["limit"], color="k", linestyle=":")
+        return drawn
+
+    if not (folder / "reactor.toml").exists():  # the user may have edited it
+        copy_packaged("reactor.toml", folder / "reactor.toml")
+    controllers["chance-constrained"].save(folder / "reactor.controller")
+    write_figure(folder / "reactor.png", figure())
+    facts = outcome.facts | {"report": str(folder / "report.html")}
+    return dataclasses.replace(outcome, facts=facts, figures=[figure], report=folder / "report.html")

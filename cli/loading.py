@@ -53,7 +53,9 @@ def load_study(arguments: Namespace) -> files.Study:
             values[name.strip()] = float(text)
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
-    return files.load(arguments.model).with_params(**values)
+    study = files.load(arguments.model).with_params(**values)
+    arguments.model_text = study._text  # for the report
+    return study
 
 
 def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -28,6 +30,12 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     tables: Sequence[Table] = ()
     figures: Sequence[Callable[[], Any]] = ()
+    report: Path | None = None  # a page that is written even without --report
+
+    @property
+    def headline(self) -> Table:
+        """The facts as a table."""
+        return Table(self.title, (), [(name.replace("_", " "), value) for name, value in self.facts.items()])
 
 
 def cell(value: Any) -> str:
@@ -42,3 +50,13 @@ def cell(value: Any) -> str:
 def settings(result: Any, *names: str) -> dict[str, Any]:
     """Return those of a result's attributes that apply."""
     return {name: value for name in names if (value := getattr(result, name)) is not None}
+
+
+def render(figure: Any, stream: Any, kind: str) -> None:
+    """Draw a figure into a stream, and close it."""
+    from matplotlib import pyplot
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a name may hold letters that the font lacks
+        figure.savefig(stream, format=kind, dpi=110)
+    pyplot.close(figure)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,8 @@ import numpy as np
 
 from ..sde import InputError
 from ..sde.storage import PathLike, replacing
-from .outcome import Outcome, Table, cell
+from .outcome import Outcome, Table, cell, render
+from .report import page
 
 _FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
@@ -43,19 +43,22 @@ def deliver(outcome: Outcome, doubts: list[str], arguments: Namespace) -> None:
     """Save what was asked for, and print the outcome."""
     if getattr(arguments, "plot", None):
         write_figure(arguments.plot, outcome.figures[0]())
+    for path in filter(None, (arguments.report, outcome.report)):
+        with replacing(path) as stream:
+            stream.write(page(outcome, doubts, arguments).encode(errors="backslashreplace"))
     if arguments.json:
         print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": doubts})))
     else:
-        facts = Table(outcome.title, (), [(name.replace("_", " "), value) for name, value in outcome.facts.items()])
-        print(_printable("\n\n".join(map(_as_text, [facts, *outcome.tables]))), flush=True)
+        print(_printable("\n\n".join(map(_as_text, [outcome.headline, *outcome.tables]))), flush=True)
     for warning in doubts:
         print(_printable(f"warning: {warning}"), file=sys.stderr)
 
 
-def write_csv(path: PathLike, frame: Any) -> None:
+def write_csv(path: PathLike, frame: Any, note: str = "") -> None:
     """Write a table of numbers. A header that a spreadsheet would run as a formula gets an apostrophe."""
     headers = [f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name for name in frame.columns]
     with replacing(path) as stream:
+        stream.write(f"# {note}\n".encode() if note else b"")
         frame.set_axis(headers, axis=1).to_csv(stream, lineterminator="\n")
 
 
@@ -63,16 +66,6 @@ def write_figure(path: PathLike, figure: Any) -> None:
     """Save a figure in the format that the name ends in."""
     with replacing(path) as stream:
         render(figure, stream, Path(path).suffix[1:].lower())
-
-
-def render(figure: Any, stream: Any, kind: str) -> None:
-    """Draw a figure into a stream, and close it."""
-    from matplotlib import pyplot
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a name may hold letters that the font lacks
-        figure.savefig(stream, format=kind, dpi=110)
-    pyplot.close(figure)
 
 
 def _as_text(table: Table) -> str:
@@ -98,3 +91,18 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def make_folder(path: PathLike) -> Path:
+    """Return the folder, which is made if need be."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Choose another place.") from None
+    return Path(path)
+
+
+def copy_packaged(name: str, target: Path) -> None:
+    """Write out a file that ships with itokit."""
+    with replacing(target) as stream:
+        stream.write(Path(__file__).with_name(name).read_bytes())

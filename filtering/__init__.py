@@ -11,6 +11,7 @@ from .particle import ParticleFilter
 from .posterior import Posterior, sample_posterior
 from .prior import Prior
 from .sensors import Sensor
+from .synthetic import simulate_log
 from .trials import Trials, monte_carlo
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "fit",
     "monte_carlo",
     "sample_posterior",
+    "simulate_log",
 ]

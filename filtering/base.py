@@ -187,8 +187,6 @@ class Filter(abc.ABC):
         bank = self._bank if sensors is None else Bank.of(plant, sensors)
         if bank.names != self._bank.names:
             raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {self._bank.names}.")
-        if any(bank.densities):
-            raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
         return bank
 
     def _take(
@@ -293,7 +291,9 @@ def _like(key: str, stored: Any, template: Any) -> Any:
     elif isinstance(template, int):
         sound = type(stored) is int and 0 <= stored < 2**63
     else:
-        sound = isinstance(stored, int | float) and not np.isnan(stored := float(stored))
+        stored = float(stored)
+        signed = key in ("time", "log_likelihood", "log_total")
+        sound = abs(stored) < 1e300 if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
     if not sound:
         raise ValueError(f"the entry {key!r} is malformed")
     return stored

@@ -161,6 +161,8 @@ class Bank:
 
     def noisy(self, point: tuple[Any, ...], seed: int, row: int, first_path: int) -> Array:
         """Return simulated readings, as (sensor, path)."""
+        if any(self.densities):
+            raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
         values, sds = self.read(*point)
         normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=row, first_path=first_path)
         errors = np.einsum("ij,jn->in", np.linalg.cholesky(self.correlation), normals)

@@ -12,23 +12,20 @@ import numpy as np
 
 from ..sde import InputError, Model, NumericalError, checks, plotting
 from ..sde.checks import Array
-from ..sde.ensemble import Ensemble
 from ..sde.errors import warn
 from ..sde.machine import random_key
-from ..sde.method import Method
 from ..sde.parallel import batches, each
 from ..sde.progress import progress_bar
 from ..sde.timeline import input_values
 from .base import Filter
 from .diagnostics import band_width
 from .rows import log_arrays
-from .sensors import Bank, Sensor
+from .sensors import Sensor
+from .synthetic import Experiment
 
 if TYPE_CHECKING:
     import pandas
 
-# The truth must be far more exact than any filter under test.
-_TRUTH = Method.of(1.5, None, "law", 0.001)
 _RUNS_IN_A_BATCH = 8
 
 
@@ -119,8 +116,6 @@ def monte_carlo(
     -------
     Trials
     """
-    import pandas
-
     plant, seed, runs = plant or filter.model, checks.count("seed", seed, least=0), checks.count("runs", runs)
     if plant.states != filter.model.states:
         raise InputError(f"The plant has the states {plant.states}, but the filter estimates {filter.model.states}.")
@@ -131,10 +126,8 @@ def monte_carlo(
         times = checks.times("times", times)
         values, pattern = input_values(plant, times, inputs), np.zeros((len(times), len(bank.names)))
     checks.memory("The errors", 4 * runs * len(times) * len(plant.states), "Ask for fewer runs.")
-    start = times[0] if filter._start.time is None else filter._start.time
-    log = pandas.DataFrame(values, times, [plant.columns[name] for name in plant.inputs])
-    truths = Ensemble.of(plant, filter._start, [start, *times], log, _TRUTH, runs, random_key(seed, "truth"))
-    job, results = functools.partial(_batch, filter, truths, bank, values, pattern, smooth), []
+    experiment = Experiment.of(plant, bank, filter._start, times, values, runs, seed)
+    job, results = functools.partial(_batch, filter, experiment, pattern, smooth), []
     with progress_bar(progress, runs, "Filtering") as advance:
         for part in each(job, batches(runs, _RUNS_IN_A_BATCH), executor):
             results += part
@@ -157,21 +150,14 @@ def monte_carlo(
     )
 
 
-def _batch(
-    filter: Filter, truths: Ensemble, bank: Bank, inputs: Array, pattern: Array, smooth: bool, first: int, count: int
-) -> list[Any]:
+def _batch(filter: Filter, experiment: Experiment, pattern: Array, smooth: bool, first: int, count: int) -> list[Any]:
     """Return each run's errors and sd, or the message with which it failed."""
-    run, states = truths.run, truths.batch(first, count)[0][1:]
-    times, results = run.times[1:], []
-    points = zip(times.tolist(), states, inputs)
-    readings = np.array(
-        [bank.noisy((*point, run.model._values), run.seed, row, first) for row, point in enumerate(points)]
-    )
+    (states, readings), times, results = experiment.batch(first, count), experiment.times, []
     last = np.append(np.diff(times) > 0, True)
     for path in range(count):
-        trial = filter._restarted(filter.model, random_key(run.seed, f"run {first + path}"))
+        trial = filter._restarted(filter.model, random_key(experiment.truths.run.seed, f"run {first + path}"))
         try:
-            _, track = trial._take(times, inputs, readings[..., path] + 0 * pattern, smooth)
+            _, track = trial._take(times, experiment.inputs, readings[..., path] + 0 * pattern, smooth)
         except NumericalError as error:
             results.append(str(error))
         else:

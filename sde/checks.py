@@ -3,7 +3,7 @@
 import numbers
 import secrets
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ def number(name: str, value: Any) -> float:
     """Return a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(value) <= 1e308:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(cast(float, value)) <= 1e308:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -1,6 +1,9 @@
 """The two errors and the one warning that the toolkit raises."""
 
 import difflib
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 
@@ -21,7 +24,10 @@ def warn(messages: Iterable[str]) -> tuple[str, ...]:
     """Issue the messages as warnings, and return them for a result to keep."""
     kept = tuple(messages)
     for message in kept:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        # Point at the user's line, however deep inside the toolkit this is.
+        frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+        depth = sum(1 for _ in itertools.takewhile(lambda module: module.startswith("itokit."), frames))
+        warnings.warn(message, AccuracyWarning, stacklevel=depth + 1)
     return kept
 
 

@@ -89,6 +89,8 @@ class Convergence:
         for axis in (by_step, by_time):
             axis.axhline(self.tolerance, color="k", linestyle="--", linewidth=0.8, label="tolerance")
         by_step.axhline(self.error_floor + least, color="0.5", linestyle=":", label="floor of the path's resolution")
+        by_step.set_xticks(self.steps, [f"{step:.2g}" for step in self.steps])
+        by_step.set_xticks([], minor=True)
         by_step.set(xlabel="step", ylabel="strong error", title="On one given path")
         by_time.set(xlabel="seconds a path", title="With the series of Algorithm 1")
         figure.legend(*by_step.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from itokit import control
+from itokit.sde.storage import replacing
 
 
 def test_filter_writes_the_estimate_and_its_plot(itokit):
@@ -78,3 +79,65 @@ def test_control_saves_the_controller_and_compares_with_none(itokit):
 def test_a_filter_is_tested_on_simulated_logs_like_the_users(itokit):
     result = itokit("filter @duffing @log --method ukf --runs 50 --json")
     assert result["simulated"]["x"]["coverage"] == pytest.approx(0.9, abs=0.03)
+
+
+def test_the_first_steps_work_as_printed(itokit):
+    steps = [line[line.index("itokit") + 7 :] for line in itokit("new rig").splitlines() if "itokit " in line]
+    outputs = [itokit(f"{step} --json --report page{number}.html") for number, step in enumerate(steps[:3])]
+    assert (outputs[0]["noise"], outputs[0]["rows"]) == ("commutative", 301)
+    for name, truth in {"damping": 0.3, "stiffness": 1, "sensor_sd": 0.05}.items():
+        assert outputs[1]["params"][name]["value"] == pytest.approx(truth, abs=3 * outputs[1]["params"][name]["se"])
+    assert Path("rig/log.csv").read_text().startswith("# Simulated")
+    assert "exists already" in itokit("new rig", code=2)
+
+
+def test_check_names_every_missing_column(itokit):
+    message = itokit("check @armadillo @log", code=2)
+    assert all(name in message for name in ("T_ext", "P_hea", "T_int"))
+
+
+def test_the_demo_keeps_its_chance_constraint_where_lqg_does_not(itokit):
+    result = itokit("demo --json")
+    assert result["violation"] <= 0.05 + 2 * result["violation_se"] < 0.5 < result["comparison"]["LQG"]["violation"]
+    assert not result["warnings"] and "<img" in Path("itokit-demo/report.html").read_text()
+
+
+def test_names_from_files_stay_text(itokit):
+    name = "=<script>alert(1)</script>$\\frac$"
+    model = (
+        f"name = '{name}'\n[states.x]\ndrift = 0\nnoise.w = 1\ninitial = 0\n[sensors.'{name}']\nvalue = 'x'\nsd = 1\n"
+    )
+    Path("model.toml").write_text(model)
+    Path("log.csv").write_text(f"time,{name}\n0,0\n1,99\n")
+    itokit("filter model.toml log.csv --method ekf --out x.csv --report x.html --seed 7")
+    page = Path("x.html").read_text()
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and "http" not in page.replace("http-equiv", "").split("base64")[0]
+    )
+    assert "more than 6 sd" in page and "--seed 7" in page and "itokit 0." in page
+    assert pd.read_csv("x.csv").columns[-1] == f"'{name}_innovation"
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "x").write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "x") as stream:
+        stream.write(b"half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#" * 2**20 + "\n", "larger than the limit"),
+        (f"[states.x]\ninitial = 0\ndrift = '{'x+' * 30_000}x'", "longer than"),
+        ("".join(f"[states.x{n}]\ninitial = 0\ndrift = 0\n" for n in range(201)), "200 states"),
+        ("[states.x]\ninitial = 0\ndrift = 0\n" + "".join(f"noise.w{n} = 'x'\n" for n in range(50)), "terms"),
+    ],
+    ids=["file", "expression", "states", "terms"],
+)
+def test_limits_are_refused(itokit, text, message):
+    Path("model.toml").write_text(text)
+    assert message in itokit("simulate model.toml --until 1", code=2)

@@ -4,7 +4,6 @@ import dataclasses
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from itokit import files, filtering, sde
@@ -48,13 +47,6 @@ def test_armadillo_with_particles_agrees_and_reports_its_collapse(study, measure
     assert re.search("collapsed at the times .*244800.*T_int", " ".join(estimate.warnings))
 
 
-def simulated_logs(duffing, runs, sd):
-    times = np.arange(101) / 4
-    truth = sde.simulate(duffing.model, duffing.prior.draw(duffing.model, runs, 1), times, step=1 / 128, seed=1).states
-    readings = np.random.default_rng(1).normal(truth[:, 1:, 0], sd)
-    return [pd.DataFrame({"y": y}, times[1:]) for y in readings], truth[:, 1:]
-
-
 def test_the_90_percent_bands_hold_the_truth_over_200_runs(study):
     duffing = study("duffing")
     cloud = filtering.ParticleFilter(duffing.model, duffing.sensors, duffing.prior, particles=2000)
@@ -66,8 +58,8 @@ def test_the_90_percent_bands_hold_the_truth_over_200_runs(study):
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_guiding_lowers_the_variance_for_a_precise_sensor(study):
     duffing = study("duffing")
-    (log,), _ = simulated_logs(duffing, 1, 0.01)
     parts = duffing.model, [dataclasses.replace(duffing.sensors[0], sd=0.01)], duffing.prior
+    log = filtering.simulate_log(*parts, np.arange(1, 101) / 4, seed=1)
     bootstrap, guided = (
         np.array([kind(*parts, particles=2000, step=1 / 16, seed=seed).run(log).log_likelihoods for seed in range(20)])
         for kind in (filtering.ParticleFilter, filtering.GuidedFilter)
