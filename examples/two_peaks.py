@@ -6,6 +6,7 @@ distance on both sides. The mean of the belief lies in open water, so a planner 
 
 import numpy as np
 from common import options, save
+from matplotlib import pyplot
 
 from itokit import control, filtering, sde
 
@@ -31,4 +32,12 @@ cloud, mean = (
 )
 saving, error = mean.minus(cloud)
 print(f"cost from the cloud {cloud.cost:.2f}, from the mean {mean.cost:.2f}; saving {saving:.2f} +- {error:.2f}")
-save(cloud.plot(mean, ("from the cloud", "from the mean")), arguments.out)
+
+figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.4), sharey=True, layout="constrained")
+for axis, result, source in zip(axes, (mean, cloud), ("mean", "cloud")):
+    for side in (-1, 1):
+        axis.axhspan(side - 0.25, side + 0.25, color="C3", alpha=0.15, linewidth=0)
+    axis.plot(result.times, result.states[:40, :, 0].T, color="C0", linewidth=0.6)
+    axis.set(xlabel="time", title=f"From the {source}: cost {result.cost:.1f}")
+axes[0].set_ylabel("simulated offset (rocks in red)")
+save(figure, arguments.out)
