@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/itokit demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

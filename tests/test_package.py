@@ -1,9 +1,22 @@
+import ast
+import doctest
+import importlib
+import inspect
+import re
+import shlex
 import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
+
+import pytest
+
+from itokit.cli.main import main
 
 LAYERS = ["sde", "filtering", "control", "files", "cli"]
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_wheel_holds_all_source_and_nothing_outside_itokit(root, tmp_path):
@@ -21,3 +34,44 @@ def test_python_control_is_not_replaced():
     import control
 
     assert control.tf([1], [1, 1]).dcgain() == 1
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts):
+                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                assert set(targets) <= set(LAYERS[: LAYERS.index(layer)]), path
+
+
+@pytest.mark.parametrize("module", [*LAYERS[:4], "sde.legendre"])
+def test_every_public_name_is_documented_and_its_examples_run(module):
+    package, listed = importlib.import_module(f"itokit.{module}"), (ROOT / "docs" / "api.md").read_text()
+    for name in package.__all__:
+        item = getattr(package, name)
+        assert re.search(rf"`(\w+\.)?{name}[`(]", listed) and item.__doc__, name
+        if inspect.isfunction(item):
+            assert all(parameter in item.__doc__ for parameter in inspect.signature(item).parameters), name
+        for example in doctest.DocTestFinder(recurse=False).find(item):
+            assert not doctest.DocTestRunner().run(example).failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """A page's blocks run in order in an empty folder. A TOML block is saved under the name in its first line."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
+        for line in code.splitlines() if language == "sh" else ():
+            # The demo has a test of its own.
+            if line.startswith("itokit ") and not line.startswith("itokit demo"):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    source = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
+    assert all(f"def {name}(" in source for name in re.findall(r"`(test_\w+)`", text))
