@@ -51,15 +51,11 @@ class Controller(abc.ABC):
         t, wanted = checks.number("t", t), self._samples_wanted
         if isinstance(x, Filter):
             cloud = belief_samples(x, wanted)[:, places(self.states, x.model.states, "filter")]
-        elif np.ndim(x) == 2:
-            cloud = checks.array("x", x)
-            if cloud.shape[1] != len(self.states) or not len(cloud):
-                raise InputError(f"A cloud must be samples by {len(self.states)} states, not {cloud.shape}.")
-            cloud = (
-                cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)] if wanted > 1 else cloud.mean(0)[None]
-            )
+        elif wanted == 1:
+            cloud = self._cloud(x).mean(axis=0, keepdims=True)
         else:
-            cloud = checks.vector("x", x, self.states)[None]
+            cloud = self._cloud(x)
+            cloud = cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)]
         u, memory = self._act(t, cloud[..., None], self._memory, 1)
         if not np.isfinite(u).all():
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
@@ -82,6 +78,15 @@ class Controller(abc.ABC):
     def _samples_wanted(self) -> int:
         """How many samples of a belief the controller can use; 1 means the mean."""
         return 1
+
+    def _cloud(self, x: Any) -> Array:
+        """Check a state or several, and return them as (sample, state)."""
+        if np.ndim(x) != 2:
+            return checks.vector("x", x, self.states)[None]
+        cloud = checks.array("x", x)
+        if cloud.shape[1] != len(self.states) or not len(cloud):
+            raise InputError(f"x must be a state, or samples by {len(self.states)} states, not {cloud.shape}.")
+        return cloud
 
     def _period_at(self, t: float) -> int:
         """Return the period of a time, which may be a little early, as clocks and sums of floats are."""

@@ -1,90 +1,32 @@
-"""Dynamic programming on a grid, with simulated transitions."""
+"""Dynamic programming: choose the grid, price the constraints, and judge the result."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..filtering import Filter
-from ..sde import InputError, Model, NumericalError, PathAccuracy, checks
+from ..sde import InputError, Model, PathAccuracy, checks
 from ..sde.checks import Array
 from ..sde.errors import warn
-from ..sde.formula import built_once, ca, column, finite
-from ..sde.machine import Kernel, Program, random_key, thread_count
+from ..sde.machine import thread_count
 from ..sde.method import Method
 from ..sde.model import interval
 from ..sde.progress import progress_bar
-from ..sde.stepper import Stepper
-from .controller import Controller, fields_for
+from .bellman import Grid
 from .cost import Cost
 from .loop import Loop, Runs
-from .problem import DESIGN_TOLERANCE, Problem, Task
+from .problem import DESIGN_TOLERANCE, Problem
 from .risk import RiskCheck, robust_sd
-from .scenarios import read_scenario, scenario_arrays, scenarios
 from .survey import survey
+from .tabulated import Tabulated
 
-# Defaults by the number of states, or of inputs.
-_POINTS = {1: 301, 2: 71, 3: 25}
-_SCENARIOS = {1: 64, 2: 16, 3: 8}
-_CANDIDATES = {1: 21, 2: 7, 3: 5}
-_WIDENINGS = 3
-
-
-def _interpolate(table: Array, box: Array, x: Array) -> Array:
-    """Return a grid's multilinear values at (state, ...) points. Outside the box, the nearest edge counts."""
-    from scipy.ndimage import map_coordinates
-
-    places = [(values - low) * ((size - 1) / (high - low)) for values, low, high, size in zip(x, *box, table.shape)]
-    return map_coordinates(table, places, order=1, mode="nearest")
-
-
-@dataclass(kw_only=True, eq=False)
-class Tabulated(Controller):
-    """The best input and the cost to go, on a grid for each period."""
-
-    _kind = "tabulated"
-
-    _box: Array = field(repr=False)
-    _policy: Array = field(repr=False)  # (period, input, *grid)
-    _values: Array = field(repr=False)  # (period, *grid)
-
-    def value(self, t: float, x: Any) -> Array:
-        """Return the expected cost from time t on, discounted to the start, for one state or (point, state).
-
-        With constraints, it includes their price.
-        """
-        points = (
-            checks.array("x", x).reshape(-1, len(self.states))
-            if np.ndim(x) == 2
-            else checks.vector("x", x, self.states)[None]
-        )
-        values = _interpolate(self._values[self._period_at(checks.number("t", t))], self._box, points.T)
-        return values if np.ndim(x) == 2 else values[0]
-
-    def _act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        u = np.array([_interpolate(table, self._box, cloud[0]) for table in self._policy[self._period_at(t)]])
-        return np.clip(u, *self._limits), None
-
-    def _stored(self) -> dict[str, Any]:
-        return {"box": self._box, "policy": self._policy, "values": self._values}
-
-    @classmethod
-    def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
-        box, policy, values = content["box"], content["policy"], content["values"]
-        periods, inputs, states = len(common["_edges"]) - 1, len(common["inputs"]), len(common["states"])
-        fits = (
-            policy.shape == (periods, inputs, *values.shape[1:])
-            and len(values) == periods
-            and values.ndim == 1 + states
-        )
-        if not fits or box.shape != (2, states) or not (np.isfinite(box).all() and (box[0] < box[1]).all()):
-            raise ValueError("the tables do not fit their grid")
-        return cls(_box=box, _policy=policy, _values=values, **common)
+_POINTS = {1: 301, 2: 71, 3: 25}  # by the number of states
+_WIDENINGS = 4
 
 
 def dp(
@@ -140,32 +82,44 @@ def dp(
     if (box[0] >= box[1])[:states].any():
         raise InputError("Each state needs a range with min below max.")
 
-    with progress_bar(progress, problem.periods, "Designing") as advance:
+    def fitted(box: Array, solve: Callable[[Grid], _Solution]) -> tuple[Grid, _Solution, Runs]:
+        """Solve, and widen the box wherever the designed loop presses against it."""
         widenings = 0
         while True:
-            grid = _Grid(problem, box, points, seed, threads)
-            controller = grid.solve(advance=advance)
-            runs = Loop(problem, controller, seed, "design").run(0, 1000, 1000, threads)
-            beyond = _beyond(box, runs)
-            if not (wanted := beyond & (box != limits)).any() or (widenings := widenings + 1) > _WIDENINGS:
-                break
+            solution = solve(grid := Grid(problem, box, points, seed, threads))
+            runs = Loop(problem, solution.controller, seed, "design").run(0, 1000, 1000, threads)
+            if not (wanted := _beyond(box, runs) & (box != limits)).any() or (widenings := widenings + 1) > _WIDENINGS:
+                return grid, solution, runs
             box = np.clip(box + wanted * [[-0.5], [0.5]] * (box[1] - box[0]), *limits)
-    doubts = []
-    if (escaping := (beyond & (box != model._limits(names))).any(axis=0)).any():
+
+    with progress_bar(progress, problem.periods, "Designing") as advance:
+        grid, solution, runs = fitted(box, lambda grid: _Solution(grid.solve(advance=advance), []))
+    doubts = _too_coarse(grid, solution.controller, runs)
+    if problem.constrained:
+        check = RiskCheck(problem, feedback, seed, threads)
+        grid, solution, runs = fitted(grid.box, functools.partial(_priced, solution.controller, runs.costs, check))
+    if (escaping := (_beyond(grid.box, runs) & (grid.box != model._limits(names))).any(axis=0)).any():
         name = names[escaping.argmax()]
         doubts.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
-    expected, actual = controller.value(problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
-    if not abs(expected - actual) <= 0.25 * abs(actual) + 0.2 * np.nanstd(runs.costs) + 0.001 * grid.cost_range:
-        doubts.append(
-            f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "
-            "is too coarse. Give narrower ranges or more points."
-        )
-    if problem.constrained:
-        scale = float(np.nanstd(runs.costs) + 0.1 * abs(np.nanmean(runs.costs))) or 1.0
-        controller, complaints = _priced(grid, controller, RiskCheck(problem, feedback, seed, threads), scale)
-        doubts += complaints
+    controller, doubts = solution.controller, doubts + solution.doubts
     controller.converged, controller.warnings = not doubts, warn(doubts)
     return controller
+
+
+class _Solution(NamedTuple):
+    controller: Tabulated
+    doubts: list[str]
+
+
+def _too_coarse(grid: Grid, controller: Tabulated, runs: Runs) -> list[str]:
+    """Compare what the value function promises with what simulation gives."""
+    expected, actual = controller.value(grid.problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
+    if abs(expected - actual) <= 0.25 * abs(actual) + 0.2 * np.nanstd(runs.costs) + 0.001 * grid.cost_range:
+        return []
+    return [
+        f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "
+        "is too coarse. Give narrower ranges or more points."
+    ]
 
 
 def _beyond(box: Array, runs: Runs) -> Array:
@@ -186,13 +140,14 @@ def _first_box(problem: Problem) -> Array:
     return np.hstack([problem.model._dynamics.clip(np.array([low - pad, high + pad]).T).T, inputs])
 
 
-def _priced(grid: _Grid, free: Tabulated, check: RiskCheck, scale: float) -> tuple[Tabulated, list[str]]:
+def _priced(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid) -> _Solution:
     """Find about the least price of a breach that keeps the risk, by growth and then bisection."""
     if check.holds(margins := check.margins(free)):
-        return free, []
+        return _Solution(free, [])
     # A soft edge makes a higher price keep a wider berth, which a loop with a noisy estimate needs.
     softness = robust_sd(margins) / 3 + 0.005 * abs(check.shortfall(margins)) + 1e-100
     too_low, enough, safe, trial = 0.0, math.inf, None, free
+    scale = float(np.nanstd(free_costs) + 0.1 * abs(np.nanmean(free_costs))) or 1.0
     price = scale / (softness + abs(check.shortfall(margins)))
     for _ in range(10):
         trial = grid.solve(price, softness)
@@ -203,114 +158,4 @@ def _priced(grid: _Grid, free: Tabulated, check: RiskCheck, scale: float) -> tup
         if enough < 1.15 * too_low:
             break
         price = 6 * price if enough == math.inf else math.sqrt(too_low * enough) or enough / 6
-    return (safe, []) if safe else (trial, [check.complaint(margins)])
-
-
-@built_once
-def _kernel(stepper: Stepper, task: Task) -> Kernel:
-    program, (_, states, inputs, parameters) = Program(), stepper.dynamics.sizes
-    start, p, last = program.read("x", states), program.shared("p", parameters), program.shared("last", 1)
-    row = stepper.read_row(program)._replace(u=program.read("u", inputs))
-    with program.loop(program.shared("scenarios", 1)):
-        x = program.variable(start)
-        stepper.advance(program, row, x, p, lambda point, index: read_scenario(program, stepper, row.h))
-        end = row.t + row.h * row.steps, x, row.u, p
-        cost = x[-1] + ca.if_else(last, task.terminal.symbolic(*end), 0)
-        sound = finite(column(x, cost))
-        program.write(
-            "ends",
-            ca.if_else(sound, x[:-1], start[:-1]),
-            ca.if_else(sound, cost, math.inf),
-            task.margin_at(last, *end),
-        )
-    return program.compile()
-
-
-class _Transitions(NamedTuple):
-    """From each pair of input and grid point: (state, scenario, pair) ends, the mean cost and penalty."""
-
-    ends: Array
-    costs: Array
-    penalties: Array
-
-
-class _Grid:
-    def __init__(self, problem: Problem, box: Array, points: int, seed: int, threads: int) -> None:
-        self.problem, self.box, self.threads, self.key = problem, box, threads, random_key(seed, "dp")
-        states, inputs = len(problem.model.states), len(problem.model.inputs)
-        self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
-        self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
-        self.cost_range = 0.0  # of one period, over the grid
-        cells = math.prod(self.shape)
-        floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 2) + problem.periods * (inputs + 1))
-        checks.memory("The grid", floats, "Use fewer points.")
-        self.axes = [np.linspace(low, high, size) for low, high, size in zip(*box, self.shape + self.choices)]
-        pairs = np.array(np.meshgrid(*self.axes[states:], *self.axes[:states], indexing="ij")).reshape(
-            states + inputs, -1
-        )
-        self.arrays = {
-            "u": pairs[:inputs],
-            "x": np.vstack([pairs[inputs:], np.zeros(pairs.shape[1])]),
-            "p": problem.model._values,
-        }
-
-    @functools.cached_property
-    def _stable(self) -> Array:
-        return self.problem.stable(self.arrays["x"][:-1, : math.prod(self.shape)], self.problem.rows[0, 1])
-
-    def solve(
-        self, price: float = 0, softness: float = 1, advance: Callable[[float], object] = lambda done: None
-    ) -> Tabulated:
-        """Run Bellman's recursion backwards, with a price on each period's margin above zero."""
-        problem, states = self.problem, len(self.shape)
-        values, policy = [np.zeros(self.shape)], []
-        transitions = functools.lru_cache(1)(functools.partial(self._transitions, price=price, softness=softness))
-        for period in reversed(range(problem.periods)):
-            # The transitions of the first period serve all, unless something depends on time.
-            model = 0 if problem.steady and period < problem.periods - 1 else period
-            ends, costs, penalties = transitions(model)
-            worth = math.exp(-problem.cost.discount * (problem.edges[period] - problem.edges[model]))
-            ahead = _interpolate(values[-1], self.box[:, :states], ends).mean(axis=0)
-            value, inputs = self._minimum((worth * costs + penalties + ahead).reshape(*self.choices, -1))
-            values.append(value.reshape(self.shape))
-            policy.append(inputs.reshape(-1, *self.shape))
-            advance(1)
-        tables = {"_values": np.array(values[:0:-1]), "_policy": np.array(policy[::-1])}
-        return Tabulated(_box=self.box[:, :states], **tables, **fields_for(problem, "dp"))
-
-    def _transitions(self, period: int, price: float, softness: float) -> _Transitions:
-        problem, row = self.problem, self.problem.rows[period : period + 1]
-        noise = scenarios(problem.stepper.sampler, self.scenarios, int(row[0, 2]), row[0, 3], self.key)
-        arrays = self.arrays | {"rows": row, "last": [period == problem.periods - 1], **scenario_arrays(noise)}
-        options = {"records": {"ends": self.scenarios}, "threads": self.threads, "rounds": self.scenarios * row[0, 2]}
-        ends = _kernel(problem.stepper, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
-        costs = ends[-2].mean(axis=0)
-        # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
-        if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():
-            raise NumericalError(
-                f"No transition from time {row[0, 0]:.12g} has a finite cost. Use a smaller step, or check the cost."
-            )
-        costs[~sound], ends[:-2, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
-        self.cost_range = float(np.ptp(costs))
-        margins = np.clip(np.nan_to_num(ends[-1]), -100 * softness, 1e6 * softness)
-        return _Transitions(
-            ends[:-2],
-            costs,
-            price * softness * np.logaddexp(0, margins / softness).mean(axis=0) if price else 0 * costs,
-        )
-
-    def _minimum(self, totals: Array) -> tuple[Array, Array]:
-        """Return the least total at each point and its input, refined by a parabola along each input."""
-        cells = np.arange(totals.shape[-1])
-        best = np.unravel_index(totals.reshape(-1, len(cells)).argmin(axis=0), self.choices)
-        value, inputs = totals[(*best, cells)], []
-        for axis, (index, candidates) in enumerate(zip(best, self.axes[len(self.shape) :])):
-            middle = np.clip(index, 1, len(candidates) - 2)
-            left, centre, right = (
-                totals[(*best[:axis], middle + side, *best[axis + 1 :], cells)] for side in (-1, 0, 1)
-            )
-            slope, bend = (right - left) / 2, left + right - 2 * centre
-            place = np.where(bend > 0, np.clip(-slope / np.where(bend > 0, bend, 1), -1, 1), index - middle)
-            value = value + slope * (place - (index - middle)) + bend / 2 * (place**2 - (index - middle) ** 2)
-            inputs.append(np.interp(middle + place, np.arange(len(candidates)), candidates))
-        return value, np.array(inputs)
+    return _Solution(safe, []) if safe else _Solution(trial, [check.complaint(margins)])

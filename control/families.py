@@ -16,7 +16,7 @@ from .controller import fields_for
 from .laws import Feedback, Law, affine_feedback, bounded_law, own_feedback
 from .loop import Loop
 from .path_integral import planner
-from .problem import Problem
+from .problem import Problem, tents
 from .survey import survey
 
 _HIDDEN_UNITS = 12
@@ -99,7 +99,6 @@ def _network(problem: Problem, hidden: int, random: np.random.Generator) -> Fami
         tour = Loop(problem, planner(problem, 0, reach), 0, "tour").run(0, 1, 1)
         gains = linear.params["gain"] if linear else np.zeros((problem.periods, inputs, states))
         starts.append(start(gains, (tour.inputs - gains @ tour.states[:-1])[..., 0]))
-    knots = np.linspace(0, problem.periods - 1, min(_KNOTS, problem.periods))
-    blend = np.column_stack([np.interp(np.arange(problem.periods), knots, row) for row in np.eye(len(knots))])
+    blend = tents(problem.periods, np.linspace(0, problem.periods - 1, min(_KNOTS, problem.periods)))
     # The last column moves all periods together.
     return Family(template, starts, np.column_stack([blend, np.ones(problem.periods)]), np.ones(sum(sizes)), finish)

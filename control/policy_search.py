@@ -11,7 +11,6 @@ import numpy as np
 
 from ..filtering import Filter
 from ..sde import InputError, Model, PathAccuracy, checks
-from ..sde.checks import Array
 from ..sde.errors import warn
 from ..sde.machine import thread_count
 from ..sde.method import Method
@@ -129,23 +128,22 @@ def _best(rivals: list[Descent], iterations: int, advance: Callable[[float], obj
 
 def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]:
     """Shift the constraint until the risk on fresh paths is surely within the limit, but not far within."""
-    safe: Array | None = None
-    for round_ in range(_CALIBRATIONS + 1):
+    safe, rounds = None, itertools.count()
+    while True:
         margins = check.margins(descent.family.finish(descent.weights))
-        if check.holds(margins):
-            safe = descent.weights
-            if descent.back_off <= 0 or np.mean(margins > 0) > 0.6 * check.problem.cost.risk:
-                break
-        if round_ < _CALIBRATIONS:
-            own = descent.simulator(descent.weights, 4 * descent.paths, next(descent.batches)).margins.max(axis=0)
-            shortfall = check.shortfall(margins)
-            # The shift is the gap between the real loop and the design's, and grows while the check fails.
-            gap = shortfall - descent.quantile(np.nan_to_num(own, nan=np.inf))
-            wanted = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
-            leap = 2 * robust_sd(margins) or math.inf
-            descent.back_off += float(np.clip(wanted - descent.back_off, -leap, leap))
-            descent.run(iterations, 0.3, 0.03, lambda done: None)
+        safe = descent.weights if check.holds(margins) else safe
+        snug = descent.back_off <= 0 or np.mean(margins > 0) > 0.6 * check.problem.cost.risk
+        if (check.holds(margins) and snug) or next(rounds) == _CALIBRATIONS:
+            break
+        own = descent.simulator(descent.weights, 4 * descent.paths, next(descent.batches)).margins.max(axis=0)
+        shortfall = check.shortfall(margins)
+        # The shift is the gap between the real loop and the design's, and grows while the check fails.
+        gap = shortfall - descent.quantile(np.nan_to_num(own, nan=np.inf))
+        wanted = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
+        leap = 2 * robust_sd(margins) or math.inf
+        descent.back_off += float(np.clip(wanted - descent.back_off, -leap, leap))
+        descent.run(iterations, 0.3, 0.03, lambda done: None)
     if safe is None:
-        return [check.complaint(margins)]  # type: ignore[possibly-unbound]
+        return [check.complaint(margins)]
     descent.weights = safe
     return []

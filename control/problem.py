@@ -198,3 +198,8 @@ class Problem:
             moved, _, _ = self.move(period, states[-1], u, key=random_key(0, "pilot"))
             states.append(np.where((np.abs(moved) < 1e100).all(axis=0), moved, states[-1]))
         return np.array(states)[:, :-1], inputs
+
+
+def tents(periods: int, knots: Array) -> Array:
+    """Return the (period, knot) matrix that joins values at the knots by straight lines."""
+    return np.column_stack([np.interp(np.arange(periods), knots, row) for row in np.eye(len(knots))])

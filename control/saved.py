@@ -5,9 +5,9 @@ import numpy as np
 from ..sde import archive, checks
 from ..sde.storage import PathLike
 from .controller import CONTROLLER_FORMAT, Controller
-from .dynamic_programming import Tabulated
 from .laws import Feedback
-from .path_integral import Planner
+from .planner import Planner
+from .tabulated import Tabulated
 
 _KINDS = {kind._kind: kind for kind in (Feedback, Tabulated, Planner)}
 

@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import abc
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from types import NoneType
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..sde import InputError, Model, archive, checks
+from ..sde import InputError, Model, checks
 from ..sde.checks import Array
 from ..sde.errors import warn
 from ..sde.progress import progress_bar
 from ..sde.storage import PathLike
-from ..sde.timeline import input_timeline, input_values
-from . import diagnostics
+from . import checkpoints, diagnostics
 from .estimate import Estimate
 from .prior import Prior, Start
-from .rows import Rows, Track, log_arrays
+from .rows import Rows, Track, by_name, forecast_inputs, log_arrays
 from .sensors import Bank, Sensor
 
-CHECKPOINT_FORMAT = 1
 # All that a filter remembers, and hence what a checkpoint holds. Its arrays are never changed in place,
 # so a failed call loses nothing and a shallow copy is a separate filter.
 Memory = dict[str, Any]
@@ -110,10 +107,10 @@ class Filter(abc.ABC):
             The inputs from this time on, which these readings see too. Those left out stay as they are.
         """
         held = np.full(len(self.model.inputs), np.nan) if self._memory["inputs"] is None else self._memory["inputs"]
-        given = _by_name("inputs", inputs, self.model.inputs)
+        given = by_name("inputs", inputs, self.model.inputs)
         if np.isnan(given := np.where(np.isnan(given), held, given)).any():
             raise InputError(f"The first update needs a value for each of the inputs {list(self.model.inputs)}.")
-        values = _by_name("readings", readings, self._bank.names)
+        values = by_name("readings", readings, self._bank.names)
         rows, track = self._take(np.array([checks.number("time", time)]), given[None], values[None])
         warn(diagnostics.incidents(self._bank, rows, track, self._settings().get("particles")))
         return self.mean
@@ -121,40 +118,22 @@ class Filter(abc.ABC):
     def forecast(self, times: Any, inputs: Any = None) -> Estimate:
         """Predict the state at later times. The filter stays where it is.
 
-        `inputs` is as for `sde.simulate`, but by default the last inputs are held.
+        `inputs` is as for `sde.simulate`, but inputs that are left out keep their last values.
         """
         times, ahead = checks.times("times", times), copy.copy(self)
-        now = times[0] if self.time is None else min(self.time, times[0])
-        if inputs is None:
-            inputs = self._memory["inputs"]
-        elif not hasattr(inputs, "columns"):
-            inputs = _as_log(self.model, times, inputs, now, self._memory["inputs"])
-        line = input_timeline(self.model, np.array([now, *times]), inputs)
-        # Two rows to a stretch give its inputs at both ends, whether they jump or ramp.
-        ends = line.inputs + line.slopes * np.diff(line.edges)[:, None]
-        edges, values = np.repeat(line.edges, 2)[1:-1], np.stack([line.inputs, ends], axis=1)
-        if not len(edges):
-            edges, values = line.edges, np.zeros((1, len(self.model.inputs)))
-        blanks = np.full((len(edges), len(self._bank.names)), np.nan)
-        rows, track = ahead._take(edges, values.reshape(len(edges), -1), blanks)
+        edges, values = forecast_inputs(self.model, self.time, self._memory["inputs"], times, inputs)
+        rows, track = ahead._take(edges, values, np.full((len(edges), len(self._bank.names)), np.nan))
         wanted = np.isin(edges, times)
         return ahead._estimate(rows.part(wanted), track.part(wanted), smoothed=False)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, from which `resume` goes on with exactly the same results."""
-        archive.save(path, "filter", CHECKPOINT_FORMAT, {"filter": self._identity(), "memory": self._checkpoint()})
+        checkpoints.save(path, self._identity(), self._checkpoint())
 
     def resume(self, path: PathLike) -> Self:
         """Take up a checkpoint that a filter of the same kind, model, sensors and size wrote. Returns the filter."""
-        with archive.opened(path, "filter", CHECKPOINT_FORMAT) as content:
-            for setting, ours in self._identity().items():
-                if (theirs := content["filter"][setting]) != ours:
-                    raise InputError(
-                        f"It was saved with {setting} {str(theirs)[:200]}, but this filter has {ours}. "
-                        "Construct the filter as it was then."
-                    )
-            template = self._checkpoint() | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
-            self._memory = {key: _like(key, content["memory"][key], value) for key, value in template.items()}
+        template = self._checkpoint() | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
+        self._memory = checkpoints.load(path, self._identity(), template)
         return self
 
     def _prior_memory(self) -> Memory:
@@ -249,51 +228,3 @@ class Filter(abc.ABC):
     def _doubts(self) -> list[str]:
         """Return warnings that the track does not show."""
         return []
-
-
-def _by_name(what: str, given: Any, names: Sequence[str]) -> Array:
-    """Return one value for each name, with NaN for those left out."""
-    if given is None or hasattr(given, "keys"):
-        known = {
-            checks.choice(f"A name in {what}", name, names): value
-            for name, value in dict({} if given is None else given).items()
-        }
-        given = [known.get(name, np.nan) for name in names]
-    values = np.atleast_1d(checks.array(what, given, blanks=True))
-    if values.shape != (len(names),):
-        raise InputError(f"{what} has shape {values.shape}, but needs one value for each of {list(names)}.")
-    return values
-
-
-def _as_log(model: Model, times: Array, inputs: Any, now: float, held: Array | None) -> Any:
-    """Return a forecast's inputs as a log. Constants act from now; values along the times, from the first."""
-    import pandas
-
-    values = input_values(model, times, inputs)
-    constant = (
-        all(np.ndim(v) == 0 for v in inputs.values())
-        if isinstance(inputs, Mapping)
-        else np.size(inputs) == len(model.inputs)
-    )
-    first = values[:1] if constant or held is None else held[None]
-    columns = [model.columns[name] for name in model.inputs]
-    return pandas.DataFrame(np.concatenate([first, values]), [now, *times], columns)
-
-
-def _like(key: str, stored: Any, template: Any) -> Any:
-    """Return a checkpoint's entry, if it has the template's form."""
-    if (key, type(stored)) in (("time", NoneType), ("inputs", NoneType)):
-        return None
-    if isinstance(template, list):
-        return [str(item) for item in stored]
-    if isinstance(template, np.ndarray):
-        sound = stored.shape == template.shape and (key == "innovations" or (stored < np.inf).all())
-    elif isinstance(template, int):
-        sound = type(stored) is int and 0 <= stored < 2**63
-    else:
-        stored = float(stored)
-        signed = key in ("time", "log_likelihood", "log_total")
-        sound = abs(stored) < 1e300 if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
-    if not sound:
-        raise ValueError(f"the entry {key!r} is malformed")
-    return stored

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..sde import InputError, Model
+from ..sde import InputError, Model, checks
 from ..sde.checks import Array
-from ..sde.timeline import log_column, log_inputs, log_times
+from ..sde.timeline import Timeline, input_timeline, input_values, log_column, log_inputs, log_times
 from .sensors import Bank
 
 
@@ -57,6 +58,44 @@ def log_arrays(model: Model, bank: Bank, log: Any) -> tuple[Array, Array, Array]
     times = log_times(log)
     readings = np.column_stack([log_column(log, column, "sensor") for column in bank.columns])
     return times, log_inputs(model, log, times), readings
+
+
+def by_name(what: str, given: Any, names: Sequence[str]) -> Array:
+    """Return one value for each name, from a sequence or a mapping, with NaN for those left out."""
+    given = {} if given is None else given
+    if hasattr(given, "keys"):
+        known = {checks.choice(f"A name in {what}", name, names): value for name, value in given.items()}
+        given = [known.get(name, np.nan) for name in names]
+    values = np.atleast_1d(checks.array(what, given, blanks=True))
+    if values.shape != (len(names),):
+        raise InputError(f"{what} has shape {values.shape}, but needs one value for each of {list(names)}.")
+    return values
+
+
+def forecast_inputs(
+    model: Model, now: float | None, held: Array | None, times: Array, inputs: Any
+) -> tuple[Array, Array]:
+    """Return the times and inputs of rows that lead from now through the times."""
+    wanted = np.append(times[0] if now is None else min(now, times[0]), times)
+    if hasattr(inputs, "columns"):
+        line = input_timeline(model, wanted, inputs)
+    else:
+        last = np.zeros(len(model.inputs)) if held is None else held
+        if inputs is None or isinstance(inputs, Mapping):
+            inputs = dict(zip(model.inputs, last)) | dict(inputs or {})
+        values = input_values(model, times, inputs)
+        # A constant acts from now. Values along the times act from the first of them.
+        if isinstance(inputs, Mapping):
+            constant = [np.ndim(inputs[name]) == 0 for name in model.inputs]
+        else:
+            constant = np.size(inputs) == len(model.inputs)
+        first = np.where(constant, values[0], last)
+        line = Timeline.through(wanted, wanted, np.vstack([first, values]), model._dynamics.ramps)
+    if not line.span:
+        return line.edges, np.zeros((1, len(model.inputs)))
+    # Two rows to a stretch give its inputs at both ends, whether they jump or ramp.
+    ends = line.inputs + line.slopes * np.diff(line.edges)[:, None]
+    return np.repeat(line.edges, 2)[1:-1], np.stack([line.inputs, ends], axis=1).reshape(2 * len(ends), -1)
 
 
 @dataclass(frozen=True)

@@ -196,15 +196,16 @@ def _scout(model: Model, method: Method, scouts: Array, timeline: Timeline, star
     spaced = (np.arange(stepsize.PROBES - 4) + random.random(stepsize.PROBES - 4)) / (stepsize.PROBES - 4)
     times = np.unique([*timeline.edges[[0, -1]], *sudden, *(timeline.edges[0] + timeline.span * spaced)])
     refined, step = timeline.refined(times), min(first.step, timeline.span / 32)
-    for last_try in (False, False, True):
-        rows = rough.rows(stepper, refined, step, 1.0)
+
+    def trial(step: float, retries: int) -> Array:
         try:
-            states, _ = Run(model, rough, times, refined, first, rows, seed=0).paths(scouts, 0, _SCOUTS)
-            break
+            run = Run(model, rough, times, refined, first, rough.rows(stepper, refined, step, 1.0), seed=0)
+            return run.paths(scouts, 0, _SCOUTS)[0]
         except NumericalError:
-            if last_try:
+            if not retries:
                 raise
-            step /= 16
-    visited = states[np.arange(len(times)), :, np.arange(len(times)) % _SCOUTS].T  # type: ignore[possibly-unbound]
+        return trial(step / 16, retries - 1)
+
+    visited = trial(step, retries=2)[np.arange(len(times)), :, np.arange(len(times)) % _SCOUTS].T
     choice = stepsize.choose_step(method, stepper, points_on(model, timeline, times, visited), timeline.span, 100_000)
     return choice._replace(step=min(choice.step, first.step, timeline.span / 16))

@@ -1,0 +1,47 @@
+"""Save and restore a filter's memory."""
+
+from types import NoneType
+from typing import Any
+
+import numpy as np
+
+from ..sde import InputError, archive
+from ..sde.storage import PathLike
+
+FORMAT = 1
+
+
+def save(path: PathLike, identity: dict[str, Any], memory: dict[str, Any]) -> None:
+    """Write the memory, with what identifies the filter that it belongs to."""
+    archive.save(path, "filter", FORMAT, {"filter": identity, "memory": memory})
+
+
+def load(path: PathLike, identity: dict[str, Any], template: dict[str, Any]) -> dict[str, Any]:
+    """Return the stored memory, if it is this filter's and has the template's form."""
+    with archive.opened(path, "filter", FORMAT) as content:
+        for setting, ours in identity.items():
+            if (theirs := content["filter"][setting]) != ours:
+                raise InputError(
+                    f"It was saved with {setting} {str(theirs)[:200]}, but this filter has {ours}. "
+                    "Construct the filter as it was then."
+                )
+        return {key: _like(key, content["memory"][key], value) for key, value in template.items()}
+
+
+def _like(key: str, stored: Any, template: Any) -> Any:
+    """Return a checkpoint's entry, if it has the template's form."""
+    if (key, type(stored)) in (("time", NoneType), ("inputs", NoneType)):
+        return None
+    if isinstance(template, list):
+        return [str(item) for item in stored]
+    if isinstance(template, np.ndarray):
+        sound = stored.shape == template.shape and (key == "innovations" or (stored < np.inf).all())
+    elif isinstance(template, int):
+        sound = type(stored) is int and 0 <= stored < 2**63
+    else:
+        stored = float(stored)
+        signed = key in ("time", "log_likelihood", "log_total")
+        sound = abs(stored) < 1e300 if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
+    if not sound:
+        raise ValueError(f"the entry {key!r} is malformed")
+    return stored
