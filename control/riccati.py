@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..filtering.algebra import pseudo_inverse
+from ..filtering.algebra import divide
 from ..sde import InputError, Model, NumericalError, checks
 from ..sde.checks import Array
 from ..sde.errors import warn
@@ -83,7 +83,7 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
                 f"About the state {x}, the cost has no minimum in the input at time {start:.12g}. "
                 "Give an operating point where the cost is convex, or use gradient or dp."
             )
-        laws.append(-pseudo_inverse(on_input) @ form[known:, :known])
+        laws.append(-divide(form[:known, known:], on_input).T)
         closed = np.vstack([np.eye(known), laws[-1]])
         form = np.pad(closed.T @ form @ closed, (0, len(u)))
     gains, offsets = np.array(laws)[::-1, :, :-1], np.array(laws)[::-1, :, -1]

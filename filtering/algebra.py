@@ -22,6 +22,11 @@ def cholesky(covariance: Symbolic, singular: bool = False) -> tuple[Symbolic, Sy
         usable = rest[0] > 1e-13 * ca.fabs(covariance[j, j]) + 1e-200 if singular else 1
         reciprocals[j] = usable / ca.sqrt(ca.if_else(usable, rest[0], 1))
         factor[j:, j] = rest * reciprocals[j]
+        if singular and j + 1 < size:
+            # The stages of an integration rule can be indefinite, which must not fling sigma points far out.
+            most = ca.sqrt(ca.fabs(ca.diag(covariance)[j + 1 :]) + 1e-200)
+            below = factor[j + 1 :, j]
+            factor[j + 1 :, j] = ca.if_else(ca.fabs(below) > 1.001 * most, ca.sign(below) * most, below)
     return factor, reciprocals
 
 
@@ -70,7 +75,7 @@ def unpack(triangle: Symbolic, size: int) -> Symbolic:
 def _to_correlation(covariance: Array) -> tuple[Array, Array]:
     """Divide out the standard deviations, so that the states' units cannot decide what is negligible."""
     sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
-    sd = np.where(sd > 0, sd, 1)[..., None]
+    sd = np.where(sd > 1e-120, sd, 1)[..., None]
     return covariance / sd / sd.mT, sd
 
 
@@ -81,10 +86,15 @@ def root(covariance: Array) -> Array:
     return sd * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
 
 
-def pseudo_inverse(covariance: Array) -> Array:
-    """Invert covariances, stacked or not, on the directions that have variance."""
+def divide(left: Array, covariance: Array) -> Array:
+    """Return ``left @ inverse(covariance)``, stacked or not, on the directions that have variance.
+
+    Applying the factors one by one keeps the accuracy that forming the inverse would lose.
+    """
     correlation, sd = _to_correlation(covariance)
-    return np.linalg.pinv(correlation, rcond=1e-12, hermitian=True) / sd / sd.mT
+    values, vectors = np.linalg.eigh(correlation)
+    kept = np.abs(values) > 1e-14
+    return (left / sd.mT @ vectors) * (kept / np.where(kept, values, 1))[..., None, :] @ vectors.mT / sd.mT
 
 
 def is_covariance(matrix: Array) -> bool:

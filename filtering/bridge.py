@@ -14,16 +14,16 @@ from ..sde.stepper import Point
 from .algebra import packed_places
 from .gaussian import GAUSSIAN_TOLERANCE, MOST_ATTEMPTS
 from .moments import Moments
-from .prediction import Control, predict
+from .prediction import Control, longest_steps, predict
 
 
 @built_once
 def _kernel(moments: Moments) -> Kernel:
     program, (_, states, inputs, parameters) = Program(firm_zero=moments.dynamics.singular), moments.dynamics.sizes
-    record = program.shared("arguments", 2 + states + states**2 + inputs + parameters)
-    t, x, u, p, cov, dt = split(record, 1, states, inputs, parameters, states**2, 1)
+    record = program.shared("arguments", 3 + states + states**2 + inputs + parameters)
+    t, x, u, p, cov, dt, most = split(record, 1, states, inputs, parameters, states**2, 1, 1)
     belief = program.variable(moments.join(x, ca.reshape(cov, states, states), ca.SX.eye(states)))
-    control = Control(dt, 0, GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS)
+    control = Control(dt, 0, most, GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS)
     predict(program, moments, Point(t, x, u, 0, p), belief, program.variable(dt), control)
     program.write("belief", belief)
     return program.compile()
@@ -62,7 +62,8 @@ class Transition:
         cov = np.zeros((states, states)) if cov is None else checks.array("cov", cov)
         if cov.shape != (states, states) or checks.number("dt", dt) < 0:
             raise InputError(f"dt must not be negative and cov must be {states} by {states}, not {dt} and {cov.shape}.")
-        arguments = np.hstack([*self.model._point(t, np.ravel(x), u), cov.ravel(), dt])
+        point = self.model._point(t, np.ravel(x), u)
+        arguments = np.hstack([*point, cov.ravel(), dt, longest_steps(self.model, np.array([t]), np.array([t + dt]))])
         belief = self._kernel(1, {"arguments": arguments})["belief"][:, 0]
         if not np.isfinite(belief).all():
             raise NumericalError(

@@ -86,7 +86,10 @@ class CloudFilter(Filter):
         if self._probe_is_due(memory, row):
             self._probe(memory, row)
         gap = float(row.times - row.starts)
-        count = int(step_counts(row.starts, row.times, memory["step"]))
+        step = memory["step"]
+        if not self._numerics.step and self.model._dynamics.timed:
+            step = min(step, *self.model._dynamics.forcing_steps(row.starts[None], row.times[None], self.model._values))
+        count = int(step_counts(row.starts, row.times, step))
         longest = memory["longest"] = max(memory["longest"], gap / count)
         pieces = share_of_pieces(
             self._numerics.pieces(self._stepper, longest, memory["time_scale"]), gap / count, longest

@@ -91,10 +91,15 @@ class EnsembleKalmanFilter(CloudFilter):
         bank = self._bank
         predicted, sd = bank.read(float(row.times), x, row.inputs, self.model._values)
         misses = row.readings[:, None] - predicted
-        for sensor in np.flatnonzero(bank.wraps):
-            turns = np.exp(2j * np.pi * misses[sensor] / bank.wraps[sensor])
-            centre = np.angle(turns.mean())
-            misses[sensor] = (centre + np.angle(turns * np.exp(-1j * centre))) * bank.wraps[sensor] / (2 * np.pi)
+        if any(bank.wraps):
+            # Members are unwrapped about the mean state's reading, and only that is taken the short way round.
+            centre = bank.read(float(row.times), x.mean(axis=1, keepdims=True), row.inputs, self.model._values)[0]
+            for sensor in np.flatnonzero(bank.wraps):
+                turn, parts = (
+                    bank.wraps[sensor],
+                    (row.readings[sensor] - centre[sensor], centre[sensor] - predicted[sensor]),
+                )
+                misses[sensor] = sum(part - turn * np.round(part / turn) for part in parts)
         miss, present = misses.mean(axis=1), ~np.isnan(row.readings)
         if not np.isfinite((misses + sd)[present]).all():
             raise self._failure(memory, row, "A member of the ensemble, or its predicted reading,")

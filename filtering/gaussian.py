@@ -17,7 +17,7 @@ from ..sde.timeline import step_counts
 from .algebra import packed_places
 from .base import Filter, Memory
 from .moments import Moments
-from .prediction import Control, predict
+from .prediction import Control, longest_steps, predict
 from .prior import Prior
 from .rows import Rows, Track
 from .sensors import Bank, Sensor
@@ -46,11 +46,11 @@ def gaussian_kernel(moments: Moments, bank: Bank, prior: tuple[Formula, Formula]
     mean, cov = (formula.symbolic(p) for formula in prior) if prior else (first.mean, first.cov)
     belief, h = program.variable(moments.join(mean, cov, identity)), program.variable(stored[-1], constant=True)
     with program.loop(rows):
-        start, end, fixed = split(program.shared("times", 3), 1, 1, 1)
+        start, end, fixed, most = split(program.shared("times", 4), 1, 1, 1, 1)
         record = program.read("signals", 3 * inputs + 2 * sensors)
         held, slope, u, y, present = split(record, inputs, inputs, inputs, sensors, sensors)
         point = Point(start, belief[:states], held, dynamics.ramp(slope), p)
-        longest = predict(program, moments, point, belief, h, Control(end - start, fixed, tolerance, attempts))
+        longest = predict(program, moments, point, belief, h, Control(end - start, fixed, most, tolerance, attempts))
         if moments.linked:
             program.write("predictions", belief)
         result = moments.parts(belief)[0].corrected(bank, point._replace(t=end, u=u), y, present, gates)
@@ -88,6 +88,8 @@ class GaussianFilter(Filter):
         self._kernel = gaussian_kernel(self._moments, self._bank)
         self._places = len(model.states) + packed_places(len(model.states))
         self.reset()
+        # This only tells how long a run may take, so that a long one can be interrupted.
+        self._time_scale = 1 / (float(model._dynamics.rate(*model._point(self.time or 0, self.mean, None))) + 1e-300)
 
     def _first_memory(self) -> Memory:
         return {"next_step": 1e300, "longest": 0.0}
@@ -106,11 +108,12 @@ class GaussianFilter(Filter):
         """Return what the kernel reads about the rows. Their signals may have a last axis of filters."""
         gaps, present, step = rows.times - rows.starts, ~np.isnan(rows.readings), self._numerics.step
         fixed = gaps / step_counts(rows.starts, rows.times, step) if step else 0 * gaps
+        most = fixed if step else longest_steps(self.model, rows.starts, rows.times)
         signals = [rows.held, rows.slopes, rows.inputs, np.where(present, rows.readings, 0), present]
         return {
             "settings": [len(gaps), self._numerics.tolerance, attempts, *gates],
             "p": self.model._values,
-            "times": np.array([rows.starts, rows.times, fixed]).T.copy(),
+            "times": np.array([rows.starts, rows.times, fixed, most]).T.copy(),
             "signals": np.atleast_3d(np.concatenate(signals, axis=1)),
         }
 
@@ -125,7 +128,7 @@ class GaussianFilter(Filter):
         for first in range(0, count, _ROWS_AT_ONCE):
             part = rows.part(slice(first, first + _ROWS_AT_ONCE))
             arrays, size = self._arrays(part, self._bank.gates) | {"belief": belief}, len(part.times)
-            steps = (part.times[-1] - part.starts[0]) / min(self._numerics.step or np.inf, belief[-1, 0])
+            steps = (part.times[-1] - part.starts[0]) / min(self._numerics.step or self._time_scale, belief[-1, 0])
             parts.append(kernel(1, arrays, records={"track": size, "predictions": size}, rounds=5 * steps + 100 * size))
             self._require_finite(part, parts[-1]["track"][..., 0], belief[:, 0])
             belief = parts[-1]["track"][-1, : moments.size + 1]
@@ -152,6 +155,10 @@ class GaussianFilter(Filter):
             ahead = np.concatenate([part["predictions"][..., 0] for part in parts])
             transitions = ahead[:, moments.size :].reshape(count, states, states)
             rauch_tung_striebel(track, ahead[:, :states], ahead[:, self._places], transitions)
+            if not (np.isfinite(track.mean).all() and np.isfinite(track.cov).all()):
+                raise NumericalError(
+                    "The smoother overflowed. Give a little noise to the states that decay without any."
+                )
         return track
 
     def _require_finite(self, rows: Rows, output: Array, first: Array) -> None:
@@ -162,7 +169,11 @@ class GaussianFilter(Filter):
         if not sound.all():
             row = int(sound.argmin())
             state = zip(self.model.states, output[row - 1] if row else first)
-            remedy = "Use a smaller step, or none" if self._numerics.step else "The model may blow up or be very stiff"
+            remedy = (
+                "Use a smaller step, or none"
+                if self._numerics.step
+                else f"It blows up, or the gap needs over {MOST_ATTEMPTS:,} steps"
+            )
             raise NumericalError(
                 f"The belief broke down between the times {rows.starts[row]:.12g} and {rows.times[row]:.12g}, from the "
                 f"state {', '.join(f'{name} = {value:.4g}' for name, value in state)}. {remedy}. Check the "

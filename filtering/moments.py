@@ -59,10 +59,20 @@ class Gaussian:
         centre, jacobian = ca.substitute([value, ca.jacobian(value, x)], [x], [self.mean])
         if not self.unscented:
             return Linearised(centre, jacobian, ca.SX(centre.numel(), centre.numel()))
+        # Of the ways round a circle, take the one that is nearest to the linear prediction.
+        linear = ca.horzsplit(self.reach * jacobian @ self.factor)
         plus, minus = (
-            ca.horzcat(*(difference(function(at) - centre) for at in self._points(side))) for side in (1, -1)
+            ca.horzcat(
+                *(
+                    side * line + difference(function(at) - centre - side * line)
+                    for at, line in zip(self._points(side), linear)
+                )
+            )
+            for side in (1, -1)
         )
         unexplained = (plus - minus) / (2 * self.reach) - jacobian @ self.factor
+        round_off = 1e-15 * (ca.fabs(plus) + ca.repmat(ca.fabs(centre), 1, plus.shape[1]))
+        unexplained = ca.if_else(ca.fabs(unexplained) > round_off, unexplained, 0)
         slope = jacobian + solve_upper(self.factor, self.reciprocals, unexplained.T).T
         shift = ca.sum2(plus + minus) / (2 * self.reach**2)
         bends = (plus + minus) / 2 - ca.repmat(shift, 1, plus.shape[1])

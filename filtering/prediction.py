@@ -3,6 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from ..sde import Model
+from ..sde.checks import Array
 from ..sde.formula import Symbolic, ca, column, finite
 from ..sde.machine import Program
 from ..sde.stepper import Point
@@ -18,12 +22,21 @@ _SHORTEST = 1e-7
 
 
 class Control(NamedTuple):
-    """How to step through a gap. `fixed` is the step, or 0 to adapt; `attempts` bounds the work."""
+    """How to step through a gap. `fixed` is the step, or 0 to adapt up to `most`; `attempts` bounds the work."""
 
     gap: Symbolic
     fixed: Symbolic
+    most: Symbolic
     tolerance: Symbolic
     attempts: Symbolic
+
+
+def longest_steps(model: Model, starts: Array, ends: Array) -> Array:
+    """Return the longest adaptive step for each gap. An error estimate cannot see what no stage has sampled."""
+    dynamics = model._dynamics
+    if not dynamics.timed:
+        return ends - starts
+    return np.minimum(dynamics.forcing_steps(starts, ends, model._values), 0.382 * (ends - starts))
 
 
 def _by_stage(stage: Symbolic, values: tuple[float, ...]) -> Symbolic:
@@ -75,7 +88,7 @@ def predict(
     active = ca.logic_and(elapsed < control.gap, finite(belief))
     with program.loop_while(active):
         rest = control.gap - elapsed
-        proposed = ca.if_else(control.fixed, control.fixed, h)
+        proposed = ca.if_else(control.fixed, control.fixed, ca.fmin(h, control.most))
         program.set((length, ca.if_else(proposed * 1.001 >= rest, rest, proposed)))
         attempt = _doubling if moments.order else _runge_kutta
         end, error = attempt(program, moments, point.after(elapsed, point.x), belief, length, control.fixed)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..sde.checks import Array
-from .algebra import pseudo_inverse, root
+from .algebra import divide, root
 
 Random = np.random.Generator
 
@@ -67,7 +67,7 @@ def shake_constants(x: Array, constants: list[int], random: Random) -> Array:
     centred = x - x.mean(axis=1, keepdims=True)
     unexplained, known = centred[constants], centred[others]
     if others:
-        unexplained = unexplained - unexplained @ known.T @ pseudo_inverse(known @ known.T) @ known
+        unexplained = unexplained - divide(unexplained @ known.T, known @ known.T) @ known
     width = min((4 / (count * (len(constants) + 2))) ** (1 / (len(constants) + 4)), 1)  # Silverman's rule
     noise = root(unexplained @ unexplained.T / count) @ random.standard_normal(unexplained.shape)
     shaken = x.copy()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..sde.checks import Array
-from .algebra import pseudo_inverse, weighted_moments
+from .algebra import divide, weighted_moments
 from .rows import Track
 
 _REMEMBERED_FLOATS = 2**26
@@ -20,10 +20,16 @@ def longest_lag(floats_per_row: int) -> int:
 
 def rauch_tung_striebel(track: Track, predicted_mean: Array, predicted_cov: Array, transitions: Array) -> None:
     """Smooth a track in place. Each row's prediction and transition matrix lead up to it from the row before."""
-    gains = track.cov[:-1] @ transitions[1:].mT @ pseudo_inverse(predicted_cov[1:])
+    gains = divide(track.cov[:-1] @ transitions[1:].mT, predicted_cov[1:])
+    # Joseph's form adds covariances where the usual one subtracts them, which a wide prior would not survive.
+    kept = np.eye(track.mean.shape[1]) - gains @ transitions[1:]
+    own, noises = (
+        kept @ track.cov[:-1] @ kept.mT,
+        predicted_cov[1:] - transitions[1:] @ track.cov[:-1] @ transitions[1:].mT,
+    )
     for row in range(len(gains) - 1, -1, -1):
         track.mean[row] += gains[row] @ (track.mean[row + 1] - predicted_mean[row + 1])
-        track.cov[row] += gains[row] @ (track.cov[row + 1] - predicted_cov[row + 1]) @ gains[row].T
+        track.cov[row] = own[row] + gains[row] @ (track.cov[row + 1] + noises[row]) @ gains[row].T
 
 
 @dataclass

@@ -61,8 +61,8 @@ def simulate_log(
     model, sensors, prior
         As for a filter.
     times : array_like
-    inputs : mapping or array_like, optional
-        Constants, or values along the times. Zero by default.
+    inputs : DataFrame, mapping or array_like, optional
+        As for `sde.simulate`, but taken only at the times. Zero by default.
     seed : int, optional
 
     Returns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,11 @@ class Dynamics:
         """Whether derivatives may be infinite somewhere."""
         return self.drift.singular or self.diffusion.singular
 
+    @functools.cached_property
+    def timed(self) -> bool:
+        """Whether time appears in the equation."""
+        return self.drift.uses(0) or self.diffusion.uses(0)
+
     def clip(self, x: Array) -> Array:
         """Clip states, which are the first axis, to their bounds."""
         return np.clip(x.T, self.lower, self.upper).T if self.bounded else x
@@ -56,6 +62,38 @@ class Dynamics:
         motion = ca.horzcat(self.drift.symbolic(*point), self.diffusion.symbolic(*point))
         return [row for row in range(motion.shape[0]) if motion[row, :].is_zero()]
 
+    def roots(self, *point: Symbolic) -> Symbolic:
+        """Return what stands under roots and broken powers of the state: near zero, derivatives are huge."""
+        parts = []
+        for formula in (self.drift, self.diffusion):
+            needs = formula.dependencies()
+            under = [node[1] for node in formula.nodes if node[0] in ("sqrt", "pow")]
+            under += [index for index, node in enumerate(formula.nodes) if node[0] == "hypot"]
+            parts.append(formula.part([index for index in under if 1 in needs[index]]).symbolic(*point))
+        return column(*parts)
+
+    def forcing_steps(self, starts: Array, ends: Array, p: Array, samples: int = 256) -> Array:
+        """Return, for each stretch of time, the longest step that cannot pass over a feature of the forcing.
+
+        The parts of the model that depend on time alone are sampled. A step may last half as long as the
+        steepest of them would take to cross its range.
+        """
+        forcing, limits = _forcing(self), np.full(len(starts), np.inf)
+        if not forcing.outputs:
+            return limits
+        # Uneven samples cannot fall into step with a period.
+        shares = (np.arange(samples) + 0.25 + 0.5 * (0.618034 * np.arange(samples) ** 2 % 1)) / samples
+        for first in range(0, len(starts), size := max(2**16 // samples, 1)):
+            part = slice(first, first + size)
+            gaps = ends[part] - starts[part]
+            times = starts[part, None] + gaps[:, None] * shares
+            values = np.nan_to_num(forcing(times[None], np.zeros(self.sizes[1]), np.zeros(self.sizes[2]), p)) / 4
+            ranges, steepest = np.ptp(values, axis=-1), np.abs(np.diff(values) / np.diff(shares)).max(axis=-1)
+            moving = ranges > 1e-9 * np.abs(values).max(axis=-1)
+            share = np.where(moving, ranges / np.where(moving, steepest, 1), 1).min(axis=0)
+            limits[part] = np.where(share < 0.25, share * gaps / 2, np.inf)
+        return limits
+
     def eigenvalues(self, *point: Any) -> Array:
         """Return the eigenvalues of the drift's Jacobian and of each noise's, as (..., 1 + noise, state)."""
         states = self.sizes[1]
@@ -66,7 +104,13 @@ class Dynamics:
     def rate(self, *point: Any) -> Array:
         """Return one over the time scale at each point: that of the fastest mode of drift or noise."""
         radii = np.abs(self.eigenvalues(*point)).max(axis=-1)
-        return np.maximum(radii[..., 0], np.square(radii[..., 1:]).sum(axis=-1))
+        rates = np.maximum(radii[..., 0], np.square(radii[..., 1:]).sum(axis=-1))
+        widths = np.subtract(self.upper, self.lower)
+        if (boxed := np.isfinite(widths) & (widths > 0)).any():
+            # Noise that fills the room between two bounds sets a time scale too.
+            variances = np.nan_to_num(np.square(self.diffusion(*point)).sum(axis=1))[boxed]
+            rates = np.maximum(rates, (4 * variances.T / widths[boxed] ** 2).T.max(axis=0))
+        return rates
 
 
 @built_once
@@ -74,6 +118,21 @@ def _jacobians(dynamics: Dynamics) -> Formula:
     point = symbols(*dynamics.sizes)
     fields = column(dynamics.drift.symbolic(*point), dynamics.diffusion.symbolic(*point))
     return Formula.of(point, ca.jacobian(fields, point[1]), matrix=True)
+
+
+@built_once
+def _forcing(dynamics: Dynamics) -> Formula:
+    """Return the largest parts of the model that depend on time, but not on states or inputs."""
+    point = symbols(*dynamics.sizes)
+    whole = Formula.of(point, column(dynamics.drift.symbolic(*point), dynamics.diffusion.symbolic(*point)))
+    needs = whole.dependencies()
+    used = {
+        operand
+        for node, need in zip(whole.nodes, needs)
+        if need & {1, 2} and node[0] != "input"
+        for operand in node[1:]
+    }
+    return whole.part([index for index in sorted(used | set(whole.outputs)) if needs[index] - {3} == {0}])
 
 
 def ito_drift(drift: Formula, diffusion: Formula) -> Formula:

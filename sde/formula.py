@@ -156,7 +156,22 @@ class Formula:
     @property
     def singular(self) -> bool:
         """Whether a derivative may be infinite where the value is finite, as for a root at zero."""
-        return any(node[0] in _SINGULAR for node in self.nodes)
+        names = {node[0] for node in self.nodes}
+        # A logistic function is finite where its exponential overflows, but its derivative is not.
+        return bool(names & _SINGULAR or ("exp" in names and names & {"div", "inv"}))
+
+    def part(self, nodes: Sequence[int]) -> Formula:
+        """Return the formula of some inner nodes, as a vector."""
+        arguments = symbols(*self.sizes)
+        return Formula.of(arguments, Formula(self.sizes, self.nodes, tuple(nodes), (len(nodes),)).symbolic(*arguments))
+
+    def dependencies(self) -> list[frozenset[int]]:
+        """Return, for each node, the positions of the arguments that it depends on."""
+        owners, found = np.repeat(range(len(self.sizes)), self.sizes).tolist(), []
+        for name, *operands in self.nodes:
+            inherited = [] if name in ("input", "const") else [found[operand] for operand in operands]
+            found.append(frozenset([owners[operands[0]]] if name == "input" else []).union(*inherited))
+        return found
 
     @classmethod
     def from_lists(cls, sizes: list[int], nodes: list[list[Any]], outputs: list[int], shape: list[int]) -> Formula:

@@ -94,7 +94,7 @@ class Method:
             )
         return most
 
-    def rows(self, stepper: Stepper, timeline: Timeline, step: float, time_scale: float) -> Array:
+    def rows(self, stepper: Stepper, timeline: Timeline, step: Array | float, time_scale: float) -> Array:
         """Return the table that `Stepper.read_row` reads."""
         counts = timeline.counts(step)
         lengths = np.diff(timeline.edges) / counts

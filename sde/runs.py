@@ -91,10 +91,13 @@ class Run:
         scouts = starts[:, np.linspace(0, starts.shape[1] - 1, _SCOUTS).astype(int)]
         probes = points_on(model, timeline, np.full(_SCOUTS, times[0]), scouts)
         choice = stepsize.Choice(method.step or 0.0, stepsize.time_scale(stepper, probes, timeline.span))
+        step = choice.step
         if not method.step:
             choice = _scout(model, method, scouts, timeline, probes)._replace(time_scale=choice.time_scale)
+            edges, samples = timeline.edges, int(np.clip(2**20 // len(timeline.edges), 16, 2**13))
+            step = np.minimum(choice.step, model._dynamics.forcing_steps(edges[:-1], edges[1:], model._values, samples))
         planned = method if drawn else dataclasses.replace(method, path=None)
-        rows = planned.rows(stepper, timeline, choice.step, choice.time_scale)
+        rows = planned.rows(stepper, timeline, step, choice.time_scale)
         stepsize.require_stable(stepper, model.states, probes, rows[0, 1])
         return cls(model, method, times, timeline, choice, rows, seed)
 

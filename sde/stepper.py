@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .dynamics import Dynamics
-from .formula import Symbolic, built_once, ca, clip, column, entries, finite, split
+from .formula import Symbolic, built_once, ca, clip, column, entries, finite, split, symbols
 from .machine import Program
 from .sampling import Sampler
 from .scheme import Scheme, taylor_scheme
@@ -96,17 +96,17 @@ class Stepper:
         return expected, ca.if_else(touched, euler, loadings)
 
     def within_reach(self, point: Point, h: Symbolic) -> Symbolic:
-        """Return 1 where a step might touch a bound."""
-        dynamics, near = self.dynamics, ca.SX(0)
-        drift, noise = (
-            dynamics.drift.symbolic(*point.arguments),
-            dynamics.diffusion.symbolic(*point.arguments),
-        )
-        for index, (x, lower, upper) in enumerate(zip(entries(point.x), dynamics.lower, dynamics.upper)):
-            reach = ca.fabs(drift[index]) * h + _REACH * ca.sqrt(ca.sumsqr(noise[index, :]) * h)
-            for bound in filter(math.isfinite, (lower, upper)):
-                near = ca.logic_or(near, ca.fabs(x - bound) <= reach)
-        return near
+        """Return 1 where a step might touch a bound, or the zero of a root."""
+        dynamics, (x,) = self.dynamics, symbols(point.x.numel())
+        limits = zip(entries(x), zip(dynamics.lower, dynamics.upper))
+        to_bounds = [state - bound for state, bounds in limits for bound in filter(math.isfinite, bounds)]
+        gaps = column(*to_bounds, dynamics.roots(point.t, x, point.u, point.p))
+        if not gaps.numel():
+            return ca.SX(0)
+        gaps, slopes = ca.substitute([gaps, ca.jacobian(gaps, x)], [x], [point.x])
+        drift, noise = (slopes @ formula.symbolic(*point.arguments) for formula in (dynamics.drift, dynamics.diffusion))
+        reach = ca.fabs(drift) * h + _REACH * ca.sqrt(ca.sum2(ca.horzcat(noise, 0 * drift) ** 2) * h)
+        return ca.sum1(ca.fabs(gaps) <= reach) > 0
 
     def advance(
         self,

@@ -24,7 +24,6 @@ from .words import degree
 
 PROBES = 24
 _MOST_STEPS_PER_SCALE = 4096
-_STEPS_NEAR_BOUNDS = 64
 # A state without noise is measured against this share of its own movement.
 _SHARE_OF_MOVEMENT = 0.02
 
@@ -53,9 +52,10 @@ def choose_step(method: Method, stepper: Stepper, probes: Point, span: float, af
         return Choice(method.step, scale)
     window = min(scale, span)
     fastest = float(np.quantile(stepper.dynamics.rate(*probes.arguments), 0.9))
-    step = max(min(window, 1 / fastest if fastest else window), window / _STEPS_NEAR_BOUNDS)
-    if stepper.dynamics.bounded and _within_reach(stepper)(*probes, window).any():
-        step = window / _STEPS_NEAR_BOUNDS
+    step = max(min(window, 1 / fastest if fastest else window), window / 64)
+    if _within_reach(stepper)(*probes, window).any():
+        # The halved steps below say nothing about clipping, so here the tolerance sets the step directly.
+        step = window / float(np.clip(1.28 / method.tolerance, 16, _MOST_STEPS_PER_SCALE))
     power = stepper.order if method.path else min(math.floor(stepper.order + 0.5), 2)
     least = min(window / _MOST_STEPS_PER_SCALE, span / affordable)
     while (error := _error(stepper, probes, step, window, power)) > method.tolerance:
@@ -67,6 +67,12 @@ def choose_step(method: Method, stepper: Stepper, probes: Point, span: float, af
             return Choice(step, scale, (doubt,))
         shrink = np.clip(0.9 * (method.tolerance / error) ** (1 / power), 1 / 16, 0.8)
         step = max(step * float(shrink), least)
+    if _within_reach(stepper)(*probes, step).mean() > 0.25 and stepper.dynamics.noises:
+        doubt = (
+            "The state is often at a bound or at the zero of a root, where steps are Euler's and the tolerance is "
+            f"not assured. Compare with a step well below {step:.3g}."
+        )
+        return Choice(step, scale, (doubt,))
     return Choice(step, scale)
 
 
@@ -108,7 +114,7 @@ def _error(stepper: Stepper, probes: Point, h: float, window: float, power: floa
         usable = np.isfinite(at_start).all(axis=(0, 1)) & (_within_reach(stepper)(*probes, h)[0] == 0)
         usable &= np.isfinite(fine).all(axis=(0, 2)) | (not stepper.dynamics.singular)
         if not usable.any():
-            return 0.0 if h <= window / _STEPS_NEAR_BOUNDS else math.inf
+            return 0.0 if h <= window / 16 else math.inf
         coarse, fine, steps = coarse[:, usable], fine[:, usable], window / h
         change = fine - coarse
         spread = _spread(stepper, probes, window)[:, usable]

@@ -14,9 +14,10 @@ import numpy as np
 from . import checks, plotting
 from .checks import Array
 from .ensemble import first_states
-from .errors import InputError
+from .errors import InputError, warn
 from .method import Method, PathAccuracy
 from .model import Model
+from .planning import noise_structure
 from .progress import progress_bar
 from .runs import Run
 from .scheme import ORDERS
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _INTERVALS_IN_A_STEP = 64
 _REFERENCE_STEPS_IN_A_STEP = 8
 _TIMED_PATHS = 64
+_LEAST_SLOPE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,10 +54,12 @@ class Convergence:
     tolerance : float
     steps_for_tolerance : dict of float to float
         Each order's step at which `total_errors` meets the tolerance, extrapolated if need be.
+        NaN for an order that does not converge.
     error_floor : float
         How far the reference is from the solution for the unresolved Brownian path.
     resolution : float
     seed : int
+    warnings : tuple of str
     """
 
     orders: tuple[float, ...]
@@ -69,6 +73,7 @@ class Convergence:
     error_floor: float
     resolution: float
     seed: int
+    warnings: tuple[str, ...]
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return the errors and times, indexed by order and step."""
@@ -169,18 +174,26 @@ def convergence(
         (1e-3 * _size(reference - starts.T) or 1e-3) if tolerance is None else checks.positive("tolerance", tolerance)
     )
     orders = tuple(method.order for method in methods)
+    slopes = {order: _slope(sizes, row, round_off) for order, row in zip(orders, errors)}
+    # Missing areas hold an order to its nominal slope in the end, whatever the coarse steps show.
+    nominal = noise_structure(model) == "non-commutative"
+    powers = [min(order, slopes[order]) if nominal else slopes[order] for order in orders]
+    doubt = "Order {} does not converge at these steps (slope {:.2f}). Use smaller ones, or look for a jump or root."
     return Convergence(
         orders=orders,
         steps=sizes,
         errors=errors,
         total_errors=totals,
         seconds=seconds,
-        slopes={order: _slope(sizes, row, round_off) for order, row in zip(orders, errors)},
+        slopes=slopes,
         tolerance=wanted,
-        steps_for_tolerance={order: _step_for(wanted, sizes, row, order) for order, row in zip(orders, totals)},
+        steps_for_tolerance={
+            order: _step_for(wanted, sizes, row, power) for order, row, power in zip(orders, totals, powers)
+        },
         error_floor=floor,
         resolution=noise.step,
         seed=seed,
+        warnings=warn(doubt.format(order, slope) for order, slope in slopes.items() if slope < _LEAST_SLOPE),
     )
 
 
@@ -204,12 +217,14 @@ def _slope(steps: Array, errors: Array, round_off: float) -> float:
     return float(np.polyfit(np.log(steps[kept]), np.log(errors[kept]), 1)[0])
 
 
-def _step_for(tolerance: float, steps: Array, errors: Array, order: float) -> float:
-    """Go down at the nominal order from the smallest step that fails, but not past one that passes."""
+def _step_for(tolerance: float, steps: Array, errors: Array, slope: float) -> float:
+    """Go down along the slope from the smallest step that fails, but not past one that passes."""
     if not (failing := np.flatnonzero(errors > tolerance)).size:
         return float(steps[0])
+    if not slope >= _LEAST_SLOPE:
+        return math.nan
     last = failing[-1]
-    return float(max([steps[last] * (tolerance / errors[last]) ** (1 / order), *steps[last + 1 : last + 2]]))
+    return float(max([steps[last] * (tolerance / errors[last]) ** (1 / slope), *steps[last + 1 : last + 2]]))
 
 
 def _time_run(model: Model, method: Method, start: Array, times: Array, timeline: Timeline) -> tuple[float, float]:

@@ -51,18 +51,18 @@ class Timeline:
         elapsed = (edges[:-1] - self.edges[row])[:, None]
         return Timeline(edges, self.inputs[row] + elapsed * self.slopes[row], self.slopes[row])
 
-    def counts(self, step: float) -> Array:
+    def counts(self, step: Array | float) -> Array:
         """Return each row's least number of equal steps that are no longer than `step`."""
         return step_counts(self.edges[:-1], self.edges[1:], step)
 
 
-def step_counts(start: Any, end: Any, step: float) -> Array:
+def step_counts(start: Any, end: Any, step: Array | float) -> Array:
     """Count steps so that round-off in the times, even in Unix times, adds none."""
     slack = 2 * np.spacing(np.maximum(abs(start), abs(end)))
     counts = np.maximum(np.ceil((end - start - slack) / step * (1 - 1e-12)), 1)
     if counts.sum() > checks.MOST_STEPS:
         raise InputError(
-            f"A step of {step:.3g} needs {counts.sum():.3g} steps on each path, and the limit is "
+            f"A step of {np.min(step):.3g} needs {counts.sum():.3g} steps on each path, and the limit is "
             f"{checks.MOST_STEPS:.0e}. Give a longer step, or check the unit of time."
         )
     return counts
@@ -142,7 +142,10 @@ def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
 
 
 def input_values(model: Model, times: Array, inputs: Any) -> Array:
-    """Return (time, input) values from None, a mapping to constants or arrays along `times`, or an array."""
+    """Return (time, input) values from None, a log, a mapping to constants or arrays along `times`, or an array."""
+    if hasattr(inputs, "columns"):
+        line = input_timeline(model, np.append(times, times[-1] + 1 + abs(times[-1])), inputs)
+        return line.inputs[np.searchsorted(line.edges, times)]
     shape = (len(times), len(model.inputs))
     values = np.zeros(shape)
     if isinstance(inputs, Mapping):

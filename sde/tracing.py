@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import numbers
@@ -100,6 +101,9 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *operands: _elementwise(ca.if_else, 3)(*_plain(operands)),
     **dict.fromkeys((np.max, np.amax), lambda values, axis=None: np.maximum.reduce(values, axis=axis)),
     **dict.fromkeys((np.min, np.amin), lambda values, axis=None: np.minimum.reduce(values, axis=axis)),
+    np.select: lambda conditions, choices, default=0.0: functools.reduce(
+        lambda otherwise, case: np.where(*case, otherwise), reversed([*zip(conditions, choices)]), default
+    ),
     np.clip: _clip,
     np.interp: interp,
     np.linalg.solve: _solve,
@@ -125,9 +129,16 @@ class _Traced:
         return _traced(result)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function in _FUNCTIONS:
-            return _traced(_FUNCTIONS[function](*arguments, **options))
-        return _traced(function(*_plain(arguments), **{key: _plain(item) for key, item in options.items()}))
+        try:
+            if function in _FUNCTIONS:
+                return _traced(_FUNCTIONS[function](*arguments, **options))
+            return _traced(function(*_plain(arguments), **{key: _plain(item) for key, item in options.items()}))
+        except (TypeError, InputError) as error:
+            cause = f" {error}" if str(error).startswith(function.__name__) else ""
+            raise InputError(
+                f"np.{function.__name__} cannot take symbols in this way.{cause} Write it with arithmetic, "
+                "elementary functions and np.where."
+            ) from None
 
 
 class SymbolArray(_Traced, np.ndarray):  # type: ignore[misc]

@@ -163,3 +163,41 @@ def test_a_blow_up_is_an_error_that_leaves_the_filter_as_it_was(make, sensor):
     with pytest.raises(sde.NumericalError, match=r"between the times 0 and 2.*x1 = 1"):
         online.update(2, [1])
     assert online.update(0.5) == pytest.approx([2], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "area"),
+    [(lambda t: np.sin(2 * np.pi * t) ** 2, 6), (lambda t: np.where((t >= 8) & (t < 8.5), 2, 0), 1)],
+)
+def test_forcing_between_rows_is_not_stepped_over(make, sensor, table, forcing, area):
+    forced = sde.Model(lambda t, x, u, p: forcing(t), lambda t, x, u, p: 0.1, states=1)
+    options = {} if make.exact else {"particles": 1000}
+    estimate = make(forced, [sensor()], UNIT, **options).run(table([12], y=[np.nan]))
+    assert estimate.mean[0, 0] == pytest.approx(area, abs=0.002 if make.exact else 0.15)
+    assert filtering.Transition(forced)([0], 12) == pytest.approx([area], abs=0.002)
+
+
+def test_an_unknown_heading_is_found_from_one_reading(make, walk, sensor, table):
+    # An ensemble's members at the very cut may settle a whole turn away, which is the same heading.
+    reach = 3 if make.method == "enkf" else np.pi
+    estimate = make(walk, [sensor(sd=0.1, wrap=2 * np.pi)], Prior.uniform(-reach, reach)).run(table([0], y=[1]))
+    assert last(estimate) == pytest.approx((1, 0.01), abs=0.005)
+
+
+@pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])
+def test_smoothing_survives_a_wide_prior(kind, sensor, table):
+    """Without noise, the smoother is a straight line's least-squares fit."""
+    coasting = sde.Model(lambda t, x, u, p: [x[1], 0], states=2)
+    estimate = kind(coasting, [sensor(sd=1e-3)], Prior([0, 0], sd=100)).run(
+        table(range(4), y=np.arange(4.0)), smooth=True
+    )
+    assert estimate.sd[0] == pytest.approx(1e-3 * np.sqrt([0.7, 0.2]), rel=1e-3)
+
+
+def test_smoothing_survives_a_state_that_decays_to_nothing(sensor, table):
+    fading = sde.Model(lambda t, x, u, p: [x[1] - x[0], -2 * x[1]], lambda t, x, u, p: [[1], [0]], states=2)
+    parts = fading, [sensor(sd=0.1)], Prior([1, 1], sd=1)
+    log = filtering.simulate_log(*parts, np.arange(400), seed=1)
+    long, short = (filtering.ExtendedKalmanFilter(*parts).run(rows, smooth=True) for rows in (log, log.iloc[:15]))
+    assert long.mean[0] == pytest.approx(short.mean[0], abs=1e-6)
+    assert long.cov[0] == pytest.approx(short.cov[0], abs=1e-6)

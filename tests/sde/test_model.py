@@ -24,6 +24,7 @@ def in_place(t, x, u, p):
     "function",
     [
         in_place,
+        lambda t, x, u, p: np.select([x < 0, x < 1], [-x, x**2], 1.0),
         lambda t, x, u, p: np.sin(x) * np.exp(-t) + np.array([[1, 2], [3, 4]]) @ x,
         lambda t, x, u, p: np.where((x > 0) & ~(x > 1), x**2, abs(x) ** 1.5),
         lambda t, x, u, p: np.maximum(x, 0) + np.clip(x[::-1], -0.1, 0.2) + x.sum() + np.max(x),
@@ -52,6 +53,7 @@ def into_floats(t, x, u, p):
         (lambda t, x, u, p: [math.sin(x[0]), 0], "np.sin"),
         (lambda t, x, u, p: [x[0] if x[0] > 0 else 0, 0], "np.where"),
         (lambda t, x, u, p: [max(x[0], 0), 0], "np.maximum"),
+        (lambda t, x, u, p: np.sinc(x), "np.sinc cannot"),
         (into_floats, "dtype=object"),
         (lambda t, x, u, p: [p["mas"], 0], "Did you mean 'mass'"),
         (lambda t, x, u, p: [x[2], 0], "indices"),

@@ -145,7 +145,7 @@ def test_a_root_at_its_bound_is_clipped_and_counted(order):
 def test_a_speed_of_zero_under_a_root_gives_no_nan():
     drag = model(lambda x: [1, 0] - np.sqrt(x @ x) * x, states=2)
     paths = sde.simulate(drag, [0, 0], [0, 1], step=0.01)
-    assert (paths.states[0, -1, 0], paths.bounded_steps) == (pytest.approx(np.tanh(1), abs=1e-4), 1)
+    assert (paths.states[0, -1, 0], paths.bounded_steps) == (pytest.approx(np.tanh(1), abs=1e-4), 2)
 
 
 def test_an_unstable_step_is_explained():
@@ -192,3 +192,40 @@ def test_a_summary_is_the_statistics_of_the_same_paths():
     above = sde.summarize(**job, observe=lambda x: x[..., 0] > 1e6 + 1)
     assert above.mean[1, 0] == pytest.approx(0.1587, abs=3 * above.se[1, 0])
     assert list(summary.to_pandas())[:2] == ["x1", "x1_sd"] and len(summary.plot().axes) == 1
+
+
+@pytest.mark.parametrize("order", [1.5, 2.0])
+def test_a_root_inside_the_state_space_gives_no_wild_kicks(order):
+    valve = model(lambda x: -np.sign(x) * np.sqrt(abs(x)), lambda x: 1)
+    ours, euler = (
+        sde.simulate(valve, 0, [0, 1], order=g, step=h, paths=20_000, seed=1) for g, h in ((order, 0.01), (0.5, 0.001))
+    )
+    assert ours.states[:, -1].std() == pytest.approx(euler.states[:, -1].std(), rel=0.03)
+
+
+def test_a_saturated_logistic_function_is_no_blow_up():
+    paths = sde.simulate(model(lambda x: 1 / (1 + np.exp(-100 * x))), -10, [0, 1])
+    assert paths.states[0, -1, 0] == -10
+
+
+def test_noise_between_two_bounds_sets_a_time_scale():
+    boxed = model(lambda x: 0, lambda x: 1, bounds={"x1": (0, 1)})
+    paths = sde.simulate(boxed, 0.5, [0, 20], paths=4000, tolerance=0.001, seed=1)
+    assert paths.states[:, -1].std() == pytest.approx(12**-0.5, rel=0.04)
+
+
+def test_a_state_that_lives_at_its_bound_gets_a_warning():
+    with pytest.warns(sde.AccuracyWarning, match="often at a bound"):
+        sde.simulate(model(lambda x: -5, lambda x: 0.1, bounds={"x1": (0, None)}), 0, [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("forcing", "area"),
+    [
+        (lambda t: np.exp(-(((t - 3.7) / 0.01) ** 2)), 0.01 * np.pi**0.5),
+        (lambda t: np.where((t > 3.3) & (t < 3.4), 10, 0), 1),
+    ],
+)
+def test_the_default_step_sees_a_short_pulse_in_time(forcing, area):
+    paths = sde.simulate(sde.Model(lambda t, x, u, p: forcing(t), states=1), 0, [0, 10])
+    assert paths.states[0, -1, 0] == pytest.approx(area, rel=0.01)
