@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> Outcome:
     result = evaluate(controller, feedback=feedback)
     evaluations = {arguments.method: result}
     try:
-        evaluations["no control"] = evaluate(None)
+        evaluations["no control"] = evaluate(None, step=result.step)
     except NumericalError:
         warn(["Without control, every path blows up, so there is nothing to compare with."])
     if arguments.out and arguments.out.lower().endswith(".csv"):

@@ -22,6 +22,8 @@ _FIGURE_FORMATS = (".png", ".svg", ".pdf")
 def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would overwrite another file in use."""
     given = {name: Path(path) for name, path in vars(arguments).items() if name in ("model", "log") and path}
+    if arguments.command == "new":
+        given = {"model": Path(arguments.out, "model.toml"), "log": Path(arguments.out, "log.csv")}
     for option in ("out", "plot", "report"):
         if not getattr(arguments, option, None) or (option == "out" and arguments.command in ("demo", "new")):
             continue
@@ -30,7 +32,8 @@ def check_outputs(arguments: Namespace) -> None:
             for name, other in given.items():
                 if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
                     raise InputError(f"--{option} {path} would replace the {name} file. Choose another name.")
-            if path.is_dir() or not path.resolve().parent.is_dir():
+            coming = arguments.command in ("demo", "new") and path.resolve().parent == Path(arguments.out).resolve()
+            if path.is_dir() or not (coming or path.resolve().parent.is_dir()):
                 raise InputError(f"--{option} {path} must be a file in a folder that exists.")
         except OSError as error:
             raise InputError(f"--{option} {path}: {error.strerror}. Choose another name.") from None

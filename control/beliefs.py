@@ -14,10 +14,11 @@ from ..filtering.gaussian import GaussianFilter
 from ..filtering.resampling import systematic
 from ..filtering.rows import Rows
 from ..filtering.sensors import Bank
-from ..sde import InputError, Model, NumericalError
+from ..sde import InputError, NumericalError
 from ..sde.checks import Array
 from ..sde.machine import random_key
 from ..sde.stepsize import balanced_normals
+from .problem import Problem
 
 
 def belief_samples(filter: Filter, count: int) -> Array:
@@ -36,11 +37,19 @@ def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:
     return (means[..., None] + root(covs) @ balanced_normals(means.shape[1], count, 0)).T
 
 
-def plant_sensors(plant: Model, filter: Filter, sensors: Sequence[Sensor] | None) -> Bank:
-    """Return the sensors that make the readings: the filter's own, unless others are given."""
+def plant_sensors(problem: Problem, filter: Filter | None, sensors: Sequence[Sensor] | None = None) -> Bank | None:
+    """Check the feedback, and return the sensors that make its readings."""
+    if filter is None:
+        if sensors is not None:
+            raise InputError("sensors feed a filter. Give one as feedback, or leave both out for the true state.")
+        return None
     if not isinstance(filter, Filter):
         raise InputError(f"feedback must be a filter, not {type(filter).__name__}. Leave it out for the true state.")
-    return filter._plant_sensors(plant, sensors)
+    if filter._start.time not in (None, problem.edges[0]):
+        raise InputError(
+            f"The filter's prior starts at {filter._start.time:.12g}, but the run at {problem.edges[0]:.12g}."
+        )
+    return filter._plant_sensors(problem.model, sensors)
 
 
 class Observers(Protocol):

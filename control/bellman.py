@@ -71,7 +71,6 @@ class Grid:
         self.arrays = {
             "u": pairs[:inputs],
             "x": np.vstack([pairs[inputs:], np.zeros(pairs.shape[1])]),
-            "p": problem.model._values,
         }
 
     @functools.cached_property
@@ -89,9 +88,9 @@ class Grid:
             # The transitions of the first period serve all, unless something depends on time.
             model = 0 if problem.steady and period < problem.periods - 1 else period
             ends, costs, penalties = transitions(model)
-            worth = math.exp(-problem.cost.discount * (problem.edges[period] - problem.edges[model]))
+            worth = math.exp(-problem.cost.discount * (problem.edges[period + 1] - problem.edges[period]))
             ahead = interpolate(values[-1], self.box[:, :states], ends).mean(axis=0)
-            value, inputs = self._minimum((worth * costs + penalties + ahead).reshape(*self.choices, -1))
+            value, inputs = self._minimum((costs + penalties + worth * ahead).reshape(*self.choices, -1))
             values.append(value.reshape(self.shape))
             policy.append(inputs.reshape(-1, *self.shape))
             advance(1)
@@ -101,7 +100,12 @@ class Grid:
     def _transitions(self, period: int, price: float, softness: float) -> _Transitions:
         problem, row = self.problem, self.problem.rows[period : period + 1]
         noise = scenarios(problem.stepper.sampler, self.scenarios, int(row[0, 2]), row[0, 3], self.key)
-        arrays = self.arrays | {"rows": row, "last": [period == problem.periods - 1], **scenario_arrays(noise)}
+        arrays = self.arrays | {
+            "p": problem.values(row[0, 0]),
+            "rows": row,
+            "last": [period == problem.periods - 1],
+            **scenario_arrays(noise),
+        }
         options = {"records": {"ends": self.scenarios}, "threads": self.threads, "rounds": self.scenarios * row[0, 2]}
         ends = _kernel(problem.stepper, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
         costs = ends[-2].mean(axis=0)

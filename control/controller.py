@@ -81,7 +81,7 @@ class Controller(abc.ABC):
 
     def _cloud(self, x: Any) -> Array:
         """Check a state or several, and return them as (sample, state)."""
-        if np.ndim(x) != 2:
+        if hasattr(x, "keys") or checks.array("x", x).ndim != 2:
             return checks.vector("x", x, self.states)[None]
         cloud = checks.array("x", x)
         if cloud.shape[1] != len(self.states) or not len(cloud):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -94,7 +95,7 @@ class Descent:
         by_period, sensitivities = rollouts.gradient(cost_weights, margin_weights, self._limit)
         self._limit = _limit_for(sensitivities, cost_weights, margin_weights)
         blend = self.family.blend
-        return (blend.T @ by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale
+        return blend.T @ (by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale
 
     def _borderline(self, margins: Array) -> Array:
         """Return the paths at the quantile or, while too many break the constraint, those that barely do.
@@ -109,7 +110,7 @@ class Descent:
         """Steer the multiplier's logarithm by the quantile's error, with integral and proportional action."""
         excess = self.quantile(margins) + self.back_off
         spread = robust_sd(margins) + 0.05 * abs(excess) + 1e-100
-        natural = (robust_sd(costs) + 0.1 * abs(costs.mean()) + 1e-100) / (spread + abs(np.median(margins)))
+        natural = (robust_sd(costs) + 0.1 * abs(costs.mean()) + self._effort) / (spread + abs(np.median(margins)))
         error = float(np.clip(2 * excess / spread, -1, 1))
         wanted = (self.multiplier or natural) * math.exp(_MULTIPLIER_RATE * error)
         self.multiplier = min(max(wanted, 1e-3 * natural), 1e3 * natural)
@@ -130,6 +131,20 @@ class Descent:
         """Return the change in weights for a change in coordinates."""
         return self.family.blend @ coordinates * self.family.scale
 
+    def keep_best_of(self, others: list[Array]) -> None:
+        """Go back to other weights if, on common paths, they are better than those that the search found."""
+        judges = next(self.batches)
+        self.weights = min(
+            [self.weights, *others], key=lambda each: self.cost(self.simulator(each, 4 * self.paths, judges))
+        )
+
+    @functools.cached_property
+    def _effort(self) -> float:
+        """The cost of a small change of policy, which scales the multiplier even where the cost is zero."""
+        nudge = self.expand(np.full((self.family.blend.shape[1], len(self.family.scale)), 0.02))
+        here, there = (self.cost(self.simulator(self.weights + share * nudge, self.paths, 0)) for share in (0, 1))
+        return min(abs(there - here), abs(here) or math.inf, 1e100) or 1.0
+
     def promise(self) -> float:
         """Return the relative gain that more steps along the gradient give, on paths that did not choose it."""
         gradient, judges = (
@@ -138,7 +153,8 @@ class Descent:
         )
         direction = self.expand(gradient / (np.abs(gradient).max() + 1e-300))
         trials = [
-            self.simulator(self.weights - size * direction, 4 * self.paths, judges) for size in (0, 0.003, 0.02, 0.1)
+            self.simulator(self.weights - size * direction, 4 * self.paths, judges)
+            for size in (0, 0.003, 0.02, 0.1, 1, 10)
         ]
         own, *others = trials
         if self.simulator.problem.constrained:

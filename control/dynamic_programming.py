@@ -22,7 +22,7 @@ from .cost import Cost
 from .loop import Loop, Runs
 from .problem import DESIGN_TOLERANCE, Problem
 from .risk import RiskCheck, robust_sd
-from .survey import survey
+from .survey import Survey, survey
 from .tabulated import Tabulated
 
 _POINTS = {1: 301, 2: 71, 3: 25}  # by the number of states
@@ -73,8 +73,10 @@ def dp(
         raise InputError(f"dp takes at most 3 states and 3 inputs, not {states} and {len(model.inputs)}. Use gradient.")
     seed, threads = checks.count("seed", seed, least=0), thread_count(threads)
     points = _POINTS[states] if points is None else checks.count("points", points, least=3)
-    box, limits = _first_box(problem), model._limits(names)
-    for name, pair in (ranges or {}).items():
+    found = survey(problem)
+    problem, box, limits = found.problem, _first_box(found), model._limits(names)
+    check = RiskCheck(problem, feedback, seed, threads)
+    for name, pair in checks.mapping("ranges", ranges).items():
         place = names.index(checks.choice("A name in ranges", name, names))
         box[:, place] = limits[:, place] = checks.array(
             f"The range of {name!r}", np.clip(interval(name, pair), *limits[:, place])
@@ -96,7 +98,6 @@ def dp(
         grid, solution, runs = fitted(box, lambda grid: _Solution(grid.solve(advance=advance), []))
     doubts = _too_coarse(grid, solution.controller, runs)
     if problem.constrained:
-        check = RiskCheck(problem, feedback, seed, threads)
         grid, solution, runs = fitted(grid.box, functools.partial(_priced, solution.controller, runs.costs, check))
     if (escaping := (_beyond(grid.box, runs) & (grid.box != model._limits(names))).any(axis=0)).any():
         name = names[escaping.argmax()]
@@ -129,14 +130,12 @@ def _beyond(box: Array, runs: Runs) -> Array:
     return np.mean(reached, axis=(1, 3)) > 0.005
 
 
-def _first_box(problem: Problem) -> Array:
+def _first_box(found: Survey) -> Array:
     """Return the lower and upper ends for the states and then the inputs."""
-    _, visited, reach = survey(problem, share=0.5)
+    problem, _, visited, reach = found
     low, high = np.quantile(visited, [0.002, 0.998], axis=1)
     pad = np.where(high > low, 0.25 * (high - low), np.abs(low) + 1)
-    inputs = np.where(
-        np.isfinite(problem.limits[..., 0]), problem.limits[..., 0], problem.rest.T + np.outer([-1.5, 1.5], reach)
-    )
+    inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), *problem.limits[..., 0])
     return np.hstack([problem.model._dynamics.clip(np.array([low - pad, high + pad]).T).T, inputs])
 
 

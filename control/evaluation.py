@@ -21,7 +21,7 @@ from ..sde.progress import progress_bar
 from .beliefs import plant_sensors
 from .controller import Controller, fields_for
 from .cost import Cost
-from .laws import Law, PlainFunction, affine_feedback, own_feedback
+from .laws import Law, PlainFunction, no_feedback, own_feedback
 from .loop import Loop
 from .problem import Problem
 
@@ -97,7 +97,7 @@ class Evaluation:
 
         With one seed, period and step, both met the same noise, and most of it cancels.
         """
-        if (self.seed, len(self.costs)) != (other.seed, len(other.costs)):
+        if not isinstance(other, Evaluation) or (self.seed, len(self.costs)) != (other.seed, len(other.costs)):
             raise InputError("To compare on common random numbers, evaluate both with the same seed and paths.")
         return _mean_and_error(self.costs - other.costs)
 
@@ -195,15 +195,20 @@ def evaluate(
     problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
     checks.memory("The costs", 4 * paths, "Ask for fewer paths.")
-    bank = None if feedback is None else plant_sensors(model, feedback, sensors)
+    bank = plant_sensors(problem, feedback, sensors)
     loop = Loop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
+    if not problem.method.step:
+        pilot = dataclasses.replace(loop, seed=0, purpose="pilot").run(0, 8, 8)
+        problem = problem.refined_along(pilot.states, pilot.inputs)
+        loop = dataclasses.replace(loop, problem=problem)
     with progress_bar(progress, paths, "Evaluating") as advance:
         runs = loop.run_all(paths, KEPT_PATHS, thread_count(threads), executor, advance)
     failed = np.isnan(runs.costs)
     if failed.all():
         raise NumericalError(
             f"All {paths} paths or their costs stopped being finite; the first path got as far as the state "
-            f"{runs.states[-1, :, 0]}. Use a step below {problem.rows[0, 1]:.3g}, or a controller that stabilises."
+            f"{runs.states[-1, :, 0]}. Use a step below {problem.rows[0, 1]:.3g}. Check that the loop is stable, "
+            "and that the controller, the cost and the constraints give finite values."
         )
     violation = float((failed | (runs.margins > 0)).mean()) if problem.constrained else None
     doubt = (
@@ -247,8 +252,7 @@ def _as_controller(problem: Problem, controller: Any, feedback: Filter | None) -
         return controller
     seeing = dataclasses.replace(problem, model=feedback.model) if feedback else problem
     if controller is None:
-        shape = 1, len(seeing.model.inputs), len(seeing.model.states)
-        return affine_feedback(seeing, "none", np.zeros(shape), np.zeros(shape[:2]))
+        return no_feedback(seeing)
     if isinstance(controller, Law):
         return own_feedback(seeing, controller, "law")
     if not callable(controller):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sde import NumericalError, checks
+from ..sde import InputError, NumericalError, checks
 from ..sde.checks import Array
 from ..sde.formula import ca, column, split, symbols
 from .controller import fields_for
@@ -17,7 +17,7 @@ from .laws import Feedback, Law, affine_feedback, bounded_law, own_feedback
 from .loop import Loop
 from .path_integral import planner
 from .problem import Problem, tents
-from .survey import survey
+from .survey import Survey
 
 _HIDDEN_UNITS = 12
 _KNOTS = 17
@@ -34,16 +34,18 @@ class Family:
     finish: Callable[[Array], Feedback]  # makes the controller from weights
 
 
-def family_for(problem: Problem, policy: str | Law, seed: int) -> Family:
+def family_for(found: Survey, policy: str | Law, seed: int) -> Family:
     """Return the named family, or that of a user's law."""
     if isinstance(policy, Law):
-        return _own(problem, policy)
+        return _own(found.problem, policy)
     hidden = _HIDDEN_UNITS if checks.choice("policy", policy, ("affine", "network")) == "network" else 0
-    return _network(problem, hidden, np.random.default_rng(seed))
+    return _network(found, hidden, np.random.default_rng(seed))
 
 
 def _own(problem: Problem, law: Law) -> Family:
     template = own_feedback(problem, law, "gradient")
+    if not law.params:
+        raise InputError("The law has no params to tune. To measure it as it is, use evaluate.")
 
     def finish(weights: Array) -> Feedback:
         return dataclasses.replace(template, params=dict(zip(law.params, weights[0].tolist())), _weights=weights)
@@ -53,9 +55,9 @@ def _own(problem: Problem, law: Law) -> Family:
     return Family(template, [template._weights], np.ones((1, 1)), scale, finish)
 
 
-def _network(problem: Problem, hidden: int, random: np.random.Generator) -> Family:
+def _network(found: Survey, hidden: int, random: np.random.Generator) -> Family:
     """An affine law plus one layer of tanh units. All weights are piecewise linear in time."""
-    linear, visited, reach = survey(problem)
+    problem, linear, visited, reach = found
     states, inputs = len(visited), len(reach)
     centre, spread = np.median(visited, axis=1), np.ptp(np.quantile(visited, [0.05, 0.95], axis=1), axis=0) / 3
     spread = np.where(spread > 0, spread, 1)
@@ -90,13 +92,14 @@ def _network(problem: Problem, hidden: int, random: np.random.Generator) -> Fami
 
     # Start just inside the bounds, where the clipped input still has a gradient.
     low, high = problem.limits[..., 0]
-    idle = np.clip(np.zeros((problem.periods, inputs)), low + reach / 10, high - reach / 10)
+    inset = np.minimum(reach, high - low) / 10
+    idle = np.clip(np.zeros((problem.periods, inputs)), low + inset, high - inset)
     starts = [start(np.zeros((problem.periods, inputs, states)), idle)]
     if linear:
         starts.append(start(linear.params["gain"], linear.params["offset"]))
     with contextlib.suppress(NumericalError):
         # Gradients cannot find a manoeuvre such as a swing-up, but they can polish a planner's.
-        tour = Loop(problem, planner(problem, 0, reach), 0, "tour").run(0, 1, 1)
+        tour = Loop(problem, planner(found, 0), 0, "tour").run(0, 1, 1)
         gains = linear.params["gain"] if linear else np.zeros((problem.periods, inputs, states))
         starts.append(start(gains, (tour.inputs - gains @ tour.states[:-1])[..., 0]))
     blend = tents(problem.periods, np.linspace(0, problem.periods - 1, min(_KNOTS, problem.periods)))

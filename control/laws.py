@@ -123,9 +123,18 @@ def affine_feedback(problem: Problem, method: str, gains: Array, offsets: Array)
     )
 
 
+def no_feedback(problem: Problem) -> Feedback:
+    """Return the controller that leaves every input at zero, or at its nearest bound."""
+    shape = 1, len(problem.model.inputs), len(problem.model.states)
+    return affine_feedback(problem, "none", np.zeros(shape), np.zeros(shape[:2]))
+
+
 def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
     """Trace a user's law."""
-    params = {name: checks.number(f"The law's parameter {name!r}", value) for name, value in law.params.items()}
+    params = {
+        name: checks.number(f"The law's parameter {name!r}", value)
+        for name, value in checks.mapping("The law's params", law.params).items()
+    }
     memory, (t, x, _, _) = checks.array("The law's memory", law.memory).ravel(), problem.model._sample_point()
     arguments, results = symbols(1, len(x), len(memory), len(params)), []
     update = law.update or (lambda t, x, memory, params: memory)

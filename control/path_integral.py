@@ -15,7 +15,7 @@ from .cost import Cost
 from .planner import Planner, Search, check_search
 from .problem import DESIGN_TOLERANCE, Problem
 from .riccati import operating_point
-from .survey import survey
+from .survey import Survey, survey
 
 _PERIODS_AHEAD = 40
 # On an unstable plant, every scenario of a longer plan falls, and the plans can no longer be told apart.
@@ -58,7 +58,7 @@ def mppi(
         Improvements of the plan in each call. The first call makes ten times as many.
     exploration : array_like, optional
         The largest sd of the changes tried in each input. Zero keeps an input fixed. By default half
-        its range or, without bounds, what `lqr` uses.
+        its range, or what `lqr` uses if that is far less.
     belief : {"cloud", "mean"}
         Start each scenario from its own sample of a filter's belief, or all from its mean.
     order, step, accuracy, tolerance, seed
@@ -75,11 +75,11 @@ def mppi(
         checks.count(*pair)
         for pair in (("candidates", candidates), ("scenarios", scenarios), ("iterations", iterations))
     )
-    return planner(problem, checks.count("seed", seed, least=0), exploration, ahead, cloud, *sizes)
+    return planner(survey(problem), checks.count("seed", seed, least=0), exploration, ahead, cloud, *sizes)
 
 
 def planner(
-    problem: Problem,
+    found: Survey,
     seed: int,
     exploration: Any = None,
     ahead: int | None = None,
@@ -89,14 +89,11 @@ def planner(
     iterations: int = 3,
 ) -> Planner:
     """Return the planner for a problem."""
-    model = problem.model
+    problem, model = found.problem, found.problem.model
     if ahead is None:
         growth = model._dynamics.eigenvalues(problem.edges[-1], *operating_point(problem), model._values)[0].real.max()
         ahead = math.ceil(np.clip(_E_FOLDINGS / max(growth * problem.period, 1e-9), 5, _PERIODS_AHEAD))
-    if exploration is None:
-        exploration = np.ptp(problem.limits, axis=0)[:, 0] / 2
-        exploration = exploration if np.isfinite(exploration).all() else survey(problem).reach
-    exploration = checks.vector("exploration", exploration, model.inputs)
+    exploration = checks.vector("exploration", found.reach if exploration is None else exploration, model.inputs)
     if (exploration < 0).any():
         raise InputError(f"exploration is a standard deviation and must not be negative, not {exploration}.")
     search = Search(

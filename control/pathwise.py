@@ -127,7 +127,7 @@ class Simulator:
     def __call__(self, weights: Array, paths: int, batch: int) -> Rollouts:
         """Run with (period, weight) weights, or one row for all periods."""
         problem, first = self.problem, batch * paths
-        shared = {"p": problem.model._values, "periods": [problem.periods]}
+        shared = {"p": problem.values(), "periods": [problem.periods]}
         arrays = {
             "x0": problem.first_states(paths, self._seed, "design", first),
             "memory": self._memory,

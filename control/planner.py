@@ -109,7 +109,13 @@ class Planner(Controller):
         if memory is not None:
             plan = memory[np.minimum(np.arange(1, periods + 1), len(memory) - 1)]
         noise = tables[number % len(tables)][:, : periods * search.steps]
-        arrays = {"p": self._params, "periods": [periods], "final": [final], "rows": rows, **scenario_arrays(noise)}
+        arrays = {
+            "p": [*self._params, t],
+            "periods": [periods],
+            "final": [final],
+            "rows": rows,
+            **scenario_arrays(noise),
+        }
         arrays["x"] = np.repeat(cloud, search.candidates, axis=2)
         for _ in range(iterations):
             changes = self._changes(shapes[:periods], random)
@@ -197,7 +203,8 @@ class Planner(Controller):
             interval(name, ends)
         formulas = [drift, diffusion, *content["cost"]]
         shapes = [(states,), (states, diffusion.shape[1]), (1,), (1,), (1,)]
-        sizes = 1, states, inputs, *content["params"].shape
+        (params,) = content["params"].shape
+        sizes = 1, states, inputs, params + 1
         fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
         if not fits or (len(lower), len(upper), content["exploration"].shape) != (states, states, (inputs,)):
             raise ValueError("the model does not fit the controller")

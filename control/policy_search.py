@@ -23,6 +23,7 @@ from .laws import Law
 from .pathwise import Simulator
 from .problem import DESIGN_TOLERANCE, Problem
 from .risk import RiskCheck, robust_sd
+from .survey import survey
 
 _CALIBRATIONS = 6
 _EXTENSIONS = 2
@@ -80,7 +81,9 @@ def gradient(
     iterations, paths = checks.count("iterations", iterations, least=0), checks.count("paths", paths)
     if cvar is not None and not 0 <= checks.number("cvar", cvar) < 1:
         raise InputError(f"cvar is a level from 0 to below 1, such as 0.9, not {cvar!r}.")
-    family, batches = family_for(problem, policy, seed), itertools.count()
+    found = survey(problem)
+    problem, family, batches = found.problem, family_for(found, policy, seed), itertools.count()
+    check = RiskCheck(problem, feedback, seed, threads)
     simulator = Simulator(problem, family.template._law, family.template._first_memory, seed, threads)
     paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
     checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
@@ -96,7 +99,9 @@ def gradient(
                 break
             descent.run(iterations // 2, 0.3, 0.02, lambda done: None)
         if problem.constrained and iterations:
-            doubts += _calibrate(descent, RiskCheck(problem, feedback, seed, threads), iterations // 4)
+            doubts += _calibrate(descent, check, iterations // 4)
+        elif iterations:
+            descent.keep_best_of(family.starts)
     if not descent.moved:
         doubts.append(
             "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "

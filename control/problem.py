@@ -24,13 +24,12 @@ from .cost import Cost
 MOST_PERIODS = 100_000
 # A design needs only to rank inputs, so it can take longer steps than an evaluation.
 DESIGN_TOLERANCE = 0.1
-_MOST_STEPS_IN_A_PERIOD = 1024
-_PILOTS = 256
+_MOST_STEPS_IN_A_PERIOD = 256
 NO_CONSTRAINT = -1e300
 
 
 class Task(NamedTuple):
-    """Formulas of (t, x, u, p), where x ends with the cost so far. Discounting is inside them.
+    """Formulas of (t, x, u, p), where x ends with the cost so far, and p with the time that costs are discounted to.
 
     `margin` is the largest constraint, so a run is safe while it is not above zero.
     """
@@ -41,17 +40,18 @@ class Task(NamedTuple):
     final_margin: Formula
 
     @classmethod
-    def of(cls, model: Model, cost: Cost, start: float) -> Task:
+    def of(cls, model: Model, cost: Cost) -> Task:
         """Trace the cost, and add it to the model as one more state."""
         plain = model._dynamics
         t, x, u, p = symbols(*plain.sizes)
-        point, worth = [t, column(x, *symbols(1)), u, p], ca.exp(-cost.discount * (t - start))
+        so_far, origin = symbols(1, 1)
+        point, worth = [t, column(x, so_far), u, column(p, origin)], ca.exp(-cost.discount * (t - origin))
         terminal = model._trace_vector("the terminal cost", cost.terminal or 0.0)
         if terminal.uses(2):
             raise InputError("The terminal cost depends on an input, but no input acts after the horizon.")
         running = model._trace_vector("the running cost", cost.running or 0.0).symbolic(t, x, u, p)
         always, finally_ = (
-            model._trace_vector("a constraint", given, None).symbolic(t, x, u, p) if given else column()
+            _constraints(model, given).symbolic(t, x, u, p) if given else column()
             for given in (cost.constraints, cost.terminal_constraints)
         )
         dynamics = Dynamics(
@@ -67,6 +67,15 @@ class Task(NamedTuple):
     def margin_at(self, last: Any, *point: Any) -> Any:
         """Return the margin at the end of a period, which may be the last."""
         return ca.if_else(last, self.final_margin.symbolic(*point), self.margin.symbolic(*point))
+
+
+def _constraints(model: Model, function: Any) -> Formula:
+    if not callable(function):
+        raise InputError("Constraints must be one function of (t, x, u, p), which may return a list of values.")
+    formula = model._trace_vector("a constraint", function, None)
+    if any(formula.nodes[output][0] in ("lt", "le") for output in formula.outputs):
+        raise InputError("A constraint must give a value that stays at or below zero: write x[0] - 5, not x[0] <= 5.")
+    return formula
 
 
 @built_once
@@ -107,8 +116,8 @@ class Problem:
         edges = first + np.append(period * np.arange(count), cost.horizon)
         # The traced cost replaces the user's functions, which another process might not be able to load.
         numbers = Cost(horizon=cost.horizon, discount=cost.discount, risk=cost.risk)
-        task = Task.of(model, cost, first)
-        plain = Task.of(model, dataclasses.replace(cost, discount=0), first) if cost.discount else task
+        task = Task.of(model, cost)
+        plain = Task.of(model, dataclasses.replace(cost, discount=0)) if cost.discount else task
         steady = not any(part.uses(0) for part in (plain.dynamics.drift, plain.dynamics.diffusion, plain.margin))
         return cls(model, numbers, start, period, method, task, edges, steady)
 
@@ -137,33 +146,60 @@ class Problem:
         """The input of no control: zero, or the nearest bound."""
         return np.clip(0.0, *self.limits)
 
+    def values(self, origin: float | None = None) -> Array:
+        """Return the task's parameters, with costs discounted to this time or to the start."""
+        return np.append(self.model._values, self.edges[0] if origin is None else origin)
+
     def first_states(self, count: int, seed: int, purpose: str, first: int = 0) -> Array:
         """Return draws from the prior, with a cost of zero so far."""
         return np.vstack([self.start.draw(self.model, seed, first, count, f"{purpose} prior"), np.zeros(count)])
 
     @functools.cached_property
     def rows(self) -> Array:
-        """One row of steps for each period. The step does not depend on the controller, so runs compare."""
-        x = self.first_states(8, 0, "pilot")
-        probes = Point(self.edges[:1, None], x, self.rest, 0 * self.rest, self.model._values[:, None])
-        choice = stepsize.choose_step(self.method, self.stepper, probes, self.cost.horizon)
+        """One row of steps for each period. The default step suits the runs without control."""
+        start = self._points(self.edges[:1], self.first_states(8, 0, "pilot")[:-1], self.rest)
+        choice = stepsize.choose_step(self.method, self.stepper, start, self.cost.horizon)
         if not self.method.step:
-            rough = dataclasses.replace(self.method, step=self._within_period(choice.step), path=None)
-            states, inputs = dataclasses.replace(self, method=rough).wander(stepsize.PROBES)
-            period, path = np.linspace(0, self.periods - 1, stepsize.PROBES).astype(int), np.arange(stepsize.PROBES)
-            x = states[period, :, path].T
-            x = np.vstack([np.where(self.stable(x, (rough.step or 0) / 10), x, states[0]), 0 * path])
-            probes = probes._replace(t=self.edges[None, period], x=x, u=inputs[period, :, path].T)
-            step = stepsize.choose_step(self.method, self.stepper, probes, self.cost.horizon).step
-            choice = choice._replace(step=self._within_period(step))
+            rough = self.with_step(self._within_period(choice.step), law=True)
+            choice = choice._replace(step=rough._step_along(self.method, *rough.wander(0.0, stepsize.PROBES)))
         nothing = np.zeros((self.periods, len(self.model.inputs)))
         rows = self.method.rows(self.stepper, Timeline(self.edges, nothing, nothing), choice.step, choice.time_scale)
-        start = Point(self.edges[:1, None], self.first_states(1, 0, "pilot"), self.rest, 0 * self.rest, probes.p)
-        stepsize.require_stable(self.stepper, self.model.states, start, rows[0, 1])
+        middle = np.median(start.x, axis=1, keepdims=True)
+        stepsize.require_stable(self.stepper, self.model.states, start._replace(x=middle), rows[0, 1])
         return rows
 
+    def with_step(self, step: float, law: bool = False) -> Problem:
+        """Return the problem with a fixed step and, for a trial run, accuracy in law."""
+        method = dataclasses.replace(self.method, step=step, path=None if law else self.method.path)
+        return dataclasses.replace(self, method=method)
+
+    def refined_along(self, states: Array, inputs: Array) -> Problem:
+        """Return the problem with a shorter default step, if these (time, signal, path) runs clearly need one.
+
+        A controller can move the state much within a period, which runs without it do not show.
+        """
+        if self.method.step or (step := self._step_along(self.method, states, inputs)) > self.rows[0, 1] / 1.5:
+            return self
+        return self.with_step(step)
+
+    def _step_along(self, method: Method, states: Array, inputs: Array) -> float:
+        # Early periods get more probes, since a controller acts hardest there.
+        periods = (np.linspace(0, 1, stepsize.PROBES) ** 2 * (self.periods - 1)).astype(int)
+        paths = np.arange(stepsize.PROBES) % states.shape[2]
+        x, u = states[periods, :, paths].T, inputs[periods, :, paths].T
+        trusted = self.stable(x, self.rows[0, 1] / 10) & (np.abs(np.vstack([x, u])) < 1e30).all(axis=0)
+        probes = self._points(
+            self.edges[periods], np.where(trusted, x, states[0, :, paths].T), np.where(trusted, u, self.rest)
+        )
+        stepper = method.stepper(self.task.dynamics)
+        step = stepsize.choose_step(method, stepper, probes, self.cost.horizon).step
+        return dataclasses.replace(self, method=method)._within_period(step)
+
+    def _points(self, times: Array, states: Array, inputs: Array) -> Point:
+        x = np.vstack([states, np.zeros(states.shape[1])])
+        return Point(times[None], x, inputs, 0 * self.rest, self.values()[:, None])
+
     def _within_period(self, step: float) -> float:
-        """A controller can move the state much within a period, which trial runs without it do not show."""
         longest = self.period / math.ceil(math.sqrt(DESIGN_TOLERANCE / self.method.tolerance))
         return max(min(step, longest), self.period / _MOST_STEPS_IN_A_PERIOD)
 
@@ -175,7 +211,7 @@ class Problem:
     def move(self, period: int, x: Array, u: Array, **selection: Any) -> tuple[Array, Array, Array]:
         """Return the states after a period of held input, their margins and their terminal costs."""
         row = self.rows[period : period + 1]
-        arrays = {"x": x, "u": u, "p": self.model._values, "rows": row, "last": [period == self.periods - 1]}
+        arrays = {"x": x, "u": u, "p": self.values(), "rows": row, "last": [period == self.periods - 1]}
         moved = self._kernel(x.shape[1], arrays, stream=period, rounds=rounds(row), **selection)["moved"]
         return moved[:-2], moved[-2], moved[-1]
 
@@ -183,14 +219,12 @@ class Problem:
     def _kernel(self) -> Kernel:
         return _period_kernel(self.stepper, self.task)
 
-    def wander(self, count: int = _PILOTS, share: float = 0.3) -> tuple[Array, Array]:
-        """Return (time, state, path) and the inputs of trial runs that use a share of each bounded input.
+    def wander(self, reach: Array | float, count: int) -> tuple[Array, Array]:
+        """Return the (time, signal, path) states and inputs of trial runs, whose inputs have this sd.
 
         A run that blows up stays where it last was.
         """
-        random, (low, high) = np.random.default_rng(0), self.limits
-        bounded = np.isfinite(high - low)
-        reach, holds = np.where(bounded, high - low, 0) * share, max(self.periods // 8, 1)
+        random, (low, high), holds = np.random.default_rng(0), self.limits, max(self.periods // 8, 1)
         draws = random.standard_normal((self.periods // holds + 1, len(low), count))
         inputs = np.clip(self.rest + reach * np.repeat(draws, holds, axis=0)[: self.periods], low, high)
         states = [self.first_states(count, 0, "pilot")]

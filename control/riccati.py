@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from ..sde.formula import Formula, Symbolic, built_once, ca, column, symbols
 from ..sde.method import Method
 from .controller import Controller
 from .cost import Cost
-from .laws import Feedback, affine_feedback
+from .laws import Feedback, affine_feedback, no_feedback
+from .loop import Loop
 from .problem import Problem, Task
+
+_TRIALS = 256
 
 
 def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any, Any] | None = None) -> Controller:
@@ -48,8 +52,28 @@ def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any
             checks.vector("The input of about", about[1], model.inputs),
         )
     controller = regulator(problem, about)
-    controller.warnings = warn(["lqr ignores the constraints. Use gradient or dp to keep them."] * problem.constrained)
+    doubts = ["lqr ignores the constraints. Use gradient or dp to keep them."] * problem.constrained
+    with contextlib.suppress(NumericalError):
+        doubts += _no_better_than_nothing(problem, controller)
+    controller.converged, controller.warnings = not doubts, warn(doubts)
     return controller
+
+
+def _no_better_than_nothing(problem: Problem, controller: Feedback) -> list[str]:
+    """Catch, on a few trial paths, a problem that its linear-quadratic expansion does not describe."""
+    runs = Loop(problem, controller, 0, "survey").run(0, _TRIALS, _TRIALS)
+    problem = problem.refined_along(runs.states, runs.inputs)
+    ours, idle = (Loop(problem, each, 0, "survey").run(0, _TRIALS).costs for each in (controller, no_feedback(problem)))
+    with np.errstate(all="ignore"):
+        excess = np.nan_to_num(ours, nan=1e100) - np.nan_to_num(idle, nan=1e100)
+    worse = excess.mean() > 3 * excess.std() / _TRIALS**0.5 + 1e-3 * np.abs(np.nan_to_num(idle)).mean()
+    inert = not (controller.params["gain"].any() or controller.params["offset"].any())
+    if not (worse or (inert and idle.any())):
+        return []
+    return [
+        "The regulator does no better than no control: about its operating point, the problem is not close to "
+        "linear and quadratic. Give another `about`, or use gradient, dp or mppi."
+    ]
 
 
 def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Feedback:
@@ -59,25 +83,33 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
     x, u = about or operating_point(problem)
     expansion, known = _expansion(problem.task), len(x) + 1
 
-    def expanded(t: float) -> Array:
-        return expansion(t, x, u, problem.model._values).reshape(-1, known + len(u), known + len(u))
+    def expanded(t: float, origin: float) -> Array:
+        return expansion(t, x, u, problem.values(origin)).reshape(-1, known + len(u), known + len(u))
 
-    def rate(share: float, flat: Array, end: float, length: float) -> Array:
-        _, running, drift, *noises = expanded(end - share * length)
+    def rate(share: float, flat: Array, start: float, end: float) -> Array:
+        _, running, drift, *noises = expanded(end - share * (end - start), start)
         form = flat.reshape(drift.shape)
-        return length * (drift.T @ form + form @ drift + sum(b.T @ form @ b for b in noises) + running).ravel()
+        return (end - start) * (drift.T @ form + form @ drift + sum(b.T @ form @ b for b in noises) + running).ravel()
 
-    if not np.isfinite(expanded(problem.edges[-1])).all():
+    last = expanded(problem.edges[-1], problem.edges[-1])
+    if not np.isfinite(last).all():
         raise NumericalError(f"The model or the cost has no finite derivatives at the state {x}. Give another `about`.")
-    form, laws = expanded(problem.edges[-1])[0], []
+    form, laws, largest = last[0], [], np.zeros(len(u))
+    free = np.ptp(problem.limits, axis=0)[:, 0] > 0
     for start, end in zip(problem.edges[-2::-1], problem.edges[:0:-1]):
-        size = np.abs(form).max() + (end - start) * np.abs(expanded(end)[1]).max() + 1e-300
+        # Each period discounts to its own start, so nothing underflows however long the horizon is.
+        form = form * np.exp(-problem.cost.discount * (end - start))
+        size = np.abs(form).max() + (end - start) * np.abs(expanded(start, start)[1]).max() + 1e-100
+        precision = max(1e-9, 100 * np.spacing(abs(end)) / (end - start))  # Unix times are coarse
         with np.errstate(all="ignore"):
             solution = solve_ivp(
-                rate, (0, 1), form.ravel(), "DOP853", args=(end, end - start), rtol=1e-9, atol=1e-14 * size
+                rate, (0, 1), form.ravel(), "DOP853", args=(start, end), rtol=precision, atol=1e-14 * size
             )
         form = solution.y[:, -1].reshape(form.shape)
-        on_input = form[known:, known:]
+        # After a period that cancels all cost, what is left of an input's curvature is round-off.
+        largest = np.maximum(largest, np.abs(np.diag(form)[known:]))
+        acting = free & (np.abs(np.diag(form)[known:]) > 1e-12 * largest)
+        on_input = form[known:, known:] * np.outer(acting, acting)
         if not solution.success or np.linalg.eigvalsh(on_input).min() < -1e-9 * np.abs(on_input).max():
             raise NumericalError(
                 f"About the state {x}, the cost has no minimum in the input at time {start:.12g}. "
@@ -128,7 +160,7 @@ def operating_point(problem: Problem) -> tuple[Array, Array]:
 
     def figures(z: Array) -> Array:
         """Return the change over the horizon at this rate: in each state, and in the cost."""
-        point = problem.edges[-1], [*z[:states], 0], z[states:], model._values
+        point = problem.edges[-1], [*z[:states], 0], z[states:], problem.values(problem.edges[-1])
         change = task.dynamics.drift(*point) * problem.cost.horizon
         return np.nan_to_num(np.append(change[:-1], change[-1] + task.terminal(*point)), nan=1e100)
 

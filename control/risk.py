@@ -23,10 +23,7 @@ class RiskCheck:
 
     def __init__(self, problem: Problem, feedback: Filter | None, seed: int, threads: int) -> None:
         self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
-        self._filter, self._sensors = (
-            feedback,
-            None if feedback is None else plant_sensors(problem.model, feedback, None),
-        )
+        self._filter, self._sensors = feedback, plant_sensors(problem, feedback)
         self._paths = math.ceil(500 / problem.cost.risk)
         # Two standard errors to spare make it likely that the true risk is within the limit too.
         self._allowed = problem.cost.risk * (1 - 2 / math.sqrt(500))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -18,32 +19,37 @@ _SAMPLES = 2000
 
 
 class Survey(NamedTuple):
-    """The regulator if there is one, the states visited as (state, sample), and each input's useful size."""
+    """The problem with a step that suits control, its regulator if it has one, and the sizes found.
 
+    `visited` is (state, sample), and `reach` is each input's useful size.
+    """
+
+    problem: Problem
     regulator: Feedback | None
     visited: Array
     reach: Array
 
 
-def survey(problem: Problem, share: float = 0.3) -> Survey:
-    """Run the regulator, and random inputs that use this share of their range."""
-    low, high = problem.limits[..., 0]
-    visited, reach = _trusted(problem, problem.wander(_PATHS, share)[0]), np.ones(len(low))
-    try:
+def survey(problem: Problem) -> Survey:
+    """Run the regulator, and then random inputs of the size that it uses."""
+    half_range = np.ptp(problem.limits, axis=0)[:, 0] / 2
+    reach, linear, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None, None
+    with contextlib.suppress(NumericalError):
         linear = regulator(problem)
-    except NumericalError:
-        linear = None
-    else:
         runs = Loop(problem, linear, 0, "survey").run(0, _PATHS, _PATHS)
         if (sound := ~np.isnan(runs.costs)).any():
-            held = _trusted(problem, runs.states[..., sound])
-            # An unstable plant wanders far beyond anything that a controller will allow.
-            least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
-            room = np.where(most > least, 3 * (most - least), np.inf)
-            visited = np.hstack([held, np.clip(visited, least - room, most + room)])
-            used = np.quantile(np.abs(runs.inputs[..., sound] - problem.rest), 0.995, axis=(0, 2))
-            reach = np.where(used > 0, used, 1)
-    return Survey(linear, visited, np.where(np.isfinite(high - low), (high - low) / 2, reach))
+            states, inputs = runs.states[..., sound], runs.inputs[..., sound]
+            problem, held = problem.refined_along(states, inputs), _trusted(problem, states)
+            used = np.quantile(np.abs(inputs - problem.rest), 0.995, axis=(0, 2))
+            # Bounds that are far wider than what is used say nothing about the scale.
+            reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
+    visited = _trusted(problem, problem.wander(0.7 * reach[:, None], _PATHS)[0])
+    if held is not None:
+        # An unstable plant wanders far beyond anything that a controller will allow.
+        least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
+        room = np.where(most > least, 3 * (most - least), np.inf)
+        visited = np.hstack([held, np.clip(visited, least - room, most + room)])
+    return Survey(problem, linear, visited, reach)
 
 
 def _trusted(problem: Problem, states: Array) -> Array:

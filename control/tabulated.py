@@ -31,7 +31,7 @@ class Tabulated(Controller):
     _values: Array = field(repr=False)  # (period, *grid)
 
     def value(self, t: float, x: Any) -> Array:
-        """Return the expected cost from time t on, discounted to the start, for one state or (point, state).
+        """Return the expected cost from time t on, discounted to that time, for one state or (point, state).
 
         With constraints, it includes their price.
         """

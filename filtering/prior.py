@@ -90,7 +90,11 @@ class Start:
     @classmethod
     def of(cls, model: Model, prior: Any) -> Start:
         """Trace and check a prior. A plain state counts as one that is known exactly."""
-        prior = prior if isinstance(prior, Prior) else Prior(prior)
+        prior = (
+            prior
+            if isinstance(prior, Prior)
+            else Prior(checks.vector("A prior that is a plain state", prior, model.states))
+        )
         size = len(model.states)
 
         def given(name: str, p: Any) -> Any:

@@ -57,6 +57,13 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     return value
 
 
+def mapping(name: str, value: Any) -> dict[str, Any]:
+    """Return a dict; None is an empty one."""
+    if value is not None and not hasattr(value, "keys"):
+        raise InputError(f"{name} must be a dict by name, not {type(value).__name__}.")
+    return {} if value is None else dict(value)
+
+
 def seed(value: Any) -> int:
     """Return the seed, or a fresh one for the result to report."""
     return secrets.randbits(32) if value is None else count("seed", value, least=0)

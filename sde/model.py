@@ -89,7 +89,9 @@ class Model:
             raise InputError("A model needs at least one state.")
         _names("states and inputs", self.states + self.inputs, "", 2 * checks.MOST_STATES)
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
-        self._params = {key: checks.number(f"Parameter {key!r}", value) for key, value in (params or {}).items()}
+        self._params = {
+            key: checks.number(f"Parameter {key!r}", value) for key, value in checks.mapping("params", params).items()
+        }
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
         self.bounds |= {key: interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
         self.columns = dict(zip(self.inputs, self.inputs)) | _known("columns", columns, self.inputs)
@@ -200,10 +202,11 @@ def _names(what: str, names: Sequence[str] | int, letter: str, most: int) -> tup
 
 
 def _known(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> dict[str, Any]:
-    for key in given or {}:
+    known = checks.mapping(what, given)
+    for key in known:
         if key not in names:
             raise InputError(f"{key!r} in {what} is not in the model. {suggest(key, names)}")
-    return dict(given or {})
+    return known
 
 
 def interval(name: str, pair: Any) -> tuple[float, float]:

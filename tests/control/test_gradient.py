@@ -8,6 +8,7 @@ from itokit import control, filtering, sde
 from itokit.control.families import family_for
 from itokit.control.pathwise import Simulator
 from itokit.control.problem import Problem
+from itokit.control.survey import survey
 from itokit.sde.method import Method
 
 PID = control.Law(
@@ -35,7 +36,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         constraints=lambda t, x, u, p: x[1] * u[0],
     )
     problem = Problem.of(model, cost, [1, 0], 0.1, Method.of(order, 0.05, accuracy))
-    family, random = family_for(problem, policy, 0), np.random.default_rng(0)
+    family, random = family_for(survey(problem), policy, 0), np.random.default_rng(0)
     simulator = Simulator(problem, family.template._law, family.template._first_memory, 0, 1)
     weights, direction = (
         family.starts[0] + 0.1 * random.normal(size=family.starts[0].shape),

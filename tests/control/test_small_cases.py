@@ -154,3 +154,64 @@ def test_a_controller_runs_in_the_users_own_loop(design, integrator):
 def test_a_time_outside_the_design_is_refused(integrator):
     with pytest.raises(sde.InputError, match="outside the design"):
         control.lqr(integrator(), REGULATE, 1, period=0.1)(2, [0])
+
+
+@pytest.mark.parametrize(
+    ("effort", "period", "bounds"),
+    [(0.01, 0.5, {}), (1, 0.2, {"u": (-1e4, 1e4)}), (1, 1, {}), (1, 3, {"u": (-2, 2)})],
+    ids=["cheap input", "idle bounds", "one period", "period past the horizon"],
+)
+def test_designs_match_the_regulator_on_awkward_scales(design, integrator, effort, period, bounds):
+    parts = integrator(**bounds), control.Cost(lambda t, x, u, p: x[0] ** 2 + effort * u[0] ** 2, horizon=1), 1
+    ours = control.evaluate(*parts, design(*parts, period=period), paths=200)
+    best = control.evaluate(*parts, control.lqr(*parts, period=period), paths=200, step=0.002)
+    assert ours.cost == pytest.approx(best.cost, rel=0.04)
+
+
+def test_the_default_step_follows_a_forceful_controller(integrator):
+    cost = control.Cost(lambda t, x, u, p: x[0] ** 2, horizon=0.5)
+    assert control.evaluate(integrator(0), cost, 1, lambda t, x: -4, period=0.5, paths=2).cost == pytest.approx(
+        1 / 6, rel=0.002
+    )
+
+
+def test_a_discount_means_the_same_at_any_time(integrator):
+    cost = control.Cost(lambda t, x, u, p: x[0] ** 2 + u[0] ** 2, horizon=3, discount=1)
+    early, late = (
+        control.lqr(integrator(), cost, filtering.Prior(1, start=t), period=0.25)(t, [1]) for t in (0, 1.7e9)
+    )
+    planner = control.mppi(integrator(), cost, 1, period=0.25)
+    assert late == pytest.approx(early, rel=1e-4)
+    assert planner(1e4, [1]) == pytest.approx(early, abs=0.1)
+
+
+@pytest.mark.parametrize("method", ["gradient", "dp"])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_least_effort_to_a_target_needs_no_bounds(integrator, method, noise):
+    parts = (
+        integrator(noise),
+        control.Cost(lambda t, x, u, p: u[0] ** 2, horizon=1, terminal_constraints=lambda t, x, u, p: 1 - x),
+        0,
+    )
+    result = control.evaluate(*parts, getattr(control, method)(*parts, period=0.25))
+    assert result.violation <= 0.05 and 1 <= result.cost < 1.4
+
+
+def test_lqr_with_a_terminal_cost_alone_or_a_fixed_input(integrator):
+    deadbeat = control.lqr(integrator(), control.Cost(terminal=lambda t, x, u, p: x[0] ** 2, horizon=1), 1, period=0.1)
+    assert deadbeat(0.9, [1]) == pytest.approx([-10])
+    model = sde.Model(lambda t, x, u, p: u.sum(), states=1, inputs=2, bounds={"u2": (0.5, 0.5)})
+    cost = control.Cost(lambda t, x, u, p: u @ u, lambda t, x, u, p: x[0] ** 2, horizon=1)
+    assert control.lqr(model, cost, 1, period=1)(0, [1]) == pytest.approx([-0.75, 0.5])
+
+
+def test_lqr_says_when_its_expansion_is_useless(integrator):
+    with pytest.warns(sde.AccuracyWarning, match="no better than no control"):
+        control.lqr(integrator(u=(-1, 1)), control.Cost(terminal=lambda t, x, u, p: x[0], horizon=1), 0, period=0.5)
+
+
+def test_a_constraint_written_as_a_comparison_is_refused(integrator):
+    with pytest.raises(sde.InputError, match="at or below zero"):
+        control.evaluate(
+            integrator(), control.Cost(horizon=1, constraints=lambda t, x, u, p: x[0] <= 5), 0, None, period=1
+        )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -110,3 +112,17 @@ LEAVES = st.integers(-9, 9).map(lambda n: (str(n), float(n)))
 @given(st.recursive(LEAVES, lambda part: st.tuples(part, st.sampled_from("+-*"), part).map(_joined)))
 def test_any_arithmetic_gives_its_value(case):
     assert parse(case[0])({}) == case[1]
+
+
+def test_model_files_of_format_1_still_open():
+    """This file uses every key of format 1. It must never be written again."""
+    study = files.load(Path(__file__).with_name("format_1") / "every_key.toml")
+    assert study.model.drift(0, [2, 1], [5]) == pytest.approx([1, (5 - 10 - 0.3) / 2])
+    assert (study.model.columns, study.model.bounds["x"], study.prior.start) == ({"force": "F"}, (-9, 9), 1)
+    assert [(s.gate, s.dof, s.wrap) for s in study.sensors] == [
+        (5, None, 360),
+        (None, None, None),
+        (None, 4, None),
+        (None,) * 3,
+    ]
+    assert (study.cost.discount, study.cost.risk, study.cost.constraints(0, [2, 1], [5], {})) == (0.1, 0.02, [-3])
