@@ -118,6 +118,11 @@ def parser() -> argparse.ArgumentParser:
     add("--filter", choices=_FILTERS, help="for --feedback filter (default: ukf, or particle with mppi)")
     add("--policy", choices=["network", "affine"], help="for gradient (default network)")
     add("--cvar", type=float, metavar="LEVEL", help="for gradient: minimise the mean cost beyond this quantile")
-    add("--paths", type=float, metavar="N", help="fresh paths to measure on (default 20000; 200 for mppi or particles)")
+    add(
+        "--paths",
+        type=float,
+        metavar="N",
+        help="fresh paths to measure on (default 20000; fewer for mppi or particles)",
+    )
     add("--out", metavar="FILE", help="save the controller; a name that ends in .csv gets trajectories instead")
     return root

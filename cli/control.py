@@ -13,6 +13,8 @@ from .outcome import Outcome, Table, settings
 from .output import write_csv
 
 _PARTICLES = 1000
+# MPPI and particle filters take a millisecond a call, so they get about this many by default.
+_SLOW_CALLS = 40_000
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -27,14 +29,14 @@ def run(arguments: Namespace) -> Outcome:
         )
     elif given(arguments, "filter", "particles"):
         raise InputError("--filter and --particles apply only with --feedback filter.")
+    controller = _design(arguments, study, feedback, numerics)
     slow = arguments.method == "mppi" or (feedback is not None and kind not in ("ekf", "ukf"))
+    paths = min(max(_SLOW_CALLS // (len(controller._edges) - 1), 100), 1000) if slow else 20_000
     options = (
-        {"period": arguments.period, "paths": 200 if slow else 20_000, "progress": True}
+        {"period": arguments.period, "paths": paths, "progress": True}
         | numerics
         | given(arguments, "paths", "executor")
     )
-
-    controller = _design(arguments, study, feedback, numerics)
     evaluate: Any = functools.partial(
         control.evaluate, study.model, cast(control.Cost, study.cost), study.prior, **options
     )

@@ -161,5 +161,15 @@ class Descent:
             # The multiplier is too noisy to price a trade between cost and risk, so none is counted.
             allowed = max(self.quantile(own.margins.max(axis=0)), -self.back_off)
             others = [trial for trial in others if self.quantile(trial.margins.max(axis=0)) <= allowed]
-        gain = self.cost(own) - min(map(self.cost, [own, *others]))
+
+        def sure_gain(trial: Rollouts) -> float:
+            """A few lucky paths must not pass for a gain, so two standard errors are taken off."""
+            changes = np.clip(
+                np.nan_to_num(own.costs, posinf=0, neginf=0) - np.nan_to_num(trial.costs, posinf=0, neginf=0),
+                -1e100,
+                1e100,
+            )
+            return self.cost(own) - self.cost(trial) - 2 * changes.std() / math.sqrt(len(changes))
+
+        gain = max([0.0, *map(sure_gain, others)])
         return gain / (np.abs(own.costs[np.isfinite(own.costs)]).mean() + 1e-300)
