@@ -157,11 +157,13 @@ class _Generator:
         with function.forever() as enough:
             generated = self.generated.load()
             function.leave_unless(generated < used + len(slots), enough)
-            path = self.path + header["first_path"]
-            arguments = (in_ring(generated).pointer, header["key"], header["stream"], path, generated)
+            start, path = generated & -BATCH, self.path + header["first_path"]
+            # A filter's row may need only a few normals, so an early batch is first made by half.
+            whole = (start > BATCH) | (used + len(slots) > start + BATCH // 2)
+            arguments = (in_ring(start).pointer, header["key"], header["stream"], path, start, whole)
             generator = header["generator"].cast("inttoptr", "ptr")
             function.do(f"call void {generator.name}({', '.join(map(str, arguments))})")
-            self.generated.store(generated + BATCH)
+            self.generated.store(whole.choose(start + BATCH, start + BATCH // 2))
         for offset, slot in enumerate(slots):
             self.variables[slot].store(in_ring(used + offset).load())
         self.used.store(used + len(slots))

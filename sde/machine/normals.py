@@ -39,14 +39,23 @@ def _box_muller(first: Value, second: Value) -> tuple[Value, Value]:
 
 
 def generator_source() -> str:
-    """Return the function that writes the next `BATCH` normals of `LANES` consecutive paths."""
-    function = Function("ptr noalias %out, i64 %key, i64 %stream, i64 %path, i64 %position")
+    """Return the function that writes the next `BATCH` normals of `LANES` consecutive paths.
+
+    Unless `whole` is set, it writes only the first half.
+    """
+    function = Function("ptr noalias %out, i64 %key, i64 %stream, i64 %path, i64 %position, i1 %whole")
     key, stream, path, position = (Value(function, "i64", 0, f"%{n}") for n in ("key", "stream", "path", "position"))
     width = LANES * _COUNTERS
     paths = path.spread(width) + function.integers([lane % LANES for lane in range(width)])
     blocks = (position >> 2).spread(width) + function.integers([lane // LANES for lane in range(width)])
     counter = (blocks, (blocks >> 32) ^ (paths >> 32 << 16), paths, stream.spread(width))
     words = philox(counter, (key.spread(width), (key >> 32).spread(width)))
-    for index, normal in enumerate([*_box_muller(*words[:2]), *_box_muller(*words[2:])]):
-        Value(function, "ptr", 0, "%out").at(index * width, width=width).store(normal)
+
+    def write(first: int) -> None:
+        for index, normal in enumerate(_box_muller(*words[first : first + 2]), start=first):
+            Value(function, "ptr", 0, "%out").at(index * width, width=width).store(normal)
+
+    write(0)
+    with function.when(Value(function, "i1", 0, "%whole")):
+        write(2)
     return function.text()
