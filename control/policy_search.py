@@ -26,7 +26,7 @@ from .risk import RiskCheck, robust_sd
 from .survey import survey
 
 _CALIBRATIONS = 6
-_EXTENSIONS = 2
+_EXTENSIONS = 4
 # Converged means that following the gradient further gains less than this share of the cost.
 _GAIN = 0.005
 
@@ -65,7 +65,7 @@ def gradient(
     feedback : filtering.Filter, optional
         The filter that the controller will see. Constraints are tightened until they hold in that loop.
     iterations : int
-        Up to as many again are added while the cost still falls, and more to settle constraints.
+        Up to twice as many are added while the cost still falls, and more to settle constraints.
     paths : int
         Fresh paths for each iteration.
     order, step, accuracy, tolerance, seed, threads, progress

@@ -59,14 +59,18 @@ def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any
     return controller
 
 
+def trial_costs(problem: Problem, controller: Feedback) -> Array:
+    """Return the costs with the controller and without, on the same few paths. A failure counts as huge."""
+    costs = [Loop(problem, each, 0, "survey").run(0, _TRIALS).costs for each in (controller, no_feedback(problem))]
+    return np.clip(np.nan_to_num(costs, nan=1e100), -1e100, 1e100)
+
+
 def _no_better_than_nothing(problem: Problem, controller: Feedback) -> list[str]:
     """Catch, on a few trial paths, a problem that its linear-quadratic expansion does not describe."""
     runs = Loop(problem, controller, 0, "survey").run(0, _TRIALS, _TRIALS)
-    problem = problem.refined_along(runs.states, runs.inputs)
-    ours, idle = (Loop(problem, each, 0, "survey").run(0, _TRIALS).costs for each in (controller, no_feedback(problem)))
-    with np.errstate(all="ignore"):
-        excess = np.nan_to_num(ours, nan=1e100) - np.nan_to_num(idle, nan=1e100)
-    worse = excess.mean() > 3 * excess.std() / _TRIALS**0.5 + 1e-3 * np.abs(np.nan_to_num(idle)).mean()
+    ours, idle = trial_costs(problem.refined_along(runs.states, runs.inputs), controller)
+    excess = ours - idle
+    worse = excess.mean() > 3 * excess.std() / _TRIALS**0.5 + 1e-3 * np.abs(idle).mean()
     inert = not (controller.params["gain"].any() or controller.params["offset"].any())
     if not (worse or (inert and idle.any())):
         return []

@@ -12,7 +12,7 @@ from ..sde.checks import Array
 from .laws import Feedback
 from .loop import Loop
 from .problem import Problem
-from .riccati import regulator
+from .riccati import regulator, trial_costs
 
 _PATHS = 256
 _SAMPLES = 2000
@@ -41,8 +41,10 @@ def survey(problem: Problem) -> Survey:
             states, inputs = runs.states[..., sound], runs.inputs[..., sound]
             problem, held = problem.refined_along(states, inputs), _trusted(problem, states)
             used = np.quantile(np.abs(inputs - problem.rest), 0.995, axis=(0, 2))
-            # Bounds that are far wider than what is used say nothing about the scale.
-            reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
+            # Bounds that are far wider than what is used say nothing about the scale. But neither does a
+            # regulator that achieves nothing, as on a cost that is flat at its operating point.
+            if _helps(problem, linear):
+                reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
     visited = _trusted(problem, problem.wander(0.7 * reach[:, None], _PATHS)[0])
     if held is not None:
         # An unstable plant wanders far beyond anything that a controller will allow.
@@ -50,6 +52,11 @@ def survey(problem: Problem) -> Survey:
         room = np.where(most > least, 3 * (most - least), np.inf)
         visited = np.hstack([held, np.clip(visited, least - room, most + room)])
     return Survey(problem, linear, visited, reach)
+
+
+def _helps(problem: Problem, linear: Feedback) -> bool:
+    ours, idle = trial_costs(problem, linear)
+    return bool(np.median(idle - ours) > 0.002 * np.median(np.abs(idle)))
 
 
 def _trusted(problem: Problem, states: Array) -> Array:
