@@ -145,31 +145,23 @@ class Descent:
         here, there = (self.cost(self.simulator(self.weights + share * nudge, self.paths, 0)) for share in (0, 1))
         return min(abs(there - here), abs(here) or math.inf, 1e100) or 1.0
 
-    def promise(self) -> float:
-        """Return the relative gain that more steps along the gradient give, on paths that did not choose it."""
-        gradient, judges = (
-            self.gradient(self.simulator(self.weights, 4 * self.paths, next(self.batches))),
-            next(self.batches),
-        )
-        direction = self.expand(gradient / (np.abs(gradient).max() + 1e-300))
-        trials = [
-            self.simulator(self.weights - size * direction, 4 * self.paths, judges)
-            for size in (0, 0.003, 0.02, 0.1, 1, 10)
-        ]
-        own, *others = trials
-        if self.simulator.problem.constrained:
-            # The multiplier is too noisy to price a trade between cost and risk, so none is counted.
-            allowed = max(self.quantile(own.margins.max(axis=0)), -self.back_off)
-            others = [trial for trial in others if self.quantile(trial.margins.max(axis=0)) <= allowed]
+    def promise(self, take: bool = False) -> float:
+        """Return the relative gain that a step along the gradient gives, on paths that did not choose it."""
+        gradient = self.gradient(self.simulator(self.weights, 4 * self.paths, next(self.batches)))
+        direction, judges = self.expand(gradient / (np.abs(gradient).max() + 1e-300)), next(self.batches)
+        own = self.simulator(self.weights, 4 * self.paths, judges)
 
-        def sure_gain(trial: Rollouts) -> float:
+        def sure_gain(size: float) -> float:
             """A few lucky paths must not pass for a gain, so two standard errors are taken off."""
-            changes = np.clip(
-                np.nan_to_num(own.costs, posinf=0, neginf=0) - np.nan_to_num(trial.costs, posinf=0, neginf=0),
-                -1e100,
-                1e100,
-            )
-            return self.cost(own) - self.cost(trial) - 2 * changes.std() / math.sqrt(len(changes))
+            trial = self.simulator(self.weights - size * direction, 4 * self.paths, judges)
+            # The multiplier is too noisy to price a trade between cost and risk, so none is counted.
+            before, after = (self.quantile(np.nan_to_num(each.margins.max(axis=0))) for each in (own, trial))
+            if after > max(before, -self.back_off):
+                return 0.0
+            ours, theirs = (np.clip(np.nan_to_num(each.costs), -1e100, 1e100) for each in (own, trial))
+            return self.cost(own) - self.cost(trial) - 2 * (ours - theirs).std() / math.sqrt(len(ours))
 
-        gain = max([0.0, *map(sure_gain, others)])
-        return gain / (np.abs(own.costs[np.isfinite(own.costs)]).mean() + 1e-300)
+        gain, size = max((sure_gain(size), size) for size in (0.003, 0.02, 0.1, 1, 10))
+        if take and gain > 0:
+            self.weights = self.weights - size * direction
+        return max(gain, 0) / (np.abs(own.costs[np.isfinite(own.costs)]).mean() + 1e-300)

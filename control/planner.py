@@ -151,7 +151,7 @@ class Planner(Controller):
         options = {"records": {"rollouts": search.scenarios}, "threads": threads, "rounds": len(arrays["noise"])}
         rollouts = self._prepared[0](paths * search.candidates, arrays, **options)["rollouts"]
         costs, margins = rollouts.reshape(search.scenarios, 2, paths, -1).swapaxes(0, 1)
-        if not (sound := np.isfinite(costs + margins)).all():
+        if not (sound := (np.abs(costs) < 1e100) & (margins < 1e100)).all():
             if (lost := ~sound.any(axis=(0, 2))).all():
                 raise NumericalError(
                     f"Every rollout from time {t:.12g} and the state {cloud[..., 0].mean(axis=0)} had a cost that "

@@ -26,7 +26,7 @@ from .risk import RiskCheck, robust_sd
 from .survey import survey
 
 _CALIBRATIONS = 6
-_EXTENSIONS = 4
+_EXTENSIONS = 2
 # Converged means that following the gradient further gains less than this share of the cost.
 _GAIN = 0.005
 
@@ -65,7 +65,7 @@ def gradient(
     feedback : filtering.Filter, optional
         The filter that the controller will see. Constraints are tightened until they hold in that loop.
     iterations : int
-        Up to twice as many are added while the cost still falls, and more to settle constraints.
+        Up to as many again are added while the cost still falls, and more to settle constraints.
     paths : int
         Fresh paths for each iteration.
     order, step, accuracy, tolerance, seed, threads, progress
@@ -94,14 +94,10 @@ def gradient(
     with progress_bar(progress, trial * len(rivals) + rest, "Designing") as advance:
         descent = _best(rivals, trial, advance)
         descent.run(rest, 1, 0.03, advance)
-        for _ in range(_EXTENSIONS if iterations and not problem.constrained else 0):
-            if descent.promise() <= _GAIN / 2:
-                break
-            descent.run(iterations // 2, 0.3, 0.02, lambda done: None)
         if problem.constrained and iterations:
             doubts += _calibrate(descent, check, iterations // 4)
         elif iterations:
-            descent.keep_best_of(family.starts)
+            _finish(descent, iterations)
     if not descent.moved:
         doubts.append(
             "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "
@@ -129,6 +125,19 @@ def _best(rivals: list[Descent], iterations: int, advance: Callable[[float], obj
         return rival.objective(rival.simulator(rival.weights, 4 * rival.paths, judges)), not rival.moved
 
     return min(survivors, key=merit, default=rivals[0])
+
+
+def _finish(descent: Descent, iterations: int) -> None:
+    """Go on while the cost still falls. Line searches then take what Adam's noisy steps leave."""
+    for _ in range(_EXTENSIONS):
+        if descent.promise() <= _GAIN / 2:
+            break
+        descent.run(iterations // 2, 0.3, 0.02, lambda done: None)
+    else:
+        for _ in range(iterations // 30):
+            if descent.promise(take=True) <= _GAIN / 4:
+                break
+    descent.keep_best_of(descent.family.starts)
 
 
 def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]:

@@ -1,5 +1,6 @@
 """Check a chance constraint on fresh paths, while a design is under way."""
 
+import functools
 import itertools
 import math
 
@@ -25,12 +26,17 @@ class RiskCheck:
         self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
         self._filter, self._sensors = feedback, plant_sensors(problem, feedback)
         self._paths = math.ceil(500 / problem.cost.risk)
-        # Two standard errors to spare make it likely that the true risk is within the limit too.
-        self._allowed = problem.cost.risk * (1 - 2 / math.sqrt(500))
+        # Three standard errors to spare make it likely that the true risk is within the limit too.
+        self._allowed = problem.cost.risk * (1 - 3 / math.sqrt(500))
+
+    @functools.cached_property
+    def _finer(self) -> Problem:
+        """The problem at a shorter step, so that the design's own error cannot hide a breach."""
+        return self.problem.with_step(self.problem.rows[0, 1] / 3, law=True)
 
     def margins(self, controller: Controller) -> Array:
         """Return each fresh path's worst margin. A failed path counts as a breach."""
-        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
+        loop = Loop(self._finer, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
         runs = loop.run_all(self._paths, 0, self._threads)
         return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
 
