@@ -7,7 +7,8 @@ from hypothesis import settings
 
 from itokit import files, sde
 
-os.environ["MPLBACKEND"] = "agg"
+# The test processes inherit these. With one for each core, BLAS threads would only spin against each other.
+os.environ.update(MPLBACKEND="agg", OPENBLAS_NUM_THREADS="1")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
