@@ -32,7 +32,7 @@ def _kernel(stepper: Stepper, task: Task) -> Kernel:
     with program.loop(program.shared("scenarios", 1)):
         x = program.variable(start)
         stepper.advance(program, row, x, p, lambda point, index: read_scenario(program, stepper, row.h))
-        end = row.t + row.h * row.steps, x, row.u, p
+        end = row.end, x, row.u, p
         cost = x[-1] + ca.if_else(last, task.terminal.symbolic(*end), 0)
         sound = finite(column(x, cost))
         program.write(

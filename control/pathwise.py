@@ -39,7 +39,7 @@ def _forward(stepper: Stepper, task: Task, law: Formula) -> Kernel:
             return integrals
 
         stepper.advance(program, row, x, p, taped)
-        program.set((end, row.t + row.h * row.steps))
+        program.set((end, row.end))
         program.write("ends", start, u, x)
         program.write("margins", task.margin_at(period == periods - 1, end, x, u, p))
     program.write("costs", x[-1] + task.terminal.symbolic(end, x, u, p))
@@ -59,7 +59,7 @@ def _backward(stepper: Stepper, task: Task, law: Formula) -> Kernel:
             program.read("ends", 2 * states + remembered + inputs), states, remembered, inputs, states
         )
         row, weights = stepper.read_row(program)._replace(u=u), program.shared("weights", count)
-        end, by_u = (row.t + row.h * row.steps, x, u, p), program.variable(ca.SX.zeros(inputs))
+        end, by_u = (row.end, x, u, p), program.variable(ca.SX.zeros(inputs))
         figures = column(x[-1] + task.terminal.symbolic(*end), task.margin_at(back == 0, *end))
         seeds = column(cost_weight, program.read("margin weights", 1))
         margin_x, margin_u = _pulled_back(figures[1], seeds[1], x, u)

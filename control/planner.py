@@ -42,7 +42,7 @@ def _kernel(stepper: Stepper, task: Task) -> Kernel:
         with program.loop(periods) as period:
             row = stepper.read_row(program)._replace(u=program.read("plans", inputs))
             stepper.advance(program, row, x, p, lambda point, index: read_scenario(program, stepper, row.h))
-            program.set((end, row.t + row.h * row.steps))
+            program.set((end, row.end))
             program.set((margin, ca.fmax(margin, task.margin_at(final * (period == periods - 1), end, x, row.u, p))))
         program.write("rollouts", x[-1] + task.terminal.symbolic(end, x, ca.SX.zeros(inputs), p), margin)
     return program.compile()

@@ -84,7 +84,7 @@ def _period_kernel(stepper: Stepper, task: Task) -> Kernel:
     x, p = program.variable(program.read("x", states)), program.shared("p", parameters)
     row = stepper.read_row(program)._replace(u=program.read("u", inputs))
     stepper.advance(program, row, x, p)
-    end = row.t + row.h * row.steps, x, row.u, p
+    end = row.end, x, row.u, p
     program.write("moved", x, task.margin_at(program.shared("last", 1), *end), task.terminal.symbolic(*end))
     return program.compile()
 
@@ -118,7 +118,7 @@ class Problem:
         numbers = Cost(horizon=cost.horizon, discount=cost.discount, risk=cost.risk)
         task = Task.of(model, cost)
         plain = Task.of(model, dataclasses.replace(cost, discount=0)) if cost.discount else task
-        steady = not any(part.uses(0) for part in (plain.dynamics.drift, plain.dynamics.diffusion, plain.margin))
+        steady = not (plain.dynamics.timed or plain.margin.uses(0))
         return cls(model, numbers, start, period, method, task, edges, steady)
 
     @property
@@ -193,7 +193,7 @@ class Problem:
         )
         stepper = method.stepper(self.task.dynamics)
         step = stepsize.choose_step(method, stepper, probes, self.cost.horizon).step
-        return dataclasses.replace(self, method=method)._within_period(step)
+        return self._within_period(step)
 
     def _points(self, times: Array, states: Array, inputs: Array) -> Point:
         x = np.vstack([states, np.zeros(states.shape[1])])

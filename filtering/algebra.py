@@ -72,9 +72,14 @@ def unpack(triangle: Symbolic, size: int) -> Symbolic:
     return ca.reshape(triangle[packed_places(size).ravel().tolist()], size, size)
 
 
+def standard_deviations(covariance: Array) -> Array:
+    """Return the roots of the diagonal, stacked or not. Round-off below zero counts as zero."""
+    return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+
+
 def _to_correlation(covariance: Array) -> tuple[Array, Array]:
     """Divide out the standard deviations, so that the states' units cannot decide what is negligible."""
-    sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    sd = standard_deviations(covariance)
     sd = np.where(sd > 1e-120, sd, 1)[..., None]
     return covariance / sd / sd.mT, sd
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..sde import Model, NumericalError, PathAccuracy, checks, stepsize
 from ..sde.checks import Array
+from ..sde.errors import state_text
 from ..sde.machine import random_key, thread_count
 from ..sde.method import Method, share_of_pieces
 from ..sde.stepper import Point
@@ -133,9 +134,7 @@ class CloudFilter(Filter):
         memory["doubts"] = memory["doubts"] or list(choice.warnings)
 
     def _failure(self, memory: Memory, row: Rows, who: str) -> NumericalError:
-        centre = ", ".join(
-            f"{name} = {value:.4g}" for name, value in zip(self.model.states, np.median(memory["x"], axis=1))
-        )
+        centre = state_text(self.model.states, np.median(memory["x"], axis=1))
         return NumericalError(
             f"{who} stopped being finite between the times {row.starts:.12g} and {row.times:.12g}, from the state "
             f"{centre}. Use a step below {memory['longest']:.3g}, or bound a state that is under a root or a logarithm."

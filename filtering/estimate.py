@@ -10,6 +10,7 @@ import numpy as np
 
 from ..sde import InputError, checks, plotting
 from ..sde.checks import Array
+from .algebra import standard_deviations
 from .diagnostics import band_width, collapsed, judge
 from .rows import Rows, Track
 
@@ -97,7 +98,7 @@ class Estimate:
     @property
     def sd(self) -> Array:
         """The states' standard deviations, as (time, state)."""
-        return np.sqrt(np.maximum(np.diagonal(self.cov, axis1=1, axis2=2), 0))
+        return standard_deviations(self.cov)
 
     @property
     def collapsed(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..sde import Model, NumericalError
 from ..sde.checks import Array
+from ..sde.errors import state_text
 from ..sde.formula import Formula, built_once, ca, split
 from ..sde.machine import Kernel, Program
 from ..sde.method import Method
@@ -168,7 +169,7 @@ class GaussianFilter(Filter):
             sound &= (variances >= -1e-6 * np.fmax.accumulate(np.abs(variances)) - 1e-200).all(axis=1)
         if not sound.all():
             row = int(sound.argmin())
-            state = zip(self.model.states, output[row - 1] if row else first)
+            state = state_text(self.model.states, output[row - 1] if row else first)
             remedy = (
                 "Use a smaller step, or none"
                 if self._numerics.step
@@ -176,7 +177,7 @@ class GaussianFilter(Filter):
             )
             raise NumericalError(
                 f"The belief broke down between the times {rows.starts[row]:.12g} and {rows.times[row]:.12g}, from the "
-                f"state {', '.join(f'{name} = {value:.4g}' for name, value in state)}. {remedy}. Check the "
+                f"state {state}. {remedy}. Check the "
                 "parameters, narrow the prior, or give bounds to a state under a root or a logarithm."
             )
 

@@ -17,6 +17,7 @@ from ..sde.machine import random_key
 from ..sde.parallel import batches, each
 from ..sde.progress import progress_bar
 from ..sde.timeline import input_values
+from .algebra import standard_deviations
 from .base import Filter
 from .diagnostics import band_width
 from .rows import log_arrays
@@ -161,6 +162,5 @@ def _batch(filter: Filter, experiment: Experiment, pattern: Array, smooth: bool,
         except NumericalError as error:
             results.append(str(error))
         else:
-            sd = np.sqrt(np.maximum(np.diagonal(track.cov, axis1=1, axis2=2), 0))
-            results.append([(track.mean - states[..., path])[last], sd[last]])
+            results.append([(track.mean - states[..., path])[last], standard_deviations(track.cov[last])])
     return results

@@ -44,3 +44,8 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     words = [f"{item:.12g}" if isinstance(item, float) else str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def state_text(names: Iterable[str], values: Iterable[float]) -> str:
+    """Return a state as a message shows it."""
+    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values))

@@ -47,6 +47,11 @@ class Row(NamedTuple):
     u: Symbolic
     slope: Symbolic
 
+    @property
+    def end(self) -> Symbolic:
+        """The time after the last step."""
+        return self.t + self.h * self.steps
+
     def point(self, step: Symbolic, x: Symbolic, p: Symbolic) -> Point:
         """Return the point at which this step starts."""
         return Point(self.t, x, self.u, self.slope, p).after(step * self.h, x)

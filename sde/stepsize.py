@@ -15,7 +15,7 @@ import numpy as np
 
 from .checks import Array
 from .dynamics import Dynamics
-from .errors import NumericalError
+from .errors import NumericalError, state_text
 from .formula import Formula, built_once, ca, column, symbols
 from .method import Method
 from .sampling import Sampler
@@ -155,7 +155,7 @@ def require_stable(stepper: Stepper, names: Sequence[str], points: Point, h: flo
     if unstable.any():
         point = int(np.flatnonzero(unstable.any(axis=-1))[0])
         rate = float(np.abs(z[point]).max()) / h
-        state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, points.x[:, point]))
+        state = state_text(names, points.x[:, point])
         raise NumericalError(
             f"The step {h:.3g} is unstable at time {points.t[0, point]:.12g}, state {state}: the fastest mode "
             f"there has a time scale of {1 / rate:.3g}. Use a step below that, or leave the step out. "
