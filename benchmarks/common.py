@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from itokit import files, filtering, sde
-from itokit.sde.machine import Program
+from itokit.engine.compiler import Program
 
 ROOT = Path(__file__).parents[1]
 COMMAND = Path(sys.executable).with_name("itokit")

@@ -9,8 +9,10 @@ from common import ROOT, best_times, duffing_euler, report, study
 from steps import numpy_euler
 
 from itokit import sde
-from itokit.sde.machine import Program
-from itokit.sde.stepper import Stepper
+from itokit.engine.compiler import Program
+from itokit.sde.schemes.loop import advance
+from itokit.sde.schemes.steps import read_interval
+from itokit.sde.schemes.taylor import TaylorScheme
 
 jax.config.update("jax_enable_x64", True)
 TARGET, PATHS, INTERVALS, TIMED_PATHS = 1e-3, 128, 2**17, 1024
@@ -42,12 +44,12 @@ class Fed(Program):
 
 def ours(model, increments, order, steps, pieces):
     """Return the last states on the known path, and a job that does the same work from a seed."""
-    stepper, program = Stepper(model._dynamics, order, "path"), Fed()
+    scheme, program = TaylorScheme(model.dynamics, order, "path"), Fed()
     x = program.variable([1, 0])
-    stepper.advance(program, stepper.read_row(program), x, program.shared("p", 0))
+    advance(program, scheme, read_interval(program, model.dynamics), x, program.shared("p", 0))
     program.write("x", x)
     normals = legendre(increments, steps * pieces, 4).transpose(1, 3, 2, 0).reshape(-1, 8, PATHS)
-    last = program.compile()(PATHS, {"rows": [0, 1 / steps, steps, pieces], "p": [], "normals": normals})["x"].T
+    last = program.compile()(PATHS, {"intervals": [0, 1 / steps, steps, pieces], "p": [], "normals": normals})["x"].T
     # This constant makes Algorithm 1 ask for just those pieces.
     accuracy = sde.PathAccuracy(1.001 * steps ** (2 * order - 1) / (28 * pieces), time_scale=1)
     options = {"order": order, "step": 1 / steps, "accuracy": accuracy}

@@ -8,9 +8,9 @@ import numpy as np
 from common import best_times, drawing, duffing_euler, report, rigid_body, rigid_body_drift, rigid_body_noise, study
 
 from itokit import sde
-from itokit.sde import runs
-from itokit.sde.machine import elementary
-from itokit.sde.stepper import Stepper
+from itokit.engine.compiler.llvm import elementary
+from itokit.sde.schemes.taylor import TaylorScheme
+from itokit.sde.simulation import run as simulation
 
 PATHS, STEPS = 2048, 200
 
@@ -26,17 +26,17 @@ def numpy_euler():
         x = x + h * np.array(rigid_body_drift(0, x, None, None)) + kicks
 
 
-def with_library_calls(stepper):
+def with_library_calls(scheme):
     """Return a job whose kernel calls the C library once for each lane, as LLVM would by itself."""
     scalar = {name: lambda x, name=name: elementary._library(name, x) for name in ("sin", "cos", "exp")}
     with mock.patch.dict(elementary._OPERATIONS, scalar):
-        kernel = runs._kernel.__wrapped__(stepper, False, False)
+        kernel = simulation._kernel.__wrapped__.__wrapped__(scheme, False, False)
     arrays = {
         "x0": np.full((6, 1), 0.1),
         "p": [],
-        "rows": [0, 1 / STEPS, STEPS, 1],
+        "intervals": [0, 1 / STEPS, STEPS, 1],
         "outputs": [1],
-        "rows to output": [1],
+        "intervals to output": [1],
     }
     return lambda: kernel(PATHS, arrays)
 
@@ -50,11 +50,11 @@ def python_euler(steps):
 def run():
     body = rigid_body()
     for order in (0.5, 1.5, 2.0):
-        stepper = Stepper(body._dynamics, order, "law")
+        scheme = TaylorScheme(body.dynamics, order, "law")
         peer, scalar, normals, ours = best_times(
             numpy_euler,
-            with_library_calls(stepper),
-            drawing(STEPS * stepper.sampler.normals, PATHS),
+            with_library_calls(scheme),
+            drawing(STEPS * scheme.sampler.normals, PATHS),
             lambda g=order: sde.simulate(body, [0.1] * 6, [0, 1], order=g, step=1 / STEPS, paths=PATHS, threads=1),
         ) / (PATHS * STEPS * 1e-9)
         report(

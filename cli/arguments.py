@@ -3,6 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
+from .. import __version__
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
@@ -51,6 +53,7 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(
         prog="itokit", description="Simulate, filter, fit and control stochastic models.", allow_abbrev=False
     )
+    root.add_argument("--version", action="version", version=f"itokit {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, *shared: str) -> Any:

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from .. import files, filtering
-from ..sde import InputError, checks
+from ..engine import checks
+from ..engine.errors import InputError
 from .arguments import LOG_OPTIONS
 
 NUMERICS = ("order", "step", "accuracy", "tolerance", "seed", "threads")
@@ -54,7 +55,7 @@ def load_study(arguments: Namespace) -> files.Study:
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
     study = files.load(arguments.model).with_params(**values)
-    arguments.model_text = study._text  # for the report
+    arguments.model_text = study.text  # for the report
     return study
 
 

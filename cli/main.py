@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ["MPLBACKEND"] = "agg"
     try:
         # Imported only now, so that --help answers at once.
-        from ..sde import AccuracyWarning, InputError, NumericalError
+        from ..engine.errors import AccuracyWarning, InputError, NumericalError
         from .loading import cluster
         from .output import check_outputs, deliver
 
@@ -24,9 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             check_outputs(arguments)
             with warnings.catch_warnings(record=True) as caught, cluster(arguments) as arguments.executor:
                 warnings.simplefilter("always", AccuracyWarning)
-                outcome = importlib.import_module(f".{arguments.command}", __package__).run(arguments)
-            doubts = dict.fromkeys(str(each.message) for each in caught if each.category is AccuracyWarning)
-            deliver(outcome, list(doubts), arguments)
+                outcome = importlib.import_module(f".commands.{arguments.command}", __package__).run(arguments)
+            messages = dict.fromkeys(str(each.message) for each in caught if each.category is AccuracyWarning)
+            deliver(outcome, list(messages), arguments)
         except InputError as error:
             return _fail(error, 2)
         except NumericalError as error:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..sde import InputError
-from ..sde.storage import PathLike, replacing
+from ..engine.errors import InputError
+from ..engine.storage import PathLike, replacing
 from .outcome import Outcome, Table, cell, render
 from .report import page
 
@@ -42,18 +42,18 @@ def check_outputs(arguments: Namespace) -> None:
         given[f"--{option}"] = path
 
 
-def deliver(outcome: Outcome, doubts: list[str], arguments: Namespace) -> None:
+def deliver(outcome: Outcome, messages: list[str], arguments: Namespace) -> None:
     """Save what was asked for, and print the outcome."""
     if getattr(arguments, "plot", None):
         write_figure(arguments.plot, outcome.figures[0]())
     for path in filter(None, (arguments.report, outcome.report)):
         with replacing(path) as stream:
-            stream.write(page(outcome, doubts, arguments).encode(errors="backslashreplace"))
+            stream.write(page(outcome, messages, arguments).encode(errors="backslashreplace"))
     if arguments.json:
-        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": doubts})))
+        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": messages})))
     else:
         print(_printable("\n\n".join(map(_as_text, [outcome.headline, *outcome.tables]))), flush=True)
-    for warning in doubts:
+    for warning in messages:
         print(_printable(f"warning: {warning}"), file=sys.stderr)
 
 
@@ -105,7 +105,12 @@ def make_folder(path: PathLike) -> Path:
     return Path(path)
 
 
+def packaged(name: str) -> Path:
+    """Return the path of a file that ships with the command."""
+    return Path(__file__).with_name(name)
+
+
 def copy_packaged(name: str, target: Path) -> None:
     """Write out a file that ships with itokit."""
     with replacing(target) as stream:
-        stream.write(Path(__file__).with_name(name).read_bytes())
+        stream.write(packaged(name).read_bytes())

@@ -16,7 +16,7 @@ from .outcome import Outcome, Table, cell, render
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page(outcome: Outcome, doubts: list[str], arguments: Namespace) -> str:
+def page(outcome: Outcome, messages: list[str], arguments: Namespace) -> str:
     """Return the page: results, warnings, figures, tables, and what it takes to repeat the run."""
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -27,7 +27,7 @@ def page(outcome: Outcome, doubts: list[str], arguments: Namespace) -> str:
         f"<h1>{escape(outcome.title)}</h1><dl>",
         *(f"<div><dt>{escape(name)}</dt><dd>{escape(cell(value))}</dd></div>" for name, value in outcome.headline.rows),
         "</dl>",
-        *(f'<p class="warning"><b>Warning.</b> {escape(doubt)}</p>' for doubt in doubts),
+        *(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages),
         *(_image(draw(), outcome.title) for draw in outcome.figures),
         *map(_table, outcome.tables),
         _table(Table("To repeat this run", (), _provenance(arguments))),

@@ -2,7 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from ..sde import InputError, checks
+from ..engine import checks
+from ..engine.errors import InputError
 from ..sde.model import ModelFunction
 
 

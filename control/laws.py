@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..sde import InputError, checks
-from ..sde.checks import Array
-from ..sde.formula import Formula, Symbolic, built_once, ca, clip, column, split, symbols
-from ..sde.machine import Kernel, Program
-from ..sde.tracing import trace
+from ..engine import checks
+from ..engine.caching import built_once, exclusive, lazy
+from ..engine.checks import Array
+from ..engine.compiler import Kernel, Program
+from ..engine.compiler.formula import Formula, Symbolic, ca, clip, column, split, symbols
+from ..engine.compiler.tracing import trace
+from ..engine.errors import InputError
+from ..sde.model import sample_arguments
 from .controller import Controller, fields_for
 from .problem import Problem
+
+# A function of the time, the states, the law's memory and its parameters.
+LawFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,11 @@ class Law:
     ... )
     """
 
-    output: Callable[..., Any]
+    output: LawFunction
     params: Mapping[str, float] = field(default_factory=dict)
     _: KW_ONLY
     memory: Sequence[float] = ()
-    update: Callable[..., Any] | None = None
+    update: LawFunction | None = None
 
 
 @built_once
@@ -67,40 +73,42 @@ class Feedback(Controller):
     params : dict of str to ndarray
         For `lqr` and an affine `gradient`, the "gain" (period, input, state) and the "offset"
         (period, input) of ``u = gain @ x + offset``. For a `Law`, its tuned values.
+    law, weights, first_memory
+        The formula and its arguments. They may change.
     """
 
-    _kind = "feedback"
+    kind = "feedback"
 
     params: dict[str, Any] = field(repr=False)
-    _law: Formula = field(repr=False)
-    _weights: Array = field(repr=False)  # one row for each period, or one for all time
-    _first_memory: Array = field(repr=False)
+    law: Formula = field(repr=False)
+    weights: Array = field(repr=False)  # one row for each period, or one for all time
+    first_memory: Array = field(repr=False)
 
-    @functools.cached_property
+    @lazy
     def _compiled(self) -> Kernel:
-        return _kernel(self._law)
+        return _kernel(self.law)
 
-    def _act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        weights = self._weights[self._period_at(t) if len(self._weights) > 1 else 0]
-        arrays = {"x": cloud[0], "memory": self._first_memory[:, None] if memory is None else memory}
+    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+        weights = self.weights[self._period_at(t) if len(self.weights) > 1 else 0]
+        arrays = {"x": cloud[0], "memory": self.first_memory[:, None] if memory is None else memory}
         result = self._compiled(cloud.shape[2], arrays | {"weights": [t, *weights]}, threads=threads)["result"]
-        return np.clip(result[: len(self.inputs)], *self._limits), result[len(self.inputs) :]
+        return np.clip(result[: len(self.inputs)], *self.bounds), result[len(self.inputs) :]
 
-    def _stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         params = list(self.params.items())
-        return {"law": self._law, "weights": self._weights, "first_memory": self._first_memory, "params": params}
+        return {"law": self.law, "weights": self.weights, "first_memory": self.first_memory, "params": params}
 
     @classmethod
-    def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
+    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
         law, weights, memory = content["law"], content["weights"], content["first_memory"]
         fits = law.sizes == (1, len(common["states"]), *memory.shape, *weights.shape[1:]) and weights.ndim == 2
         if (
             not fits
             or law.shape != (len(common["inputs"]) + len(memory),)
-            or len(weights) not in (1, len(common["_edges"]) - 1)
+            or len(weights) not in (1, len(common["times"]) - 1)
         ):
             raise ValueError("the law does not fit its weights")
-        return cls(params=dict(content["params"]), _law=law, _weights=weights, _first_memory=memory, **common)
+        return cls(params=dict(content["params"]), law=law, weights=weights, first_memory=memory, **common)
 
 
 def bounded_law(problem: Problem, arguments: list[Symbolic], u: Symbolic, memory: Any = ()) -> Formula:
@@ -109,6 +117,7 @@ def bounded_law(problem: Problem, arguments: list[Symbolic], u: Symbolic, memory
     return Formula.of(arguments, column(clip(u, low, high), *memory))
 
 
+@exclusive
 def affine_feedback(problem: Problem, method: str, gains: Array, offsets: Array) -> Feedback:
     """Return the controller u = gain @ x + offset, with one pair for each period."""
     _, inputs, states = gains.shape
@@ -116,9 +125,9 @@ def affine_feedback(problem: Problem, method: str, gains: Array, offsets: Array)
     law = bounded_law(problem, arguments, ca.reshape(weights, states + 1, inputs).T @ column(x, 1))
     return Feedback(
         params={"gain": gains, "offset": offsets},
-        _law=law,
-        _weights=np.dstack([gains, offsets]).reshape(len(gains), -1),
-        _first_memory=np.zeros(0),
+        law=law,
+        weights=np.dstack([gains, offsets]).reshape(len(gains), -1),
+        first_memory=np.zeros(0),
         **fields_for(problem, method),
     )
 
@@ -129,13 +138,14 @@ def no_feedback(problem: Problem) -> Feedback:
     return affine_feedback(problem, "none", np.zeros(shape), np.zeros(shape[:2]))
 
 
+@exclusive
 def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
     """Trace a user's law."""
     params = {
         name: checks.number(f"The law's parameter {name!r}", value)
         for name, value in checks.mapping("The law's params", law.params).items()
     }
-    memory, (t, x, _, _) = checks.array("The law's memory", law.memory).ravel(), problem.model._sample_point()
+    memory, (t, x, _, _) = checks.array("The law's memory", law.memory).ravel(), sample_arguments(problem.model)
     arguments, results = symbols(1, len(x), len(memory), len(params)), []
     update = law.update or (lambda t, x, memory, params: memory)
     for name, function, size in (("output", law.output, len(problem.model.inputs)), ("update", update, len(memory))):
@@ -145,9 +155,9 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
         results.append(column(formula.symbolic(*arguments)))
     return Feedback(
         params=params,
-        _law=bounded_law(problem, arguments, results[0], results[1:]),
-        _weights=np.array([list(params.values())]),
-        _first_memory=memory,
+        law=bounded_law(problem, arguments, results[0], results[1:]),
+        weights=np.array([list(params.values())]),
+        first_memory=memory,
         **fields_for(problem, method),
     )
 
@@ -156,18 +166,18 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
 class PlainFunction(Controller):
     """A user's function of (t, x), called once for each path. It is not traced, so it may do anything."""
 
-    _function: Callable[[float, Array], Any]
+    function: Callable[[float, Array], Any]
 
-    def _act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        results = [self._function(t, x) for x in cloud[0].T.copy()]
+    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+        results = [self.function(t, x) for x in cloud[0].T.copy()]
         u = checks.array("The controller's result", results, blanks=True).reshape(len(results), -1).T
         if len(u) != len(self.inputs):
             raise InputError(f"The controller gives {len(u)} values, but the inputs are {list(self.inputs)}.")
-        return np.clip(u, *self._limits), None
+        return np.clip(u, *self.bounds), None
 
-    def _stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         raise InputError("A plain function cannot be saved. Write it as a control.Law.")
 
     @classmethod
-    def _restored(cls, content: dict[str, Any], **common: Any) -> Self:
+    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
         raise ValueError("a plain function is never saved")

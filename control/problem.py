@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..filtering.prior import Start
-from ..sde import InputError, Model, checks, stepsize
-from ..sde.checks import Array
+from ..engine import checks
+from ..engine.caching import built_once, exclusive, lazy
+from ..engine.checks import Array
+from ..engine.compiler import Kernel, Program, random_key
+from ..engine.compiler.formula import Formula, ca, column, symbols
+from ..engine.errors import InputError
+from ..engine.floats import HUGE, LARGE
+from ..filtering.prior import TracedPrior
+from ..sde import Model
 from ..sde.dynamics import Dynamics
-from ..sde.formula import Formula, built_once, ca, column, symbols
-from ..sde.machine import Kernel, Program, random_key
-from ..sde.method import Method, rounds
-from ..sde.stepper import Point, Stepper
+from ..sde.model import ModelFunction, bounds_of, parameter_values, trace_vector
+from ..sde.schemes import stepsize
+from ..sde.schemes.loop import advance
+from ..sde.schemes.method import Method
+from ..sde.schemes.scheme import Point, Scheme
+from ..sde.schemes.steps import StepTable, read_interval
+from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Timeline, step_counts
 from .cost import Cost
 
@@ -25,7 +33,7 @@ MOST_PERIODS = 100_000
 # A design needs only to rank inputs, so it can take longer steps than an evaluation.
 DESIGN_TOLERANCE = 0.1
 _MOST_STEPS_IN_A_PERIOD = 256
-NO_CONSTRAINT = -1e300
+NO_CONSTRAINT = -HUGE
 
 
 class Task(NamedTuple):
@@ -40,16 +48,17 @@ class Task(NamedTuple):
     final_margin: Formula
 
     @classmethod
+    @exclusive
     def of(cls, model: Model, cost: Cost) -> Task:
         """Trace the cost, and add it to the model as one more state."""
-        plain = model._dynamics
+        plain = model.dynamics
         t, x, u, p = symbols(*plain.sizes)
         so_far, origin = symbols(1, 1)
         point, worth = [t, column(x, so_far), u, column(p, origin)], ca.exp(-cost.discount * (t - origin))
-        terminal = model._trace_vector("the terminal cost", cost.terminal or 0.0)
+        terminal = trace_vector(model, "the terminal cost", cost.terminal or 0.0)
         if terminal.uses(2):
             raise InputError("The terminal cost depends on an input, but no input acts after the horizon.")
-        running = model._trace_vector("the running cost", cost.running or 0.0).symbolic(t, x, u, p)
+        running = trace_vector(model, "the running cost", cost.running or 0.0).symbolic(t, x, u, p)
         always, finally_ = (
             _constraints(model, given).symbolic(t, x, u, p) if given else column()
             for given in (cost.constraints, cost.terminal_constraints)
@@ -69,22 +78,22 @@ class Task(NamedTuple):
         return ca.if_else(last, self.final_margin.symbolic(*point), self.margin.symbolic(*point))
 
 
-def _constraints(model: Model, function: Any) -> Formula:
+def _constraints(model: Model, function: ModelFunction) -> Formula:
     if not callable(function):
         raise InputError("Constraints must be one function of (t, x, u, p), which may return a list of values.")
-    formula = model._trace_vector("a constraint", function, None)
+    formula = trace_vector(model, "a constraint", function, None)
     if any(formula.nodes[output][0] in ("lt", "le") for output in formula.outputs):
         raise InputError("A constraint must give a value that stays at or below zero: write x[0] - 5, not x[0] <= 5.")
     return formula
 
 
 @built_once
-def _period_kernel(stepper: Stepper, task: Task) -> Kernel:
-    program, (_, states, inputs, parameters) = Program(), stepper.dynamics.sizes
+def _period_kernel(scheme: Scheme, task: Task) -> Kernel:
+    program, (_, states, inputs, parameters) = Program(), scheme.dynamics.sizes
     x, p = program.variable(program.read("x", states)), program.shared("p", parameters)
-    row = stepper.read_row(program)._replace(u=program.read("u", inputs))
-    stepper.advance(program, row, x, p)
-    end = row.end, x, row.u, p
+    interval = read_interval(program, scheme.dynamics)._replace(inputs=program.read("u", inputs))
+    advance(program, scheme, interval, x, p)
+    end = interval.end, x, interval.inputs, p
     program.write("moved", x, task.margin_at(program.shared("last", 1), *end), task.terminal.symbolic(*end))
     return program.compile()
 
@@ -95,7 +104,7 @@ class Problem:
 
     model: Model
     cost: Cost
-    start: Start
+    start: TracedPrior
     period: float
     method: Method
     task: Task
@@ -103,13 +112,13 @@ class Problem:
     steady: bool  # whether time enters through the discount alone
 
     @classmethod
-    def of(cls, model: Model, cost: Cost, prior: Any, period: float, method: Method) -> Problem:
+    def of(cls, model: Model, cost: Cost, prior: InitialState, period: float, method: Method) -> Problem:
         """Check the user's arguments."""
         if not isinstance(cost, Cost):
             raise InputError("Control needs a cost: a control.Cost, or a [cost] table in the model file.")
         if not model.inputs:
             raise InputError("The model has no inputs to control. Declare one, and use it in a drift.")
-        start, period = Start.of(model, prior), checks.positive("period", period)
+        start, period = TracedPrior.of(model, prior), checks.positive("period", period)
         if cost.horizon / period > MOST_PERIODS:
             raise InputError(f"The horizon has more than {MOST_PERIODS:,} periods. Lengthen the period.")
         first, count = start.time or 0.0, int(step_counts(0.0, cost.horizon, period))
@@ -127,19 +136,19 @@ class Problem:
         return len(self.edges) - 1
 
     @property
-    def stepper(self) -> Stepper:
+    def scheme(self) -> Scheme:
         """The scheme of the model with its cost."""
-        return self.method.stepper(self.task.dynamics)
+        return self.method.scheme(self.task.dynamics)
 
     @property
     def constrained(self) -> bool:
         """Whether there is any constraint."""
         return self.task.final_margin.nodes != (("const", NO_CONSTRAINT),)
 
-    @functools.cached_property
+    @lazy
     def limits(self) -> Array:
         """The inputs' lower and upper bounds, as (2, input, 1)."""
-        return self.model._limits(self.model.inputs)[..., None]
+        return bounds_of(self.model, self.model.inputs)[..., None]
 
     @property
     def rest(self) -> Array:
@@ -148,25 +157,25 @@ class Problem:
 
     def values(self, origin: float | None = None) -> Array:
         """Return the task's parameters, with costs discounted to this time or to the start."""
-        return np.append(self.model._values, self.edges[0] if origin is None else origin)
+        return np.append(parameter_values(self.model), self.edges[0] if origin is None else origin)
 
     def first_states(self, count: int, seed: int, purpose: str, first: int = 0) -> Array:
         """Return draws from the prior, with a cost of zero so far."""
         return np.vstack([self.start.draw(self.model, seed, first, count, f"{purpose} prior"), np.zeros(count)])
 
-    @functools.cached_property
-    def rows(self) -> Array:
-        """One row of steps for each period. The default step suits the runs without control."""
+    @lazy
+    def table(self) -> StepTable:
+        """One interval of steps for each period. The default step suits the runs without control."""
         start = self._points(self.edges[:1], self.first_states(8, 0, "pilot")[:-1], self.rest)
-        choice = stepsize.choose_step(self.method, self.stepper, start, self.cost.horizon)
+        choice = stepsize.choose_step(self.method, self.scheme, start, self.cost.horizon)
         if not self.method.step:
             rough = self.with_step(self._within_period(choice.step), law=True)
             choice = choice._replace(step=rough._step_along(self.method, *rough.wander(0.0, stepsize.PROBES)))
         nothing = np.zeros((self.periods, len(self.model.inputs)))
-        rows = self.method.rows(self.stepper, Timeline(self.edges, nothing, nothing), choice.step, choice.time_scale)
+        table = self.method.table(self.scheme, Timeline(self.edges, nothing, nothing), choice.step, choice.time_scale)
         middle = np.median(start.x, axis=1, keepdims=True)
-        stepsize.require_stable(self.stepper, self.model.states, start._replace(x=middle), rows[0, 1])
-        return rows
+        stepsize.require_stable(self.scheme, self.model.states, start._replace(x=middle), table.step[0])
+        return table
 
     def with_step(self, step: float, law: bool = False) -> Problem:
         """Return the problem with a fixed step and, for a trial run, accuracy in law."""
@@ -178,7 +187,7 @@ class Problem:
 
         A controller can move the state much within a period, which runs without it do not show.
         """
-        if self.method.step or (step := self._step_along(self.method, states, inputs)) > self.rows[0, 1] / 1.5:
+        if self.method.step or (step := self._step_along(self.method, states, inputs)) > self.table.step[0] / 1.5:
             return self
         return self.with_step(step)
 
@@ -187,12 +196,12 @@ class Problem:
         periods = (np.linspace(0, 1, stepsize.PROBES) ** 2 * (self.periods - 1)).astype(int)
         paths = np.arange(stepsize.PROBES) % states.shape[2]
         x, u = states[periods, :, paths].T, inputs[periods, :, paths].T
-        trusted = self.stable(x, self.rows[0, 1] / 10) & (np.abs(np.vstack([x, u])) < 1e30).all(axis=0)
+        trusted = self.stable(x, self.table.step[0] / 10) & (np.abs(np.vstack([x, u])) < 1e30).all(axis=0)
         probes = self._points(
             self.edges[periods], np.where(trusted, x, states[0, :, paths].T), np.where(trusted, u, self.rest)
         )
-        stepper = method.stepper(self.task.dynamics)
-        step = stepsize.choose_step(method, stepper, probes, self.cost.horizon).step
+        scheme = method.scheme(self.task.dynamics)
+        step = stepsize.choose_step(method, scheme, probes, self.cost.horizon).step
         return self._within_period(step)
 
     def _points(self, times: Array, states: Array, inputs: Array) -> Point:
@@ -205,19 +214,19 @@ class Problem:
 
     def stable(self, states: Array, step: float) -> Array:
         """Tell at which (state, point) states this step is stable. Trial runs that went beyond are noise."""
-        modes = self.model._dynamics.eigenvalues(self.edges[0], states, self.rest, self.model._values)[:, 0]
+        modes = self.model.dynamics.eigenvalues(self.edges[0], states, self.rest, parameter_values(self.model))[:, 0]
         return np.abs(modes).max(axis=-1) * step < 2
 
     def move(self, period: int, x: Array, u: Array, **selection: Any) -> tuple[Array, Array, Array]:
         """Return the states after a period of held input, their margins and their terminal costs."""
-        row = self.rows[period : period + 1]
-        arrays = {"x": x, "u": u, "p": self.values(), "rows": row, "last": [period == self.periods - 1]}
-        moved = self._kernel(x.shape[1], arrays, stream=period, rounds=rounds(row), **selection)["moved"]
+        steps = self.table[period : period + 1]
+        arrays = {"x": x, "u": u, "p": self.values(), "intervals": steps.records, "last": [period == self.periods - 1]}
+        moved = self._kernel(x.shape[1], arrays, stream=period, rounds=steps.total_pieces, **selection)["moved"]
         return moved[:-2], moved[-2], moved[-1]
 
-    @functools.cached_property
+    @lazy
     def _kernel(self) -> Kernel:
-        return _period_kernel(self.stepper, self.task)
+        return _period_kernel(self.scheme, self.task)
 
     def wander(self, reach: Array | float, count: int) -> tuple[Array, Array]:
         """Return the (time, signal, path) states and inputs of trial runs, whose inputs have this sd.
@@ -230,10 +239,5 @@ class Problem:
         states = [self.first_states(count, 0, "pilot")]
         for period, u in enumerate(inputs):
             moved, _, _ = self.move(period, states[-1], u, key=random_key(0, "pilot"))
-            states.append(np.where((np.abs(moved) < 1e100).all(axis=0), moved, states[-1]))
+            states.append(np.where((np.abs(moved) < LARGE).all(axis=0), moved, states[-1]))
         return np.array(states)[:, :-1], inputs
-
-
-def tents(periods: int, knots: Array) -> Array:
-    """Return the (period, knot) matrix that joins values at the knots by straight lines."""
-    return np.column_stack([np.interp(np.arange(periods), knots, row) for row in np.eye(len(knots))])

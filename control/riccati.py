@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import numpy as np
 
+from ..engine import checks
+from ..engine.caching import built_once
+from ..engine.checks import Array, Vector
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ..engine.errors import InputError, NumericalError, warn
+from ..engine.floats import LARGE, SMALL
 from ..filtering.algebra import divide
-from ..sde import InputError, Model, NumericalError, checks
-from ..sde.checks import Array
-from ..sde.errors import warn
-from ..sde.formula import Formula, Symbolic, built_once, ca, column, symbols
-from ..sde.method import Method
+from ..sde import Model
+from ..sde.schemes.method import Method
+from ..sde.simulation.ensemble import InitialState
+from .closed_loop.loop import Loop
 from .controller import Controller
 from .cost import Cost
 from .laws import Feedback, affine_feedback, no_feedback
-from .loop import Loop
 from .problem import Problem, Task
+from .trim import operating_point
 
 _TRIALS = 256
 
 
-def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any, Any] | None = None) -> Controller:
+def lqr(
+    model: Model, cost: Cost, prior: InitialState, *, period: float, about: tuple[Vector, Vector] | None = None
+) -> Controller:
     """Design the affine feedback that is exactly optimal for a linear model and a quadratic cost.
 
     The input is held over each period, and the noise may depend on state and input. Other problems are
@@ -44,25 +50,28 @@ def lqr(model: Model, cost: Cost, prior: Any, *, period: float, about: tuple[Any
         Its ``params`` hold the "gain" and "offset" of each period.
     """
     problem = Problem.of(model, cost, prior, period, Method.of(1.5, None, "law"))
+    point = None
     if about is not None:
         if not isinstance(about, tuple | list) or len(about) != 2:
             raise InputError("about must be a pair: the state and the input of the operating point.")
-        about = (
+        point = (
             checks.vector("The state of about", about[0], model.states),
             checks.vector("The input of about", about[1], model.inputs),
         )
-    controller = regulator(problem, about)
-    doubts = ["lqr ignores the constraints. Use gradient or dp to keep them."] * problem.constrained
+    controller = regulator(problem, point)
+    warnings = []
+    if problem.constrained:
+        warnings.append("lqr ignores the constraints. Use gradient or dp to keep them.")
     with contextlib.suppress(NumericalError):
-        doubts += _no_better_than_nothing(problem, controller)
-    controller.converged, controller.warnings = not doubts, warn(doubts)
+        warnings += _no_better_than_nothing(problem, controller)
+    controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
 
 def trial_costs(problem: Problem, controller: Feedback) -> Array:
     """Return the costs with the controller and without, on the same few paths. A failure counts as huge."""
     costs = [Loop(problem, each, 0, "survey").run(0, _TRIALS).costs for each in (controller, no_feedback(problem))]
-    return np.clip(np.nan_to_num(costs, nan=1e100), -1e100, 1e100)
+    return np.clip(np.nan_to_num(costs, nan=LARGE), -LARGE, LARGE)
 
 
 def _no_better_than_nothing(problem: Problem, controller: Feedback) -> list[str]:
@@ -103,7 +112,7 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
     for start, end in zip(problem.edges[-2::-1], problem.edges[:0:-1]):
         # Each period discounts to its own start, so nothing underflows however long the horizon is.
         form = form * np.exp(-problem.cost.discount * (end - start))
-        size = np.abs(form).max() + (end - start) * np.abs(expanded(start, start)[1]).max() + 1e-100
+        size = np.abs(form).max() + (end - start) * np.abs(expanded(start, start)[1]).max() + SMALL
         precision = max(1e-9, 100 * np.spacing(abs(end)) / (end - start))  # Unix times are coarse
         with np.errstate(all="ignore"):
             solution = solve_ivp(
@@ -153,35 +162,3 @@ def _expansion(task: Task) -> Formula:
     fields = [drift[:-1], *(noise[:-1, index] for index in range(noise.shape[1]))]
     blocks = [quadratic(task.terminal.symbolic(*point)), quadratic(drift[-1]), *map(linear, fields)]
     return Formula.of(arguments, ca.vertcat(*blocks), matrix=True)
-
-
-def operating_point(problem: Problem) -> tuple[Array, Array]:
-    """Return the cheaper equilibrium of those found from the origin and from the prior's mean."""
-    from scipy.optimize import minimize
-
-    model, task, states = problem.model, problem.task, len(problem.model.states)
-    mean, rest = problem.start.moments(model)[0], problem.rest[:, 0]
-
-    def figures(z: Array) -> Array:
-        """Return the change over the horizon at this rate: in each state, and in the cost."""
-        point = problem.edges[-1], [*z[:states], 0], z[states:], problem.values(problem.edges[-1])
-        change = task.dynamics.drift(*point) * problem.cost.horizon
-        return np.nan_to_num(np.append(change[:-1], change[-1] + task.terminal(*point)), nan=1e100)
-
-    bounds, found = model._limits(model.states + model.inputs).T, []
-    for guess in (model._dynamics.clip(np.zeros(states)), mean):
-        first = np.append(guess, rest)
-        units = np.abs(figures(first)) + 1
-        balance = {"type": "eq", "fun": lambda z, units=units: (figures(z) / units)[:-1]}
-        result = minimize(
-            lambda z, units=units: figures(z)[-1] / units[-1],
-            first,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=balance,
-            tol=1e-12,
-        )
-        if np.abs(balance["fun"](result.x)).max() < 1e-5:
-            found.append(result.x)
-    best = min(found, key=lambda z: figures(z)[-1], default=np.append(mean, rest))
-    return best[:states], best[states:]

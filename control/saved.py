@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..sde import archive, checks
-from ..sde.storage import PathLike
+from ..engine import archive, checks
+from ..engine.storage import PathLike
 from .controller import CONTROLLER_FORMAT, Controller
+from .dynamic_programming.tabulated import Tabulated
 from .laws import Feedback
-from .planner import Planner
-from .tabulated import Tabulated
+from .path_integral.planner import Planner
 
-_KINDS = {kind._kind: kind for kind in (Feedback, Tabulated, Planner)}
+_KINDS = {kind.kind: kind for kind in (Feedback, Tabulated, Planner)}
 
 
 def load(path: PathLike) -> Controller:
@@ -28,22 +28,21 @@ def load(path: PathLike) -> Controller:
         edges, limits, memory = checks.times("Its times", content["edges"]), content["limits"], content["memory"]
         if len(edges) < 2 or limits.shape != (2, len(common["inputs"]), 1) or not (limits[0] <= limits[1]).all():
             raise ValueError("its times or bounds are malformed")
-        controller = _KINDS[content["kind"]]._restored(
-            content,
-            method=str(content["method"]),
-            period=checks.positive("Its period", content["period"]),
-            converged=bool(content["converged"]),
-            _edges=edges,
-            _limits=limits,
-            **common,
-        )
+        design = {
+            "method": str(content["method"]),
+            "period": checks.positive("Its period", content["period"]),
+            "converged": bool(content["converged"]),
+            "times": edges,
+            "bounds": limits,
+        }
+        controller = _KINDS[content["kind"]].restored(content, common | design)
         if memory is not None:
             expected = (
-                (len(controller._first_memory), 1)
+                (len(controller.first_memory), 1)
                 if isinstance(controller, Feedback)
                 else (max(len(memory), 1), len(controller.inputs), 1)
             )
             if memory.shape != expected or not np.isfinite(memory).all():
                 raise ValueError("its memory is malformed")
-            controller._memory = memory
+            controller.memory = memory
     return controller

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..sde.checks import Array
-from ..sde.formula import Symbolic, built_once, ca
-from ..sde.machine import Kernel, Program
-from ..sde.sampling import Sampler
-from ..sde.stepper import Stepper
-from ..sde.stepsize import balanced_normals
+from ..engine.caching import built_once
+from ..engine.checks import Array
+from ..engine.compiler import Kernel, Program
+from ..engine.compiler.formula import Symbolic, ca
+from ..sde.integrals.sampler import Sampler, balanced_normals
+from ..sde.schemes.scheme import Scheme
 
 
 @built_once
@@ -38,6 +38,6 @@ def scenario_arrays(noise: Array) -> dict[str, Any]:
     return {"scenarios": [len(noise)], "noise": noise.reshape(noise.shape[0] * noise.shape[1], noise.shape[2])}
 
 
-def read_scenario(program: Program, stepper: Stepper, h: Symbolic) -> Symbolic:
+def read_scenario(program: Program, scheme: Scheme, h: Symbolic) -> Symbolic:
     """Return the next step's integrals."""
-    return stepper.sampler.scaled(program.shared("noise", len(stepper.scheme.terms)), h)
+    return scheme.sampler.scaled(program.shared("noise", len(scheme.terms)), h)

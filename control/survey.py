@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sde import NumericalError
-from ..sde.checks import Array
+from ..engine.checks import Array
+from ..engine.errors import NumericalError
+from .closed_loop.loop import Loop
 from .laws import Feedback
-from .loop import Loop
 from .problem import Problem
 from .riccati import regulator, trial_costs
 
@@ -63,4 +63,4 @@ def _trusted(problem: Problem, states: Array) -> Array:
     """Return a sample of (time, state, path) states as (state, sample), less those where the step fails."""
     flat = states.swapaxes(0, 1).reshape(states.shape[1], -1)
     sample = flat[:, np.random.default_rng(0).choice(flat.shape[1], _SAMPLES)]
-    return np.hstack([states[0], sample[:, problem.stable(sample, problem.rows[0, 1])]])
+    return np.hstack([states[0], sample[:, problem.stable(sample, problem.table.step[0])]])

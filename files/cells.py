@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..sde.checks import Array
-from ..sde.errors import InputError
+from ..engine.checks import Array
+from ..engine.errors import InputError
 
 _BLANKS = frozenset(
     ["", "-", "--", "---", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"]

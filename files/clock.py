@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..sde.checks import Array
-from ..sde.errors import InputError
+from ..engine.checks import Array
+from ..engine.errors import InputError
 from .cells import MOMENT
 
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "elapsed", "epoch", "zeit", "datum", "temps", "tiempo", "tijd"}

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..sde.errors import InputError, suggest
-from ..sde.tracing import erf, interp
+from ..engine.compiler.tracing import erf, interp
+from ..engine.errors import InputError, suggest
 
 MOST_CHARACTERS = 50_000
 MOST_NESTING = 60

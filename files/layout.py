@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..sde.errors import InputError
+from ..engine.errors import InputError
 from .cells import is_blank, is_value
 from .clock import time_rank
 from .sheets import MOST_CELLS, Sheet

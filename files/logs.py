@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..sde import InputError, checks
-from ..sde.checks import Array
-from ..sde.errors import listing, warn
-from ..sde.storage import PathLike, read_bytes
+from ..engine import checks
+from ..engine.checks import Array
+from ..engine.errors import InputError, listing, warn
+from ..engine.storage import PathLike, read_bytes
 from ..sde.timeline import find_column
 from .cells import MOMENT, decimal_marks, is_blank, is_moment, is_number, may_be_thousands, read_numbers
 from .clock import read_moments, time_rank

@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ..control import Cost
+from ..engine import checks
+from ..engine.errors import InputError
+from ..engine.storage import PathLike, read_bytes, replacing
 from ..filtering import Prior, Sensor
-from ..sde import InputError, Model, checks
-from ..sde.storage import PathLike, read_bytes, replacing
+from ..filtering.prior import UniformPrior
+from ..sde import Model
 from .expressions import Expression
 from .scope import Scope
 from .tables import Entry
@@ -34,6 +37,8 @@ class Study:
     cost : control.Cost or None
     free : dict of str to (min, max)
         The parameters that are marked ``fit = true``, with their bounds.
+    text : str
+        The file as it was read.
     """
 
     model: Model
@@ -41,21 +46,36 @@ class Study:
     prior: Prior
     cost: Cost | None
     free: dict[str, tuple[float, float]]
-    _text: str = field(repr=False)
+    text: str = field(repr=False)
 
     def with_params(self, **values: float) -> Study:
-        """Return the study with other parameter values."""
+        """Return the study with other parameter values.
+
+        Parameters
+        ----------
+        **values : float
+            The new values, by name.
+
+        Returns
+        -------
+        Study
+        """
         return dataclasses.replace(self, model=self.model.with_params(**values))
 
     def save(self, path: PathLike) -> None:
-        """Write the model file with the present parameter values. Comments and layout stay as they were."""
+        """Write the model file with the present parameter values. Comments and layout stay as they were.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
         import tomlkit
 
         try:
-            document: Any = tomlkit.parse(self._text)
+            document: Any = tomlkit.parse(self.text)
         except ValueError as error:
             raise InputError(f"Cannot rewrite the model file: {error}. Copy the values by hand.") from None
-        written, _ = _params(Entry(tomllib.loads(self._text))["params"])
+        written, _ = _params(Entry(tomllib.loads(self.text))["params"])
         for name, value in self.model.params.items():
             if value != written[name]:
                 entry = document["params"][name]
@@ -157,7 +177,10 @@ def _prior(document: Entry, scope: Scope, params: dict[str, float]) -> Prior:
             initial.fail(f"gives mean {centre:g} and sd {spread:g}. Both must be finite, and the spread not negative.")
         means.append(mean)
         sds.append(sd)
-    return Prior(scope.function(means), sd=scope.function(sds), start=document["start"].number(), _flat=tuple(flat))
+    mean, sd, start = scope.function(means), scope.function(sds), document["start"].number()
+    return (
+        UniformPrior(mean, sd=sd, start=start, uniform_states=tuple(flat)) if flat else Prior(mean, sd=sd, start=start)
+    )
 
 
 def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:

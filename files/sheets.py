@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from typing import Any, NamedTuple
 
-from ..sde.errors import InputError, suggest
+from ..engine.errors import InputError, suggest
 from .cells import is_blank, is_value
 from .text import decode, marked_encoding
 
@@ -21,7 +21,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 
 
 class Sheet(NamedTuple):
-    """Rows of stripped cells, with the line on which each ends."""
+    """LogRows of stripped cells, with the line on which each ends."""
 
     rows: list[list[str]]
     lines: list[int]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from ..sde.errors import InputError, suggest
+from ..engine.errors import InputError, suggest
 from .expressions import Expression, parse
 
 _KINDS = {str: "text in quotes", bool: "true or false", dict: "a table", list: "a list"}

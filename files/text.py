@@ -2,7 +2,7 @@
 
 import codecs
 
-from ..sde.errors import InputError
+from ..engine.errors import InputError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

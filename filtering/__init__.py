@@ -1,18 +1,18 @@
 """Sensors, priors, filters, smoothers and fitting."""
 
-from .base import Filter
-from .bridge import Transition
-from .ensemble import EnsembleKalmanFilter
 from .estimate import Estimate
-from .fitting import Fit, fit
-from .gaussian import ExtendedKalmanFilter, UnscentedKalmanFilter
-from .guided import GuidedFilter
-from .particle import ParticleFilter
-from .posterior import Posterior, sample_posterior
+from .estimation.maximum_likelihood import Fit, fit
+from .estimation.pmmh import Posterior, sample_posterior
+from .experiments.monte_carlo import Trials, monte_carlo
+from .experiments.simulated_logs import simulate_log
+from .filter import Filter
+from .kalman.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
+from .kalman.transition import Transition
+from .particle.bootstrap import ParticleFilter
+from .particle.ensemble_kalman import EnsembleKalmanFilter
+from .particle.guided import GuidedFilter
 from .prior import Prior
 from .sensors import Sensor
-from .synthetic import simulate_log
-from .trials import Trials, monte_carlo
 
 __all__ = [
     "EnsembleKalmanFilter",

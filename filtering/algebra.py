@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..sde.checks import Array
-from ..sde.formula import Symbolic, ca, column
+from ..engine.checks import Array
+from ..engine.compiler.formula import Symbolic, ca, column
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 

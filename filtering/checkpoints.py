@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..sde import InputError, archive
-from ..sde.storage import PathLike
+from ..engine import archive
+from ..engine.errors import InputError
+from ..engine.floats import HUGE
+from ..engine.storage import PathLike
 
 FORMAT = 1
 
@@ -41,7 +43,7 @@ def _like(key: str, stored: Any, template: Any) -> Any:
     else:
         stored = float(stored)
         signed = key in ("time", "log_likelihood", "log_total")
-        sound = abs(stored) < 1e300 if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
+        sound = abs(stored) < HUGE if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
     if not sound:
         raise ValueError(f"the entry {key!r} is malformed")
     return stored

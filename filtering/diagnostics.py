@@ -7,16 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sde import InputError, checks
-from ..sde.checks import Array
-from ..sde.errors import listing
-from .rows import Rows, Track
-from .sensors import Bank
+from ..engine import checks
+from ..engine.checks import Array
+from ..engine.errors import InputError, listing
+from ..engine.floats import HUGE, LARGE
+from .rows import LogRows, Track
+from .sensors import SensorBank
 
+# An innovation of this many sd is named in a warning.
 _OUTLIER = 6
 # A sound model fails each test of its innovations this rarely.
 _FALSE_ALARMS = 1e-4
 _LAGS = 10
+# Fewer readings than this say too little about a sensor's innovations.
+_LEAST_READINGS = 20
+# An rms of the innovations within this range is harmless, however significant.
+_HARMLESS_RMS = 0.7, 1.3
 
 
 class Verdict(NamedTuple):
@@ -40,7 +46,7 @@ def band_width(level: float) -> float:
 def judge(innovations: Array) -> Verdict:
     """Summarise one sensor's innovations, in which NaN is a blank."""
     values = innovations[innovations == innovations]
-    count, sizes = len(values), np.sort(np.minimum(np.abs(values), 1e100))
+    count, sizes = len(values), np.sort(np.minimum(np.abs(values), LARGE))
     if not count:
         return Verdict(0, *[math.nan] * 5)
     size = float(values.sum()) / count, math.sqrt(sizes @ sizes / count), float(sizes[-1])
@@ -49,7 +55,7 @@ def judge(innovations: Array) -> Verdict:
     centred = np.minimum(np.maximum(values, -limit), limit)
     centred -= centred.sum() / count
     power, *products = np.asarray(np.correlate(np.concatenate([centred, np.zeros(lags)]), centred), float).tolist()
-    if count < 20 or not power:
+    if count < _LEAST_READINGS or not power:
         return Verdict(count, *size, math.nan, math.nan)
     statistic = count * (count + 2) * sum((value / power) ** 2 / (count - lag) for lag, value in enumerate(products, 1))
     return Verdict(count, *size, products[0] / power, _chi_square_tail(statistic, lags))
@@ -61,14 +67,14 @@ def _chi_square_tail(statistic: float, freedom: int) -> float:
     return float(chdtrc(freedom, statistic))
 
 
-def misfits(bank: Bank, track: Track) -> Iterator[str]:
+def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
     """Yield a warning for each sensor whose innovations, taken together, contradict the model."""
     for index in bank.gaussian:
         verdict, name = judge(np.where(track.rejected, np.nan, track.innovations)[:, index]), bank.names[index]
-        if verdict.readings < 20:
+        if verdict.readings < _LEAST_READINGS:
             continue
         tail = _chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)
-        if min(tail, 1 - tail) < _FALSE_ALARMS and not 0.7 < verdict.rms < 1.3:
+        if min(tail, 1 - tail) < _FALSE_ALARMS and not _HARMLESS_RMS[0] < verdict.rms < _HARMLESS_RMS[1]:
             effect = "narrow. Raise" if verdict.rms > 1 else "wide. Lower"
             yield (
                 f"Sensor {name!r}: the innovations have an rms of {verdict.rms:.3g} sd, not 1, so the bands are too "
@@ -86,7 +92,7 @@ def collapsed(ess: Array, particles: int | None) -> Array:
     return ess < (min(max(0.01 * particles, 3), particles / 2) if particles else 0)
 
 
-def incidents(bank: Bank, rows: Rows, track: Track, particles: int | None) -> Iterator[str]:
+def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None) -> Iterator[str]:
     """Yield a warning for readings that were skipped or far out, and for a cloud that collapsed."""
     sensors = bank.names
     for index in bank.gaussian:
@@ -103,7 +109,7 @@ def incidents(bank: Bank, rows: Rows, track: Track, particles: int | None) -> It
             )
     if particles and (thin := np.flatnonzero(collapsed(track.ess, particles))).size:
         worst = thin[np.argmin(track.ess[thin])]
-        surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=1e300)
+        surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=HUGE)
         yield (
             f"The cloud collapsed at the times {listing(rows.times[thin].tolist())} (rows {listing(thin + 1)}), so "
             f"the estimate and the log-likelihood are noisy. At worst {track.ess[worst]:.1f} of {particles} particles "

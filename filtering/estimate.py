@@ -7,12 +7,18 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..sde import InputError, checks, plotting
-from ..sde.checks import Array
+from ..engine import checks, plotting
+from ..engine.checks import Array
+from ..engine.errors import InputError
 from .algebra import standard_deviations
 from .diagnostics import band_width, collapsed, judge
-from .rows import Rows, Track
+from .rows import LogRows, Track
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 if TYPE_CHECKING:
     import pandas
@@ -61,35 +67,6 @@ class Estimate:
     seed: int | None = None
     warnings: tuple[str, ...]
 
-    @classmethod
-    def _of(cls, rows: Rows, track: Track, **settings: Any) -> Estimate:
-        """Merge the rows that share a time. Of a sensor's innovations at one time, the last is kept."""
-        times, innovations = rows.times, track.innovations
-        mean, cov, ess, log_likelihoods, rejected = (
-            track.mean,
-            track.cov,
-            track.ess,
-            track.log_likelihoods,
-            track.rejected,
-        )
-        if (times[1:] == times[:-1]).any():
-            times, first, group = np.unique(times, return_index=True, return_inverse=True)
-            mean, cov, ess = (values[np.append(first[1:], len(group)) - 1] for values in (mean, cov, ess))
-            log_likelihoods, rejected = np.add.reduceat(log_likelihoods, first), np.logical_or.reduceat(rejected, first)
-            row, sensor = np.nonzero(~np.isnan(innovations))
-            innovations = np.full((len(times), innovations.shape[1]), np.nan)
-            innovations[group[row], sensor] = track.innovations[row, sensor]
-        return cls(
-            times=times.copy(),
-            mean=mean,
-            cov=cov,
-            log_likelihoods=log_likelihoods,
-            innovations=innovations,
-            rejected=rejected,
-            ess=None if math.isnan(ess[0]) else ess,
-            **settings,
-        )
-
     @property
     def log_likelihood(self) -> float:
         """The log-density of all readings that were used."""
@@ -106,12 +83,33 @@ class Estimate:
         return self.times[:0] if self.ess is None else self.times[collapsed(self.ess, self.particles)]
 
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
-        """Return the lower and upper edges of the Gaussian band that holds this share of the belief."""
+        """Return the edges of a Gaussian band around the mean.
+
+        Parameters
+        ----------
+        level : float
+            The share of the belief that the band holds.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (time, state)
+        """
         reach = band_width(level) * self.sd
         return self.mean - reach, self.mean + reach
 
-    def coverage(self, truth: Any, level: float = 0.9) -> Array:
-        """Return, for each state, the share of times at which the band holds a known (time, state) truth."""
+    def coverage(self, truth: ArrayLike, level: float = 0.9) -> Array:
+        """Return the share of times at which the band holds a known truth.
+
+        Parameters
+        ----------
+        truth : array_like, shape (time, state)
+        level : float
+            The share of the belief that the band holds.
+
+        Returns
+        -------
+        ndarray, shape (state,)
+        """
         lower, upper = self.band(level)
         truth = self._truth(truth)
         return ((lower <= truth) & (truth <= upper)).mean(axis=0)
@@ -120,6 +118,10 @@ class Estimate:
         """Return, for each sensor, the size and the whiteness of the innovations that were used.
 
         A right model has mean 0, rms 1, a lag-one correlation near 0 and a Ljung-Box p that is not small.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         import pandas
 
@@ -127,7 +129,12 @@ class Estimate:
         return pandas.DataFrame(list(verdicts), pandas.Index(self.sensors, name="sensor"))
 
     def to_pandas(self) -> pandas.DataFrame:
-        """Return each state and its sd, then the diagnostics, indexed by time."""
+        """Return each state and its sd, then the diagnostics, indexed by time.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         import pandas
 
         columns: list[tuple[str, Array]] = []
@@ -141,10 +148,17 @@ class Estimate:
         labels, values = zip(*columns)
         return pandas.DataFrame(np.column_stack(values), pandas.Index(self.times, name="time"), list(labels))
 
-    def plot(self, truth: Any = None) -> Any:
+    def plot(self, truth: ArrayLike | None = None) -> Figure:
         """Return a figure of each state with its 90% band, and of the innovations.
 
-        `truth` is an optional (time, state) array to compare with.
+        Parameters
+        ----------
+        truth : array_like, shape (time, state), optional
+            Known states to compare with.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         shown = self.names[: plotting.MOST_PANELS - 1]
         kind = "Smoothed" if self.smoothed else "Filtered"
@@ -163,8 +177,37 @@ class Estimate:
         plotting.legend(axes[-1])
         return figure
 
-    def _truth(self, truth: Any) -> Array:
+    def _truth(self, truth: ArrayLike) -> Array:
         values = checks.array("truth", truth)
         if values.shape != self.mean.shape:
             raise InputError(f"truth has shape {values.shape}, but must be {self.mean.shape}, times by states.")
         return values
+
+
+def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
+    """Merge the rows that share a time. Of a sensor's innovations at one time, the last is kept."""
+    times, innovations = rows.times, track.innovations
+    mean, cov, ess, log_likelihoods, rejected = (
+        track.mean,
+        track.cov,
+        track.ess,
+        track.log_likelihoods,
+        track.rejected,
+    )
+    if (times[1:] == times[:-1]).any():
+        times, first, group = np.unique(times, return_index=True, return_inverse=True)
+        mean, cov, ess = (values[np.append(first[1:], len(group)) - 1] for values in (mean, cov, ess))
+        log_likelihoods, rejected = np.add.reduceat(log_likelihoods, first), np.logical_or.reduceat(rejected, first)
+        row, sensor = np.nonzero(~np.isnan(innovations))
+        innovations = np.full((len(times), innovations.shape[1]), np.nan)
+        innovations[group[row], sensor] = track.innovations[row, sensor]
+    return Estimate(
+        times=times.copy(),
+        mean=mean,
+        cov=cov,
+        log_likelihoods=log_likelihoods,
+        innovations=innovations,
+        rejected=rejected,
+        ess=None if math.isnan(ess[0]) else ess,
+        **settings,
+    )

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..sde import InputError, Model, checks
-from ..sde.checks import Array
-from ..sde.ensemble import Starts
-from ..sde.formula import Formula
-from ..sde.machine import random_key, standard_normals
-from ..sde.tracing import trace
+from ..engine import checks
+from ..engine.checks import Array, Vector
+from ..engine.compiler import random_key, standard_normals
+from ..engine.compiler.formula import Formula
+from ..engine.compiler.tracing import trace
+from ..engine.errors import InputError
+from ..sde import Model
+from ..sde.model import parameter_values
 from .algebra import is_covariance, root
+
+# Numbers, or a function of the parameter dict that gives them.
+Moment = Vector | Callable[[dict[str, float]], Vector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +41,11 @@ class Prior:
         The time at which the prior holds. By default that of the log's first row.
     """
 
-    mean: Any
-    cov: Any = None
+    mean: Moment
+    cov: Moment | None = None
     _: KW_ONLY
-    sd: Any = None
+    sd: Moment | None = None
     start: float | None = None
-    _flat: tuple[int, ...] | None = field(default=(), repr=False)  # uniform states; None for all
-    _samples: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.cov is not None and self.sd is not None:
@@ -50,45 +54,102 @@ class Prior:
             checks.number("start", self.start)
 
     @classmethod
-    def uniform(cls, low: Any, high: Any, *, start: float | None = None) -> Prior:
-        """Return a prior in which each state is uniform between its `low` and `high`."""
+    def uniform(cls, low: ArrayLike, high: ArrayLike, *, start: float | None = None) -> Prior:
+        """Return a prior in which each state is uniform between its `low` and `high`.
+
+        Parameters
+        ----------
+        low, high : array_like, shape (state,)
+        start : float, optional
+            The time at which the prior holds.
+
+        Returns
+        -------
+        Prior
+        """
         low, high = checks.array("low", low), checks.array("high", high)
         if low.shape != high.shape or (low > high).any():
             raise InputError(f"low and high need the same shape and low <= high, not {low} and {high}.")
-        return cls((low + high) / 2, sd=(high - low) / math.sqrt(12), start=start, _flat=None)
+        return UniformPrior((low + high) / 2, sd=(high - low) / math.sqrt(12), start=start)
 
     @classmethod
-    def from_samples(cls, samples: Any, *, start: float | None = None) -> Prior:
-        """Return a prior that gives equal weight to each row of a (sample, state) array."""
+    def from_samples(cls, samples: ArrayLike, *, start: float | None = None) -> Prior:
+        """Return a prior that gives equal weight to each sample.
+
+        Parameters
+        ----------
+        samples : array_like, shape (sample, state)
+        start : float, optional
+            The time at which the prior holds.
+
+        Returns
+        -------
+        Prior
+        """
         samples = checks.array("samples", samples)
         if samples.ndim not in (1, 2) or not samples.size:
             raise InputError(f"samples has shape {samples.shape}, but must be samples by states.")
         samples = samples.reshape(len(samples), -1)
-        return cls(samples.mean(axis=0), np.cov(samples.T, ddof=0), start=start, _samples=samples)
+        return SampledPrior(samples.mean(axis=0), np.cov(samples.T, ddof=0), start=start, samples=samples)
 
     def draw(self, model: Model, count: int, seed: int | None = None) -> Array:
-        """Return `count` states, as (draw, state), at the model's parameter values."""
+        """Draw states from the prior.
+
+        Parameters
+        ----------
+        model : sde.Model
+            Gives the parameter values and the bounds.
+        count : int
+        seed : int, optional
+
+        Returns
+        -------
+        ndarray, shape (count, state)
+        """
         count = checks.count("count", count)
         checks.memory("The draws", count * len(model.states), "Ask for fewer.")
-        return Start.of(model, self).draw(model, checks.seed(seed), 0, count).T
+        return self.traced(model).draw(model, checks.seed(seed), 0, count).T
 
-    def _starts(self, model: Model, seed: int) -> Starts:
-        """Let `sde.simulate`, which cannot import this package, draw from the prior."""
-        return Start.of(model, self)._starts(model, seed)
+    def traced(self, model: Model) -> TracedPrior:
+        """Return the prior as formulas of a model's parameters. It serves itokit's own methods, and may change.
+
+        Parameters
+        ----------
+        model : sde.Model
+
+        Returns
+        -------
+        TracedPrior
+        """
+        return TracedPrior.of(model, self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UniformPrior(Prior):
+    """A prior in which some states, by default all, are uniform with the given mean and sd."""
+
+    uniform_states: tuple[int, ...] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledPrior(Prior):
+    """A prior that gives equal weight to each of some (sample, state) samples."""
+
+    samples: Array = field(repr=False)
 
 
 @dataclass(frozen=True)
-class Start:
+class TracedPrior:
     """A prior whose mean and covariance are formulas of the parameters."""
 
     mean: Formula
     cov: Formula
     time: float | None
-    flat: tuple[int, ...]
+    uniform_states: tuple[int, ...]
     samples: Array | None = field(compare=False)
 
     @classmethod
-    def of(cls, model: Model, prior: Any) -> Start:
+    def of(cls, model: Model, prior: Any) -> TracedPrior:
         """Trace and check a prior. A plain state counts as one that is known exactly."""
         prior = (
             prior
@@ -113,26 +174,28 @@ class Start:
             return np.zeros((size, size)) if prior.sd is None else np.diag(given("sd", p) ** 2)
 
         mean = trace("the prior", lambda p: given("mean", p), model.params)
-        flat = tuple(range(size)) if prior._flat is None else prior._flat
-        start = cls(mean, trace("the prior", covariance, model.params), prior.start, flat, prior._samples)
+        flat = tuple(prior.uniform_states or range(size)) if isinstance(prior, UniformPrior) else ()
+        samples = prior.samples if isinstance(prior, SampledPrior) else None
+        start = cls(mean, trace("the prior", covariance, model.params), prior.start, flat, samples)
         start.moments(model)
         if prior.sd is not None and (given("sd", model.params).astype(float) < 0).any():
             raise InputError("The prior's sd must not be negative.")
         return start
 
+    def traced(self, model: Model) -> TracedPrior:
+        """Serve as a `Distribution` for a simulation."""
+        return self
+
     def moments(self, model: Model) -> tuple[Array, Array]:
         """Return the mean and covariance at the model's parameter values."""
-        mean = checks.array("The prior's mean", self.mean(model._values))
-        cov = checks.array("The prior's covariance", self.cov(model._values))
+        mean = checks.array("The prior's mean", self.mean(parameter_values(model)))
+        cov = checks.array("The prior's covariance", self.cov(parameter_values(model)))
         if not is_covariance(cov):
             raise InputError("The prior's cov must be symmetric and positive semi-definite. Check its entries.")
-        for name, value, clipped, variance in zip(model.states, mean, model._dynamics.clip(mean), np.diag(cov)):
+        for name, value, clipped, variance in zip(model.states, mean, model.dynamics.clip(mean), np.diag(cov)):
             if abs(value - clipped) > 3 * math.sqrt(variance):
                 raise InputError(f"The prior puts {name!r} at {value:g}, outside its bounds {model.bounds[name]}.")
         return mean, (cov + cov.T) / 2
-
-    def _starts(self, model: Model, seed: int) -> Starts:
-        return functools.partial(self.draw, model, seed)
 
     def draw(self, model: Model, seed: int, first: int, count: int, purpose: str = "prior") -> Array:
         """Return the draws from `first` on, as (state, draw)."""
@@ -140,10 +203,10 @@ class Start:
         if self.samples is not None:
             # Going through a shuffled list uses every sample equally often.
             order = np.random.default_rng(random_key(seed, purpose)).permutation(len(self.samples))
-            return model._dynamics.clip(self.samples[order[np.arange(first, first + count) % len(order)]].T)
+            return model.dynamics.clip(self.samples[order[np.arange(first, first + count) % len(order)]].T)
         normals = standard_normals(len(mean), count, key=random_key(seed, purpose), first_path=first)
-        if self.flat:
+        if self.uniform_states:
             from scipy.special import erf
 
-            normals[list(self.flat)] = math.sqrt(3) * erf(normals[list(self.flat)] / math.sqrt(2))
-        return model._dynamics.clip(mean[:, None] + np.einsum("ij,jn->in", root(cov), normals))
+            normals[list(self.uniform_states)] = math.sqrt(3) * erf(normals[list(self.uniform_states)] / math.sqrt(2))
+        return model.dynamics.clip(mean[:, None] + np.einsum("ij,jn->in", root(cov), normals))

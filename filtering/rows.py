@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..sde import InputError, Model, checks
-from ..sde.checks import Array
+from ..engine import checks
+from ..engine.checks import Array
+from ..engine.errors import InputError
+from ..sde import Model
 from ..sde.timeline import Timeline, input_timeline, input_values, log_column, log_inputs, log_times
-from .sensors import Bank
+from .sensors import SensorBank
 
 
-class Rows(NamedTuple):
+class LogRows(NamedTuple):
     """Rows of a log, each with the stretch of time that leads up to it.
 
     From `starts` to `times` the inputs are ``held + slopes * elapsed``. The sensors then see `inputs`.
@@ -36,7 +38,7 @@ class Rows(NamedTuple):
         times: Array,
         inputs: Array,
         readings: Array,
-    ) -> Rows:
+    ) -> LogRows:
         """Lead up to the rows from a time and its inputs. For what is None, the first row's stands in."""
         if time is not None and times[0] < time:
             raise InputError(
@@ -46,14 +48,14 @@ class Rows(NamedTuple):
         starts = np.concatenate([[times[0] if time is None else time], times[:-1]])
         before = np.concatenate([inputs[:1] if held is None else held[None], inputs[:-1]])
         gaps = np.where(times > starts, times - starts, np.inf)[:, None]
-        return cls(starts, times, before, (inputs - before) / gaps * model._dynamics.ramps, inputs, readings)
+        return cls(starts, times, before, (inputs - before) / gaps * model.dynamics.ramps, inputs, readings)
 
-    def part(self, index: Any) -> Rows:
+    def part(self, index: Any) -> LogRows:
         """Return one row or a slice of them."""
-        return Rows(*(values[index] for values in self))
+        return LogRows(*(values[index] for values in self))
 
 
-def log_arrays(model: Model, bank: Bank, log: Any) -> tuple[Array, Array, Array]:
+def log_arrays(model: Model, bank: SensorBank, log: Any) -> tuple[Array, Array, Array]:
     """Return a log's times, inputs and readings."""
     times = log_times(log)
     readings = np.column_stack([log_column(log, column, "sensor") for column in bank.columns])
@@ -90,7 +92,7 @@ def forecast_inputs(
         else:
             constant = np.size(inputs) == len(model.inputs)
         first = np.where(constant, values[0], last)
-        line = Timeline.through(wanted, wanted, np.vstack([first, values]), model._dynamics.ramps)
+        line = Timeline.through(wanted, wanted, np.vstack([first, values]), model.dynamics.ramps)
     if not line.span:
         return line.edges, np.zeros((1, len(model.inputs)))
     # Two rows to a stretch give its inputs at both ends, whether they jump or ramp.
@@ -108,7 +110,7 @@ class Track:
     innovations: Array
     rejected: Array  # which readings were skipped
     ess: Array
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def empty(cls, rows: int, states: int, sensors: int) -> Track:
@@ -125,4 +127,4 @@ class Track:
     def part(self, index: Any) -> Track:
         """Return some of the rows."""
         arrays = (self.mean, self.cov, self.log_likelihoods, self.innovations, self.rejected, self.ess)
-        return Track(*(values[index] for values in arrays), doubts=self.doubts)  # type: ignore[misc]
+        return Track(*(values[index] for values in arrays), warnings=self.warnings)  # type: ignore[misc]

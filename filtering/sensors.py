@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..sde import InputError, Model, checks
-from ..sde.checks import Array
-from ..sde.formula import Formula, Symbolic, ca, column, entries
-from ..sde.machine import random_key, standard_normals
-from ..sde.model import ModelFunction
-from ..sde.tracing import trace
+from ..engine import checks
+from ..engine.checks import Array
+from ..engine.compiler import random_key, standard_normals
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, entries
+from ..engine.compiler.tracing import trace
+from ..engine.errors import InputError
+from ..sde import Model
+from ..sde.model import ModelFunction, sample_arguments, trace_vector
 from .algebra import gaussian_log_density
 
 MOST_SENSORS = 100
@@ -55,7 +57,7 @@ class Sensor:
     wrap: float | None = None
     gate: float | None = None
     correlation: Mapping[str, float] | None = None
-    log_density: Callable[..., Any] | None = None
+    log_density: Callable[[float, float, Array, Array, dict[str, float]], float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -68,7 +70,7 @@ class Sensor:
 
 
 @dataclass(frozen=True)
-class Bank:
+class SensorBank:
     """A model's sensors as formulas."""
 
     names: tuple[str, ...]
@@ -82,7 +84,7 @@ class Bank:
     correlation: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def of(cls, model: Model, sensors: Sequence[Sensor] | Sensor) -> Bank:
+    def of(cls, model: Model, sensors: Sequence[Sensor] | Sensor) -> SensorBank:
         """Trace and check the sensors."""
         sensors = [sensors] if isinstance(sensors, Sensor) else list(sensors)
         if not 0 < len(sensors) <= MOST_SENSORS or not all(isinstance(sensor, Sensor) for sensor in sensors):
@@ -96,8 +98,8 @@ class Bank:
         return cls(
             names,
             tuple(sensor.column or sensor.name for sensor in sensors),
-            tuple(model._trace_vector(f"the value of sensor {s.name!r}", s.value) for s in sensors),
-            tuple(model._trace_vector(f"the sd of sensor {s.name!r}", s.sd) for s in sensors),
+            tuple(trace_vector(model, f"the value of sensor {s.name!r}", s.value) for s in sensors),
+            tuple(trace_vector(model, f"the sd of sensor {s.name!r}", s.sd) for s in sensors),
             tuple(_density(model, sensor) for sensor in sensors),
             tuple(sensor.dof for sensor in sensors),
             tuple(sensor.wrap or 0.0 for sensor in sensors),
@@ -183,7 +185,7 @@ def _density(model: Model, sensor: Sensor) -> Formula | None:
     if sensor.log_density is None:
         return None
     what = f"the log_density of sensor {sensor.name!r}"
-    formula = trace(what, sensor.log_density, 1.0, *model._sample_point())
+    formula = trace(what, sensor.log_density, 1.0, *sample_arguments(model))
     if len(formula.outputs) != 1:
         raise InputError(f"{what} gives shape {formula.shape}, but must give one number.")
     return formula

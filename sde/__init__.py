@@ -1,16 +1,16 @@
 """Models, Taylor-Ito schemes and simulation."""
 
+from ..engine.errors import AccuracyWarning, InputError, NumericalError
 from . import legendre
-from .errors import AccuracyWarning, InputError, NumericalError
-from .integrals import IteratedIntegrals
-from .method import PathAccuracy
+from .integrals.iterated import IteratedIntegrals
+from .integrals.wiener import WienerPath
 from .model import Model
-from .paths import Paths
-from .planning import Plan, plan
-from .simulation import simulate
-from .study import Convergence, convergence
-from .summary import Summary, summarize
-from .wiener import WienerPath
+from .schemes.method import PathAccuracy
+from .schemes.planning import Plan, plan
+from .simulation.convergence import Convergence, convergence
+from .simulation.paths import Paths
+from .simulation.simulate import simulate
+from .simulation.summarize import Summary, summarize
 
 __all__ = [
     "AccuracyWarning",

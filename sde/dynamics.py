@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .checks import Array
-from .formula import Formula, Symbolic, built_once, ca, column, symbols
+from ..engine.caching import built_once, exclusive, lazy
+from ..engine.checks import Array
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+
+_GOLDEN_SHARE = 0.618034
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Dynamics:
         """Whether derivatives may be infinite somewhere."""
         return self.drift.singular or self.diffusion.singular
 
-    @functools.cached_property
+    @lazy
     def timed(self) -> bool:
         """Whether time appears in the equation."""
         return self.drift.uses(0) or self.diffusion.uses(0)
@@ -56,6 +58,7 @@ class Dynamics:
         """Return the inputs' slopes, with an exact zero for each held input."""
         return column(*(slope[index] if ramps else 0 for index, ramps in enumerate(self.ramps)))
 
+    @exclusive
     def constants(self) -> list[int]:
         """Return the states that have neither drift nor noise."""
         point = symbols(*self.sizes)
@@ -82,7 +85,7 @@ class Dynamics:
         if not forcing.outputs:
             return limits
         # Uneven samples cannot fall into step with a period.
-        shares = (np.arange(samples) + 0.25 + 0.5 * (0.618034 * np.arange(samples) ** 2 % 1)) / samples
+        shares = (np.arange(samples) + 0.25 + 0.5 * (_GOLDEN_SHARE * np.arange(samples) ** 2 % 1)) / samples
         for first in range(0, len(starts), size := max(2**16 // samples, 1)):
             part = slice(first, first + size)
             gaps = ends[part] - starts[part]
@@ -135,6 +138,7 @@ def _forcing(dynamics: Dynamics) -> Formula:
     return whole.part([index for index in sorted(used | set(whole.outputs)) if needs[index] - {3} == {0}])
 
 
+@exclusive
 def ito_drift(drift: Formula, diffusion: Formula) -> Formula:
     """Return the Ito drift of a Stratonovich equation."""
     point = symbols(*drift.sizes)

@@ -11,9 +11,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from . import checks
-from .basis import BASES, fourier_coefficients, legendre_coefficients, require_small_tensor
-from .errors import InputError
+from ..engine import checks
+from ..engine.errors import InputError
+from .integrals.basis import BASES, Basis, fourier_coefficients, legendre_coefficients, require_small_tensor
 
 __all__ = ["coefficient", "error_bound", "least_truncation", "mean_square_error"]
 
@@ -49,7 +49,7 @@ def mean_square_error(
     weights: Sequence[int] | None = None,
     step: float = 1.0,
     *,
-    basis: str = "legendre",
+    basis: Basis = "legendre",
 ) -> float:
     """Return the mean-square error of an Ito integral whose series stops at degree q (Theorem 8).
 
@@ -108,7 +108,7 @@ def least_truncation(
     weights: Sequence[int] | None = None,
     step: float = 1.0,
     *,
-    basis: str = "legendre",
+    basis: Basis = "legendre",
 ) -> int:
     """Return the least q whose mean-square error is within the tolerance (Algorithm 1, step 3).
 

@@ -6,18 +6,21 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from . import checks
-from .checks import Array
+from ..engine import checks
+from ..engine.checks import Array, Vector
+from ..engine.compiler.formula import Formula
+from ..engine.compiler.tracing import trace
+from ..engine.errors import InputError, suggest
 from .dynamics import Dynamics, ito_drift
-from .errors import InputError, suggest
-from .formula import Formula
-from .tracing import trace
 
-ModelFunction = Callable[[Any, Any, Any, Any], Any]
+# A function of the time, the states, the inputs and the parameters.
+ModelFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
+Hold = Literal["zero", "linear"]
 
 
 class Model:
@@ -54,6 +57,8 @@ class Model:
     states, inputs, noises : tuple of str
     params : dict
         A copy of the parameter values. Use `with_params` to change them.
+    dynamics : Dynamics
+        The equation as formulas. It serves itokit's own schemes and filters, and may change.
 
     Examples
     --------
@@ -76,9 +81,9 @@ class Model:
         inputs: Sequence[str] | int = (),
         params: Mapping[str, float] | None = None,
         noises: Sequence[str] | None = None,
-        calculus: str = "ito",
+        calculus: Literal["ito", "stratonovich"] = "ito",
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        hold: str | Mapping[str, str] = "zero",
+        hold: Hold | Mapping[str, Hold] = "zero",
         columns: Mapping[str, str] | None = None,
         name: str = "",
     ) -> None:
@@ -104,7 +109,7 @@ class Model:
         if calculus == "stratonovich":
             drift_formula = ito_drift(drift_formula, diffusion_formula)
         lower, upper = zip(*(self.bounds[state] for state in self.states))
-        self._dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._ramps(hold))
+        self.dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._ramps(hold))
 
     @property
     def params(self) -> dict[str, float]:
@@ -112,65 +117,78 @@ class Model:
         return dict(self._params)
 
     def with_params(self, **values: float) -> Model:
-        """Return the model with other parameter values. Nothing is compiled again."""
+        """Return the model with other parameter values. Nothing is compiled again.
+
+        Parameters
+        ----------
+        **values : float
+            The new values, by name.
+
+        Returns
+        -------
+        Model
+        """
         changed = copy.copy(self)
         known = _known("params", values, self._params)
         changed._params = self._params | {key: checks.number(f"Parameter {key!r}", known[key]) for key in known}
         return changed
 
-    def with_hold(self, hold: str | Mapping[str, str]) -> Model:
-        """Return the model with inputs that move otherwise between rows: "zero" or "linear"."""
+    def with_hold(self, hold: Hold | Mapping[str, Hold]) -> Model:
+        """Return the model with inputs that move otherwise between the rows of a log.
+
+        Parameters
+        ----------
+        hold : {"zero", "linear"} or mapping of input name to these
+
+        Returns
+        -------
+        Model
+        """
         changed = copy.copy(self)
-        changed._dynamics = dataclasses.replace(self._dynamics, ramps=self._ramps(hold))
+        changed.dynamics = dataclasses.replace(self.dynamics, ramps=self._ramps(hold))
         return changed
 
-    def drift(self, t: float, x: Any, u: Any = None) -> Array:
-        """Return the drift at a point, in Ito form whatever the model's calculus."""
-        return self._dynamics.drift(*self._point(t, x, u))
+    def drift(self, t: float, x: Vector, u: Vector | None = None) -> Array:
+        """Return the drift at a point, in Ito form whatever the model's calculus.
 
-    def diffusion(self, t: float, x: Any, u: Any = None) -> Array:
-        """Return the diffusion at a point, as states by noises."""
-        return self._dynamics.diffusion(*self._point(t, x, u))
+        Parameters
+        ----------
+        t : float
+        x : array_like or mapping
+            The states, in their order or by name.
+        u : array_like or mapping, optional
+            The inputs. Zero by default.
+
+        Returns
+        -------
+        ndarray, shape (state,)
+        """
+        return self.dynamics.drift(*model_arguments(self, t, x, u))
+
+    def diffusion(self, t: float, x: Vector, u: Vector | None = None) -> Array:
+        """Return the diffusion at a point.
+
+        Parameters
+        ----------
+        t : float
+        x : array_like or mapping
+            The states, in their order or by name.
+        u : array_like or mapping, optional
+            The inputs. Zero by default.
+
+        Returns
+        -------
+        ndarray, shape (state, noise)
+        """
+        return self.dynamics.diffusion(*model_arguments(self, t, x, u))
 
     def __repr__(self) -> str:
         return f"Model(states={self.states}, inputs={self.inputs}, noises={self.noises}, params={self._params})"
 
-    # Members with an underscore are shared inside itokit, but are not promised to users.
-
-    @property
-    def _values(self) -> Array:
-        return np.array(list(self._params.values()))
-
-    def _limits(self, names: Sequence[str]) -> Array:
-        """Return the lower and upper bounds of these states or inputs, as two rows."""
-        return np.array([self.bounds[name] for name in names]).reshape(-1, 2).T
-
-    def _point(self, t: float, x: Any, u: Any) -> tuple[float, Array, Array, Array]:
-        u = np.zeros(len(self.inputs)) if u is None else checks.vector("u", u, self.inputs)
-        return checks.number("t", t), checks.vector("x", x, self.states), u, self._values
-
-    def _sample_point(self) -> tuple[float, Array, Array, dict[str, float]]:
-        """Return an arbitrary (t, x, u, p) within the bounds, at which to check a trace."""
-        x, u = (
-            np.clip(0.37 + 0.11 * np.arange(len(names)), *self._limits(names)) for names in (self.states, self.inputs)
-        )
-        return 0.23, x, u, self.params
-
-    def _trace(self, what: str, function: ModelFunction) -> Formula:
-        return trace(what, function, *self._sample_point())
-
-    def _trace_vector(self, what: str, function: ModelFunction | float, size: int | None = 1) -> Formula:
-        """Record a function, or a constant, with `size` values; None takes any number of them."""
-        formula = self._trace(what, function if callable(function) else lambda t, x, u, p: function)
-        if len(formula.shape) > 1 or size not in (None, len(formula.outputs)):
-            wanted = {None: "a list of numbers", 1: "one number"}.get(size, f"{size} numbers")
-            raise InputError(f"{what} gives shape {formula.shape}, but must give {wanted}.")
-        return dataclasses.replace(formula, shape=(len(formula.outputs),))
-
     def _trace_equation(self, drift: ModelFunction, diffusion: ModelFunction | None) -> tuple[Formula, Formula]:
         count = len(self.states)
-        a = self._trace("the drift", drift)
-        b = self._trace("the diffusion", diffusion or (lambda t, x, u, p: np.zeros((count, 0))))
+        a = trace("the drift", drift, *sample_arguments(self))
+        b = trace("the diffusion", diffusion or (lambda t, x, u, p: np.zeros((count, 0))), *sample_arguments(self))
         if a.shape not in ((count,), (count, 1)) and not (count == 1 and a.shape == ()):
             raise InputError(f"The drift has shape {a.shape}, but {count} states need shape ({count},).")
         if count == 1 and b.shape in ((), (1,)):
@@ -182,7 +200,7 @@ class Model:
             )
         return dataclasses.replace(a, shape=(count,)), b
 
-    def _ramps(self, hold: str | Mapping[str, str]) -> tuple[bool, ...]:
+    def _ramps(self, hold: Hold | Mapping[str, Hold]) -> tuple[bool, ...]:
         holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _known("hold", hold, self.inputs)
         kinds = [checks.choice("hold", holds.get(name, "zero"), ("zero", "linear")) for name in self.inputs]
         return tuple(kind == "linear" for kind in kinds)
@@ -220,3 +238,37 @@ def interval(name: str, pair: Any) -> tuple[float, float]:
     if not lower <= upper or lower == math.inf or upper == -math.inf:
         raise InputError(f"The bounds of {name!r} must be (min, max) with min <= max, not {pair!r}.")
     return lower, upper
+
+
+def parameter_values(model: Model) -> Array:
+    """Return the parameters in the order in which formulas take them."""
+    return np.array(list(model.params.values()))
+
+
+def bounds_of(model: Model, names: Sequence[str]) -> Array:
+    """Return the lower and upper bounds of these states or inputs, as two rows."""
+    return np.array([model.bounds[name] for name in names]).reshape(-1, 2).T
+
+
+def model_arguments(model: Model, t: float, x: Vector, u: Vector | None) -> tuple[float, Array, Array, Array]:
+    """Check a user's point, and return it as a formula's (t, x, u, p). Inputs are zero by default."""
+    inputs = np.zeros(len(model.inputs)) if u is None else checks.vector("u", u, model.inputs)
+    return checks.number("t", t), checks.vector("x", x, model.states), inputs, parameter_values(model)
+
+
+def sample_arguments(model: Model) -> tuple[float, Array, Array, dict[str, float]]:
+    """Return a (t, x, u, p) within the bounds at which to check a trace. Its values are merely not special."""
+
+    def values(names: Sequence[str]) -> Array:
+        return np.clip(0.37 + 0.11 * np.arange(len(names)), *bounds_of(model, names))
+
+    return 0.23, values(model.states), values(model.inputs), model.params
+
+
+def trace_vector(model: Model, what: str, function: ModelFunction | float, size: int | None = 1) -> Formula:
+    """Record a function of (t, x, u, p), or a constant, with `size` values; None takes any number of them."""
+    formula = trace(what, function if callable(function) else lambda t, x, u, p: function, *sample_arguments(model))
+    if len(formula.shape) > 1 or size not in (None, len(formula.outputs)):
+        wanted = {None: "a list of numbers", 1: "one number"}.get(size, f"{size} numbers")
+        raise InputError(f"{what} gives shape {formula.shape}, but must give {wanted}.")
+    return dataclasses.replace(formula, shape=(len(formula.outputs),))

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from . import checks
-from .checks import Array
-from .errors import InputError, suggest
+from ..engine import checks
+from ..engine.checks import Array
+from ..engine.errors import InputError, suggest
 from .model import Model
+
+if TYPE_CHECKING:
+    import pandas
+
+# A log; or, by name, constants or arrays along the times; or an array of times by inputs.
+Inputs: TypeAlias = "pandas.DataFrame | Mapping[str, ArrayLike] | ArrayLike"
 
 
 @dataclass(frozen=True)
@@ -123,7 +130,7 @@ def log_column(log: Any, wanted: str, role: str) -> Array:
 def log_inputs(model: Model, log: Any, times: Array) -> Array:
     """Return the inputs at every row. A blank continues the hold or the ramp."""
     inputs = np.empty((len(times), len(model.inputs)))
-    for index, (name, ramps) in enumerate(zip(model.inputs, model._dynamics.ramps)):
+    for index, (name, ramps) in enumerate(zip(model.inputs, model.dynamics.ramps)):
         values = log_column(log, model.columns[name], "input")
         given = ~np.isnan(values)
         if not given[times == times[0]].any():
@@ -137,8 +144,8 @@ def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
     """Return the timeline for a log of inputs, or for what `input_values` reads."""
     if hasattr(inputs, "columns"):
         logged = log_times(inputs)
-        return Timeline.through(times, logged, log_inputs(model, inputs, logged), model._dynamics.ramps)
-    return Timeline.through(times, times, input_values(model, times, inputs), model._dynamics.ramps)
+        return Timeline.through(times, logged, log_inputs(model, inputs, logged), model.dynamics.ramps)
+    return Timeline.through(times, times, input_values(model, times, inputs), model.dynamics.ramps)
 
 
 def input_values(model: Model, times: Array, inputs: Any) -> Array:

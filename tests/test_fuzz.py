@@ -42,7 +42,7 @@ MARKS = [*',;\t "#.-:/\n\r\0e', "", "\n\n", "1e999", "time", "2024-13-45", "12:6
 LOGS = [
     "time,y,u\n0,1.5,1200\n0.5,,1300\n2,-0.25,1400\n",
     "Title\nDate;Time;y\n;;K\n31.01.2024;23:59:59,5;1,5\n01.02.2024;00:00:01;2\n",
-    "X,CH1,Start,Increment,\nSequence,Volt,-3e-07,5e-10\n0,3.2,\n1,3.3,\n",
+    "X,CH1,TracedPrior,Increment,\nSequence,Volt,-3e-07,5e-10\n0,3.2,\n1,3.3,\n",
     "# when y\n2024-03-05T08:00:00+01:00 1\n2024-03-05T09:00:00Z 2\n",
 ]
 ODD_JSON = [None, True, -1, 0, 3, 2**70, 1.5, float("nan"), "x", [], [1], [[1]], {}, {"array": "0.bin", "shape": [-1]}]

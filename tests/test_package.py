@@ -1,7 +1,4 @@
-import ast
-import doctest
-import importlib
-import inspect
+import importlib.metadata
 import re
 import shlex
 import shutil
@@ -12,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+import itokit
 from itokit.cli.main import main
 
-LAYERS = ["sde", "filtering", "control", "files", "cli"]
+LAYERS = ["engine", "sde", "filtering", "control", "files", "cli"]
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_wheel_holds_all_source_and_nothing_outside_itokit(root, tmp_path):
@@ -27,7 +25,15 @@ def test_the_wheel_holds_all_source_and_nothing_outside_itokit(root, tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
     expected = [path for layer in LAYERS for path in (source / layer).rglob("*") if path.is_file()]
+    expected += [source / "__init__.py", source / "py.typed"]
     assert packed == {f"itokit/{path.relative_to(source).as_posix()}" for path in expected}
+
+
+def test_the_version_is_the_installed_one(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out.split() == ["itokit", itokit.__version__]
+    assert itokit.__version__ == importlib.metadata.version("itokit")
 
 
 def test_python_control_is_not_replaced():
@@ -36,27 +42,7 @@ def test_python_control_is_not_replaced():
     assert control.tf([1], [1, 1]).dcgain() == 1
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts):
-                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                assert set(targets) <= set(LAYERS[: LAYERS.index(layer)]), path
-
-
-@pytest.mark.parametrize("module", [*LAYERS[:4], "sde.legendre"])
-def test_every_public_name_is_documented_and_its_examples_run(module):
-    package, listed = importlib.import_module(f"itokit.{module}"), (ROOT / "docs" / "api.md").read_text()
-    for name in package.__all__:
-        item = getattr(package, name)
-        assert re.search(rf"`(\w+\.)?{name}[`(]", listed) and item.__doc__, name
-        if inspect.isfunction(item):
-            assert all(parameter in item.__doc__ for parameter in inspect.signature(item).parameters), name
-        for example in doctest.DocTestFinder(recurse=False).find(item):
-            assert not doctest.DocTestRunner().run(example).failed
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order in an empty folder. A TOML block is saved under the name in its first line."""

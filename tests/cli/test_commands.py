@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from itokit import control
-from itokit.sde.storage import replacing
+from itokit.engine.storage import replacing
 
 
 def test_filter_writes_the_estimate_and_its_plot(itokit):
@@ -96,6 +96,7 @@ def test_check_names_every_missing_column(itokit):
     assert all(name in message for name in ("T_ext", "P_hea", "T_int"))
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_its_chance_constraint_where_lqg_does_not(itokit):
     result = itokit("demo --json")
     assert result["violation"] <= 0.05 + 2 * result["violation_se"] < 0.5 < result["comparison"]["LQG"]["violation"]

@@ -13,6 +13,7 @@ def assert_within(result, optimum, share):
     assert abs(result.cost - optimum) + 2 * result.cost_se < share * optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name", "share", "paths"),
     [
@@ -46,6 +47,7 @@ def test_a_plain_function_and_no_control_cost_what_is_known(problem):
     assert_within(control.evaluate(*problem("double_well"), None, period=0.05, paths=200_000), 6.17, 0.01)
 
 
+@pytest.mark.slow
 def test_mppi_on_the_double_well_and_the_value_function(problem):
     parts = problem("double_well")
     best = control.dp(*parts, period=0.05)
@@ -57,6 +59,7 @@ def test_mppi_on_the_double_well_and_the_value_function(problem):
     assert excess + 2 * error < 0.1 * 1.5459 and error < ours.cost_se / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_sensor", [False, True])
 def test_mppi_swings_up(problem, study, from_sensor):
     pendulum, parts = study("swing_up"), problem("swing_up")

@@ -1,0 +1,128 @@
+"""itokit check"""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from ... import files, sde
+from ...engine.checks import Array
+from ...engine.errors import listing, warn
+from ...filtering.prior import TracedPrior
+from ...filtering.sensors import SensorBank
+from ...sde.model import model_arguments
+from ...sde.schemes.planning import noise_structure
+from ...sde.timeline import find_column, log_column, log_inputs, log_times
+from ..loading import load_log, load_study
+from ..outcome import Outcome, Table
+
+_NOISE = {
+    "none": "the model is an ordinary differential equation",
+    "additive": "it does not depend on the state, so no Levy areas are needed",
+    "scalar": "there is one source, so no Levy areas are needed",
+    "commutative": "the sources' effects commute, so no Levy areas are needed",
+    "non-commutative": "the order of the sources' kicks matters, so Levy areas are drawn",
+}
+
+
+def run(arguments: Namespace) -> Outcome:
+    """Explain the model at its prior's mean, and match it with the log if there is one."""
+    study, log = load_study(arguments), load_log(arguments) if arguments.log else None
+    model, facts, tables = study.model, {}, []
+    mean, cov = TracedPrior.of(model, study.prior).moments(model)
+    mean, start, u = model.dynamics.clip(mean), study.prior.start or 0.0, np.zeros(len(model.inputs))
+    if study.sensors:
+        SensorBank.of(model, study.sensors).require_noise(model_arguments(model, start, mean, u))
+    if log is not None:
+        tables.append(_columns(study, log))
+        times = log_times(log)
+        start, u = times[0] if study.prior.start is None else start, log_inputs(model, log, times)[0]
+        if times[0] < start:
+            raise sde.InputError(
+                f"The log begins at {times[0]:.12g}, before the model's start, {start:.12g}. Move or drop 'start'."
+            )
+        gaps = np.diff(np.unique(times))
+        facts = {"rows": len(log), "time_column": str(log.index.name), "first_time": times[0], "last_time": times[-1]}
+        facts |= {"usual_gap": float(np.median(gaps)), "longest_gap": float(gaps.max())} if len(gaps) else {}
+
+    point = model_arguments(model, start, mean, u)
+    drift, rate = model.drift(start, mean, u), float(model.dynamics.rate(*point))
+    span = 10 / rate if rate else study.cost.horizon if study.cost else 1.0
+    step = _suggested_step(study, start, span, log)
+    if rate and not 1e-6 < (gap := facts.get("usual_gap", 1 / rate)) * rate < 1e3:
+        warn([f"Rows are {gap:.3g} apart, but the model's time scale is {1 / rate:.3g}. Is the unit the same?"])
+    kind = noise_structure(model)
+    summary = {
+        "states": len(mean),
+        "noises": len(model.noises),
+        "noise": kind,
+        "time_scale": 1 / rate if rate else None,
+    }
+    states = zip(
+        model.states,
+        mean.tolist(),
+        np.sqrt(np.diag(cov)).tolist(),
+        drift.tolist(),
+        np.linalg.norm(model.diffusion(start, mean, u), axis=1).tolist(),
+    )
+    params = [(name, value, name in study.free) for name, value in model.params.items()]
+    described = [
+        Table(f"The noise is {kind}: {_NOISE[kind]}", (), [("sources", listing(model.noises) or "none")]),
+        Table("States at the start", ("state", "mean", "sd", "drift", "noise"), list(states)),
+        Table(
+            "Modes of the drift there",
+            ("time scale", "behaviour", "period"),
+            _modes(model.dynamics.eigenvalues(*point)[0]),
+        ),
+    ]
+    if params:
+        described.append(Table("Parameters", ("name", "value", "to be fitted"), params))
+    return Outcome(f"Checked: {model.name}", summary | {"suggested_step": step} | facts, tables=described + tables)
+
+
+def _suggested_step(study: files.Study, start: float, span: float, log: Any) -> float | None:
+    try:
+        return sde.simulate(study.model, study.prior, [start, start + span], inputs=log, paths=8, seed=0).step
+    except sde.NumericalError as error:
+        warn([f"A trial run failed, so no step is suggested. {error}"])
+        return None
+
+
+def _modes(eigenvalues: Array) -> list[tuple[Any, ...]]:
+    rows = []
+    for value in sorted(eigenvalues[np.imag(eigenvalues) >= 0].tolist(), key=abs, reverse=True):
+        trend = "neutral" if abs(value.real) <= 1e-9 * abs(value) else "decays" if value.real < 0 else "grows"
+        rows.append((1 / abs(value) if value else None, trend, 2 * np.pi / value.imag if value.imag else None))
+    return rows
+
+
+def _columns(study: files.Study, log: Any) -> Table:
+    """Say what each column is for. All that are missing or unreadable are reported together."""
+    wanted = [("input", name, column) for name, column in study.model.columns.items()]
+    wanted += [("sensor", sensor.name, sensor.column or sensor.name) for sensor in study.sensors]
+    rows, problems = [], []
+    for role, name, column in wanted:
+        try:
+            values = log_column(log, column, role)
+        except sde.InputError as error:
+            problems.append(str(error))
+            continue
+        given = values[~np.isnan(values)].tolist()
+        warn([] if given else [f"The column of the {role} {name!r} is blank throughout."])
+        label = find_column(log.columns, column, role)
+        rows.append(
+            (
+                label,
+                f"{role} {name}",
+                len(given),
+                len(values) - len(given),
+                min(given, default=None),
+                max(given, default=None),
+            )
+        )
+    if problems:
+        raise sde.InputError(" ".join(problems))
+    rows += [
+        (label, "not used", None, None, None, None) for label in log.columns if label not in [row[0] for row in rows]
+    ]
+    return Table("Columns of the log", ("column", "read as", "values", "blanks", "least", "greatest"), rows)

@@ -1,0 +1,103 @@
+"""itokit control"""
+
+import functools
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any, cast
+
+from ... import control, files
+from ...engine.errors import InputError, NumericalError, warn
+from ..loading import NUMERICS, given, load_study, make_filter
+from ..outcome import Outcome, Table, settings
+from ..output import write_csv
+
+_PARTICLES = 1000
+# MPPI and particle filters take a millisecond a call, so they get about this many by default.
+_SLOW_CALLS = 40_000
+
+
+def run(arguments: Namespace) -> Outcome:
+    """Design a controller, and compare it with no control on the same fresh paths."""
+    study, numerics = load_study(arguments), given(arguments, *NUMERICS)
+    if arguments.method != "gradient" and given(arguments, "policy", "cvar"):
+        raise InputError("--policy and --cvar apply only to --method gradient.")
+    feedback, kind = None, arguments.filter or ("particle" if arguments.method == "mppi" else "ukf")
+    if arguments.feedback == "filter":
+        feedback = make_filter(
+            kind, study, {"particles": _PARTICLES} | given(arguments, "particles", "seed", "threads")
+        )
+    elif given(arguments, "filter", "particles"):
+        raise InputError("--filter and --particles apply only with --feedback filter.")
+    controller = _design(arguments, study, feedback, numerics)
+    slow = arguments.method == "mppi" or (feedback is not None and kind not in ("ekf", "ukf"))
+    paths = min(max(_SLOW_CALLS // (len(controller.times) - 1), 100), 1000) if slow else 20_000
+    options = (
+        {"period": arguments.period, "paths": paths, "progress": True}
+        | numerics
+        | given(arguments, "paths", "executor")
+    )
+    evaluate: Any = functools.partial(
+        control.evaluate, study.model, cast(control.Cost, study.cost), study.prior, **options
+    )
+    result = evaluate(controller, feedback=feedback)
+    evaluations = {arguments.method: result}
+    try:
+        evaluations["no control"] = evaluate(None, step=result.step)
+    except NumericalError:
+        warn(["Without control, every path blows up, so there is nothing to compare with."])
+    if arguments.out and arguments.out.lower().endswith(".csv"):
+        write_csv(arguments.out, result.to_pandas())
+    elif arguments.out:
+        controller.save(arguments.out)
+    facts = {"method": arguments.method, "feedback": kind if feedback else "state", "converged": controller.converged}
+    return describe(f"Controlled: {study.model.name}", evaluations, facts | {"period": controller.period})
+
+
+def _design(arguments: Namespace, study: files.Study, feedback: Any, numerics: dict[str, Any]) -> control.Controller:
+    options = numerics | {"feedback": feedback, "progress": True} | given(arguments, "policy", "cvar")
+    if arguments.method == "mppi":
+        options = {name: value for name, value in numerics.items() if name != "threads"}
+    designer = getattr(control, arguments.method)
+    return designer(
+        study.model, study.cost, study.prior, period=arguments.period, **({} if arguments.method == "lqr" else options)
+    )
+
+
+def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: dict[str, Any]) -> Outcome:
+    """Return the outcome for the first of the evaluations, beside the second if there is one."""
+    (name, result), *others = evaluations.items()
+    facts = settings(result, "cost", "cost_se", "violation", "violation_se") | facts | {"paths": len(result.costs)}
+    facts |= settings(result, "failed", "order", "accuracy", "step", "seed")
+    header = (
+        "controller",
+        "mean",
+        "se",
+        "median",
+        "95% quantile",
+        "95% CVaR",
+        "violation",
+        "minus the first",
+        "its se",
+    )
+    rows = [
+        (
+            label,
+            each.cost,
+            each.cost_se,
+            each.quantile(0.5),
+            each.quantile(0.95),
+            each.cvar(0.95),
+            each.violation,
+            *each.minus(result),
+        )
+        for label, each in evaluations.items()
+    ]
+    keys = ("cost", "cost_se", "median", "quantile_95", "cvar_95", "violation", "difference", "difference_se")
+    other, baseline = others[0] if others else ("", None)
+    return Outcome(
+        title,
+        facts,
+        {"comparison": {label: dict(zip(keys, figures)) for label, *figures in rows}},
+        [Table("Costs on the same simulated paths", header, rows)],
+        [lambda: result.plot(baseline, (name, other))],
+    )

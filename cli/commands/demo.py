@@ -1,0 +1,46 @@
+"""itokit demo"""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+from ... import control, files, filtering
+from ..outcome import Outcome
+from ..output import copy_packaged, make_folder, packaged, write_figure
+from .control import describe
+
+_PERIOD = 0.05
+
+
+def run(arguments: Namespace) -> Outcome:
+    """Keep the packaged reactor below its limit from a noisy thermometer, and compare with LQG."""
+    folder, study = make_folder(arguments.out), files.load(packaged("reactor.toml"))
+    assert study.cost
+    model, cost, prior, arguments.model_text = study.model, study.cost, study.prior, study.text
+    filter = filtering.UnscentedKalmanFilter(model, study.sensors, prior)
+    options: dict[str, Any] = {
+        "feedback": filter,
+        "seed": arguments.seed,
+        "threads": arguments.threads,
+        "progress": True,
+    }
+    controllers = {
+        "chance-constrained": control.gradient(
+            model, cost, prior, period=_PERIOD, policy="affine", iterations=300, **options
+        ),
+        "LQG": control.lqr(model, dataclasses.replace(cost, constraints=None), prior, period=_PERIOD),
+    }
+    results = {name: control.evaluate(model, cost, prior, each, **options) for name, each in controllers.items()}
+    outcome = describe(f"{model.name}, simulated: stay under {model.params['limit']:g} K in 95% of runs", results, {})
+
+    def figure() -> Any:
+        drawn = outcome.figures[0]()
+        drawn.axes[1].axhline(model.params["limit"], color="k", linestyle=":")
+        return drawn
+
+    if not (folder / "reactor.toml").exists():  # the user may have edited it
+        copy_packaged("reactor.toml", folder / "reactor.toml")
+    controllers["chance-constrained"].save(folder / "reactor.controller")
+    write_figure(folder / "reactor.png", figure())
+    facts = outcome.facts | {"report": str(folder / "report.html")}
+    return dataclasses.replace(outcome, facts=facts, figures=[figure], report=folder / "report.html")

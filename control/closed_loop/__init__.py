@@ -1,0 +1,1 @@
+"""Plant, sensors, filter and controller, run together."""

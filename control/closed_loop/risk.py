@@ -1,0 +1,61 @@
+"""Check a chance constraint on fresh paths, while a design is under way."""
+
+import itertools
+import math
+
+import numpy as np
+
+from ...engine.caching import lazy
+from ...engine.checks import Array
+from ...filtering import Filter
+from ..controller import Controller
+from ..problem import Problem
+from .loop import Loop, plant_sensors
+
+_GAUSSIAN_IQR = 1.349  # in sd
+# With this many breaches expected, their share is known to under 5% of itself.
+_BREACHES = 500
+# Designs aim at this share of the accepted risk, so that a check does not fail by chance.
+RISK_AIM = 0.9
+
+
+def robust_sd(values: Array) -> float:
+    """Return the sd of a Gaussian with these quartiles, which a few runaways do not change."""
+    return float(np.ptp(np.quantile(values, [0.25, 0.75]))) / _GAUSSIAN_IQR
+
+
+class RiskCheck:
+    """Measures controllers in the loop that they will run in, with enough paths to count breaches."""
+
+    def __init__(self, problem: Problem, feedback: Filter | None, seed: int, threads: int) -> None:
+        self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
+        self._filter, self._sensors = feedback, plant_sensors(problem, feedback)
+        self._paths = math.ceil(_BREACHES / problem.cost.risk)
+        # Three standard errors to spare make it likely that the true risk is within the limit too.
+        self._allowed = problem.cost.risk * (1 - 3 / math.sqrt(_BREACHES))
+
+    @lazy
+    def _finer(self) -> Problem:
+        """The problem at a shorter step, so that the design's own error cannot hide a breach."""
+        return self.problem.with_step(self.problem.table.step[0] / 3, law=True)
+
+    def margins(self, controller: Controller) -> Array:
+        """Return each fresh path's worst margin. A failed path counts as a breach."""
+        loop = Loop(self._finer, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
+        runs = loop.run_all(self._paths, 0, self._threads)
+        return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
+
+    def holds(self, margins: Array) -> bool:
+        """Tell whether few enough paths broke a constraint."""
+        return bool(np.mean(margins > 0) <= self._allowed)
+
+    def shortfall(self, margins: Array) -> float:
+        """Return how far the margins must fall for the check to pass comfortably."""
+        return float(np.quantile(margins, 1 - RISK_AIM * self._allowed))
+
+    def complaint(self, margins: Array) -> str:
+        """Return the warning for a design that fails the check."""
+        return (
+            f"The constraints are broken on {np.mean(margins > 0):.1%} of fresh paths, and the accepted risk is "
+            f"{self.problem.cost.risk:.1%}. They may be out of reach: loosen them, or widen the inputs' bounds."
+        )

@@ -1,0 +1,147 @@
+"""Bellman's recursion on one grid, with simulated transitions."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine import checks
+from ...engine.caching import built_once, lazy
+from ...engine.checks import Array
+from ...engine.compiler import Kernel, Program, random_key
+from ...engine.compiler.formula import ca, column, finite
+from ...engine.errors import NumericalError
+from ...engine.progress import Progress, silent
+from ...sde.schemes.loop import advance
+from ...sde.schemes.scheme import Scheme
+from ...sde.schemes.steps import read_interval
+from ..controller import fields_for
+from ..problem import Problem, Task
+from ..scenarios import read_scenario, scenario_arrays, scenarios
+from .tabulated import Tabulated, interpolate
+
+# By the number of states, and of inputs.
+_SCENARIOS = {1: 64, 2: 16, 3: 8}
+_CANDIDATES = {1: 21, 2: 7, 3: 5}
+
+
+@built_once
+def _kernel(scheme: Scheme, task: Task) -> Kernel:
+    program, (_, states, inputs, parameters) = Program(), scheme.dynamics.sizes
+    start, p, last = program.read("x", states), program.shared("p", parameters), program.shared("last", 1)
+    interval = read_interval(program, scheme.dynamics)._replace(inputs=program.read("u", inputs))
+    with program.loop(program.shared("scenarios", 1)):
+        x = program.variable(start)
+        advance(program, scheme, interval, x, p, lambda point, index: read_scenario(program, scheme, interval.step))
+        end = interval.end, x, interval.inputs, p
+        cost = x[-1] + ca.if_else(last, task.terminal.symbolic(*end), 0)
+        sound = finite(column(x, cost))
+        program.write(
+            "ends",
+            ca.if_else(sound, x[:-1], start[:-1]),
+            ca.if_else(sound, cost, math.inf),
+            task.margin_at(last, *end),
+        )
+    return program.compile()
+
+
+class _Transitions(NamedTuple):
+    """From each pair of input and grid point: (state, scenario, pair) ends, the mean cost and penalty."""
+
+    ends: Array
+    costs: Array
+    penalties: Array
+
+
+class Grid:
+    """Even points over a box, whose columns are the ends of the states and then of the inputs."""
+
+    def __init__(self, problem: Problem, box: Array, points: int, seed: int, threads: int) -> None:
+        self.problem, self.box, self.threads, self.key = problem, box, threads, random_key(seed, "dp")
+        states, inputs = len(problem.model.states), len(problem.model.inputs)
+        self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
+        self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
+        self.cost_range = 0.0  # of one period, over the grid
+        cells = math.prod(self.shape)
+        floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 2) + problem.periods * (inputs + 1))
+        checks.memory("The grid", floats, "Use fewer points.")
+        self.axes = [np.linspace(low, high, size) for low, high, size in zip(*box, self.shape + self.choices)]
+        pairs = np.array(np.meshgrid(*self.axes[states:], *self.axes[:states], indexing="ij")).reshape(
+            states + inputs, -1
+        )
+        self.arrays = {
+            "u": pairs[:inputs],
+            "x": np.vstack([pairs[inputs:], np.zeros(pairs.shape[1])]),
+        }
+
+    @lazy
+    def _stable(self) -> Array:
+        return self.problem.stable(self.arrays["x"][:-1, : math.prod(self.shape)], self.problem.table.step[0])
+
+    def solve(self, penalty: float = 0, softness: float = 1, tick: Progress = silent) -> Tabulated:
+        """Run the recursion backwards, with a penalty on each period's margin above zero."""
+        problem, states = self.problem, len(self.shape)
+        values, policy = [np.zeros(self.shape)], []
+        transitions = functools.lru_cache(1)(functools.partial(self._transitions, penalty=penalty, softness=softness))
+        for period in reversed(range(problem.periods)):
+            # The transitions of the first period serve all, unless something depends on time.
+            model = 0 if problem.steady and period < problem.periods - 1 else period
+            ends, costs, penalties = transitions(model)
+            worth = math.exp(-problem.cost.discount * (problem.edges[period + 1] - problem.edges[period]))
+            ahead = interpolate(values[-1], self.box[:, :states], ends).mean(axis=0)
+            value, inputs = self._minimum((costs + penalties + worth * ahead).reshape(*self.choices, -1))
+            values.append(value.reshape(self.shape))
+            policy.append(inputs.reshape(-1, *self.shape))
+            tick(1)
+        tables = {"values": np.array(values[:0:-1]), "policy": np.array(policy[::-1])}
+        return Tabulated(box=self.box[:, :states], **tables, **fields_for(problem, "dp"))
+
+    def _transitions(self, period: int, penalty: float, softness: float) -> _Transitions:
+        problem, steps = self.problem, self.problem.table[period : period + 1]
+        noise = scenarios(problem.scheme.sampler, self.scenarios, steps.total_steps, steps.pieces[0], self.key)
+        arrays = self.arrays | {
+            "p": problem.values(steps.start[0]),
+            "intervals": steps.records,
+            "last": [period == problem.periods - 1],
+            **scenario_arrays(noise),
+        }
+        options = {
+            "records": {"ends": self.scenarios},
+            "threads": self.threads,
+            "rounds": self.scenarios * steps.total_steps,
+        }
+        ends = _kernel(problem.scheme, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
+        costs = ends[-2].mean(axis=0)
+        # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
+        if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():
+            raise NumericalError(
+                f"No transition from time {steps.start[0]:.12g} has a finite cost. "
+                "Use a smaller step, or check the cost."
+            )
+        costs[~sound], ends[:-2, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
+        self.cost_range = float(np.ptp(costs))
+        margins = np.clip(np.nan_to_num(ends[-1]), -100 * softness, 1e6 * softness)
+        return _Transitions(
+            ends[:-2],
+            costs,
+            penalty * softness * np.logaddexp(0, margins / softness).mean(axis=0) if penalty else 0 * costs,
+        )
+
+    def _minimum(self, totals: Array) -> tuple[Array, Array]:
+        """Return the least total at each point and its input, refined by a parabola along each input."""
+        cells = np.arange(totals.shape[-1])
+        best = np.unravel_index(totals.reshape(-1, len(cells)).argmin(axis=0), self.choices)
+        value, inputs = totals[(*best, cells)], []
+        for axis, (index, candidates) in enumerate(zip(best, self.axes[len(self.shape) :])):
+            middle = np.clip(index, 1, len(candidates) - 2)
+            left, centre, right = (
+                totals[(*best[:axis], middle + side, *best[axis + 1 :], cells)] for side in (-1, 0, 1)
+            )
+            slope, bend = (right - left) / 2, left + right - 2 * centre
+            place = np.where(bend > 0, np.clip(-slope / np.where(bend > 0, bend, 1), -1, 1), index - middle)
+            value = value + slope * (place - (index - middle)) + bend / 2 * (place**2 - (index - middle) ** 2)
+            inputs.append(np.interp(middle + place, np.arange(len(candidates)), candidates))
+        return value, np.array(inputs)

@@ -1,0 +1,74 @@
+"""The controller that dynamic programming gives: tables on a grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine import checks
+from ...engine.checks import Array, Vector
+from ..controller import Controller
+
+
+def interpolate(table: Array, box: Array, x: Array) -> Array:
+    """Return a grid's multilinear values at (state, ...) points. Outside the box, the nearest edge counts."""
+    from scipy.ndimage import map_coordinates
+
+    places = [(values - low) * ((size - 1) / (high - low)) for values, low, high, size in zip(x, *box, table.shape)]
+    return map_coordinates(table, places, order=1, mode="nearest")
+
+
+@dataclass(kw_only=True, eq=False)
+class Tabulated(Controller):
+    """The best input and the cost to go, on a grid for each period.
+
+    Attributes
+    ----------
+    box, policy, values : ndarray
+        The grid's ends and its tables. They may change.
+    """
+
+    kind = "tabulated"
+
+    box: Array = field(repr=False)
+    policy: Array = field(repr=False)  # (period, input, *grid)
+    values: Array = field(repr=False)  # (period, *grid)
+
+    def value(self, t: float, x: Vector) -> Array:
+        """Return the expected cost from time t on, discounted to that time. It includes the constraints' penalty.
+
+        Parameters
+        ----------
+        t : float
+        x : array_like or mapping
+            One state, or (point, state).
+
+        Returns
+        -------
+        float or ndarray
+        """
+        values = interpolate(self.values[self._period_at(checks.number("t", t))], self.box, self._cloud(x).T)
+        return values if np.ndim(cast(ArrayLike, x)) == 2 else values[0]
+
+    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+        u = np.array([interpolate(table, self.box, cloud[0]) for table in self.policy[self._period_at(t)]])
+        return np.clip(u, *self.bounds), None
+
+    def stored(self) -> dict[str, Any]:
+        return {"box": self.box, "policy": self.policy, "values": self.values}
+
+    @classmethod
+    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
+        box, policy, values = content["box"], content["policy"], content["values"]
+        periods, inputs, states = len(common["times"]) - 1, len(common["inputs"]), len(common["states"])
+        fits = (
+            policy.shape == (periods, inputs, *values.shape[1:])
+            and len(values) == periods
+            and values.ndim == 1 + states
+        )
+        if not fits or box.shape != (2, states) or not (np.isfinite(box).all() and (box[0] < box[1]).all()):
+            raise ValueError("the tables do not fit their grid")
+        return cls(box=box, policy=policy, values=values, **common)

@@ -1,0 +1,126 @@
+"""Translate a program's statements to LLVM, one vector lane per path.
+
+The result is ``entry(table, first, last)``, which runs the paths from `first` to `last`. The table holds
+the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides count doubles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..statements import Assign, Draw, Expression, Loop, Port, Read, Statement, Write
+from . import elementary
+from .ir import LANES, Function, Slot, Value
+from .normals import BATCH
+
+HEADER = ("stop", "generator", "key", "stream", "first_path")
+PORT_WORDS = ("address", "records", "record_stride", "item_stride", "path_stride")
+# Totals are kept per block of paths and added in order, so they do not depend on the threads.
+BLOCK = 256
+
+
+def generate(statements: list[Statement], ports: dict[str, Port], variables: int, firm_zero: bool) -> str:
+    """Return the LLVM module for a program."""
+    return _Generator(statements, ports, variables, firm_zero).function.text()
+
+
+def _largest_draw(statements: list[Statement]) -> int:
+    draws = [len(statement.slots) for statement in statements if isinstance(statement, Draw)]
+    inner = [_largest_draw(statement.body) for statement in statements if isinstance(statement, Loop)]
+    return max([0, *draws, *inner])
+
+
+class _Generator:
+    def __init__(self, statements: list[Statement], ports: dict[str, Port], variables: int, firm_zero: bool) -> None:
+        function = self.function = Function("ptr %table, i64 %first, i64 %last")
+        self.ports = ports
+        self.apply = elementary.apply_with_firm_zero if firm_zero else elementary.apply
+        self.table = Value(function, "ptr", 0, "%table")
+        self.header = self._words(HEADER, 0)
+        self.arrays = {
+            name: self._words(PORT_WORDS, len(HEADER) + index * len(PORT_WORDS)) for index, name in enumerate(ports)
+        }
+        self.variables = [function.slot("double", LANES) for _ in range(variables)]
+        self.cursors = {name: function.slot("i64") for name in ports}
+        self.ring_size = 1 << (_largest_draw(statements) + BATCH - 1).bit_length()
+        self.ring = function.slot("double", LANES, self.ring_size).pointer
+        self.used, self.generated = function.slot("i64"), function.slot("i64")
+
+        next_path, last = function.slot("i64"), Value(function, "i64", 0, "%last")
+        next_path.store(Value(function, "i64", 0, "%first"))
+        with function.forever() as self.finish:
+            self.path = next_path.load()
+            function.leave_unless(self.path < last, self.finish)
+            self.mask = self.path.spread() + function.integers(list(range(LANES))) < last.spread()
+            for counter in (*self.cursors.values(), self.used, self.generated):
+                counter.store(0)
+            self._block(statements)
+            next_path.store(self.path + LANES)
+
+    def _words(self, names: tuple[str, ...], offset: int) -> dict[str, Value]:
+        return {name: self.table.at(offset + index, "i64").load() for index, name in enumerate(names)}
+
+    def _block(self, statements: list[Statement]) -> None:
+        for statement in statements:
+            match statement:
+                case Assign(slots, values):
+                    for slot, value in zip(slots, self._evaluate(values)):
+                        self.variables[slot].store(value)
+                case Draw(slots):
+                    self._draw(slots)
+                case Read(name, slots):
+                    shared = self.ports[name].kind == "shared"
+                    for slot, place in zip(slots, list(self._next_record(name))):
+                        self.variables[slot].store(place.load().spread() if shared else place.load(self.mask))
+                case Write(name, values):
+                    for value, place in zip(self._evaluate(values), list(self._next_record(name))):
+                        if self.ports[name].kind == "total":
+                            place.store(place.load() + self.mask.choose(value, 0))
+                        else:
+                            place.store(value, self.mask)
+                case Loop():
+                    self._loop(statement)
+
+    def _evaluate(self, expression: Expression) -> list[Value]:
+        inputs = [self.variables[slot].load() for slot in expression.slots]
+        return expression.formula.interpret(
+            inputs, lambda number: self.function.constant("double", LANES, number), self.apply
+        )
+
+    def _loop(self, loop: Loop) -> None:
+        with self.function.forever() as after:
+            holds = self._evaluate(loop.condition)[0].differs(0)
+            self.function.leave_unless(holds.lane(0) if loop.shared else (holds & self.mask).any(), after)
+            stop = self.table.at(HEADER.index("stop"), "i64").load(volatile=True)
+            self.function.leave_unless(stop.equals(0), self.finish)
+            self._block(loop.body)
+
+    def _next_record(self, name: str) -> Iterator[Slot]:
+        port, array, cursor = self.ports[name], self.arrays[name], self.cursors[name].load()
+        self.cursors[name].store((cursor + 1 < array["records"]).choose(cursor + 1, 0))
+        path = self.path / BLOCK if port.kind == "total" else self.path
+        start = cursor * array["record_stride"] + path * array["path_stride"]
+        address, width = array["address"].cast("inttoptr", "ptr"), 0 if port.kind == "shared" else LANES
+        for item in range(port.size):
+            yield address.at(start + array["item_stride"] * item, width=width)
+
+    def _draw(self, slots: tuple[int, ...]) -> None:
+        function, header = self.function, self.header
+
+        def in_ring(position: Value) -> Slot:
+            return self.ring.at((position & (self.ring_size - 1)) * LANES, width=LANES)
+
+        used = self.used.load()
+        with function.forever() as enough:
+            generated = self.generated.load()
+            function.leave_unless(generated < used + len(slots), enough)
+            start, path = generated & -BATCH, self.path + header["first_path"]
+            # A filter's row may need only a few normals, so an early batch is first made by half.
+            whole = (start > BATCH) | (used + len(slots) > start + BATCH // 2)
+            arguments = (in_ring(start).pointer, header["key"], header["stream"], path, start, whole)
+            generator = header["generator"].cast("inttoptr", "ptr")
+            function.do(f"call void {generator.name}({', '.join(map(str, arguments))})")
+            self.generated.store(whole.choose(start + BATCH, start + BATCH // 2))
+        for offset, slot in enumerate(slots):
+            self.variables[slot].store(in_ring(used + offset).load())
+        self.used.store(used + len(slots))

@@ -1,0 +1,155 @@
+"""A small language for what happens along one path: variables, loops, normals, reads and writes.
+
+Schemes, filters and controllers describe their work here with CasADi expressions, and need not know how
+it is vectorised or threaded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..caching import built_once
+from ..checks import Array
+from .formula import Formula, Symbolic, ca, column, entries, symbols
+from .llvm.codegen import generate
+from .llvm.kernel import Kernel
+from .statements import Assign, Draw, Expression, Loop, Port, Read, Statement, Write
+
+
+class Program:
+    """Statements that every path runs on its own.
+
+    Arrays are named sequences of records. Each read or write moves on to the array's next record, and
+    starts again after the last one.
+
+    Parameters
+    ----------
+    tangents : bool
+        Carry a directional derivative beside each variable (forward-mode differentiation).
+    firm_zero : bool
+        Make zero times infinity zero, so that derivatives survive a branch that is not taken.
+    """
+
+    def __init__(self, tangents: bool = False, firm_zero: bool = False) -> None:
+        self._tangents: dict[int, Symbolic] | None = {} if tangents else None
+        self._firm_zero = firm_zero
+        self._slots: dict[int, int] = {}
+        self._symbols: list[Symbolic] = []  # keeps alive the addresses that key the dicts above
+        self._ports: dict[str, Port] = {}
+        self._block: list[Statement] = []
+
+    def variable(self, value: Any, constant: bool = False) -> Symbolic:
+        """Return a new variable that starts at `value`. A `constant` one has no derivative."""
+        value = ca.SX(value)
+        variable = ca.reshape(self._declare(value.numel()), value.shape)
+        if self._tangents is not None and not constant:
+            self._tangents.update(zip(_keys(variable), entries(self._declare(value.numel()))))
+        self.set((variable, value))
+        return variable
+
+    def set(self, *assignments: tuple[Symbolic, Any]) -> None:
+        """Assign values to variables, all at the same moment."""
+        targets = column(*(target for target, _ in assignments))
+        values = column(*(value for _, value in assignments))
+        assert targets.shape == values.shape
+        if self._tangents and (rows := [i for i, key in enumerate(_keys(targets)) if key in self._tangents]):
+            slopes = self.tangent(values[rows])
+            targets, values = column(targets, self.tangent(targets[rows])), column(values, slopes)
+        self._block.append(Assign(self._places(targets), self._expression(values)))
+
+    def tangent(self, value: Symbolic) -> Symbolic:
+        """Return the directional derivative of an expression; for a variable, it can be `set`."""
+        value, tangents = column(value), self._tangents or {}
+        moving = [symbol for symbol in ca.symvar(value) if symbol.element_hash() in tangents]
+        if not moving:
+            return ca.SX.zeros(value.numel())
+        seeds = column(*(tangents[symbol.element_hash()] for symbol in moving))
+        return ca.jtimes(value, column(*moving), seeds)
+
+    def read(self, name: str, size: int) -> Symbolic:
+        """Return the path's next record, from an array of shape (record, size, path)."""
+        return self._read(name, Port("read", size))
+
+    def shared(self, name: str, size: int) -> Symbolic:
+        """Return the next record of an array of shape (record, size), the same for all paths."""
+        return self._read(name, Port("shared", size))
+
+    def write(self, name: str, *values: Any) -> None:
+        """Append a record to an output of shape (record, size, path)."""
+        self._write(name, "write", column(*values))
+
+    def total(self, name: str, *values: Any) -> None:
+        """Append a record, summed over the paths, to an output of shape (record, size)."""
+        self._write(name, "total", column(*values))
+
+    def normals(self, count: int) -> Symbolic:
+        """Return the path's next independent standard normals."""
+        drawn = self._declare(count)
+        self._block.append(Draw(self._places(drawn)))
+        return drawn
+
+    @contextmanager
+    def loop(self, count: Any) -> Iterator[Symbolic]:
+        """Repeat the enclosed statements `count` times, the same for all paths. Yields 0, 1, ..."""
+        index = self.variable(0, constant=True)
+        with self.loop_while(index < count, shared=True):
+            yield index
+            self.set((index, index + 1))
+
+    @contextmanager
+    def loop_while(self, condition: Symbolic, shared: bool = False) -> Iterator[None]:
+        """Repeat while the condition holds. Unless it is `shared`, a path may get extra rounds."""
+        outer, self._block = self._block, []
+        yield
+        outer.append(Loop(self._expression(column(condition)), shared, self._block))
+        self._block = outer
+
+    def compile(self) -> Kernel:
+        """Return the program as a kernel."""
+        source = generate(self._block, self._ports, len(self._slots), self._firm_zero)
+        return Kernel(source, self._ports)
+
+    def _declare(self, size: int) -> Symbolic:
+        (vector,) = symbols(size)
+        self._symbols.append(vector)
+        for key in _keys(vector):
+            self._slots[key] = len(self._slots)
+        return vector
+
+    def _places(self, variables: Symbolic) -> tuple[int, ...]:
+        return tuple(self._slots[key] for key in _keys(variables))
+
+    def _expression(self, values: Symbolic) -> Expression:
+        used = column(*ca.symvar(values))
+        return Expression(Formula.of([used], values), self._places(used))
+
+    def _read(self, name: str, port: Port) -> Symbolic:
+        assert self._ports.setdefault(name, port) == port
+        record = self._declare(port.size)
+        self._block.append(Read(name, self._places(record)))
+        return record
+
+    def _write(self, name: str, kind: str, values: Symbolic) -> None:
+        port = Port(kind, values.numel())
+        assert self._ports.setdefault(name, port) == port
+        self._block.append(Write(name, self._expression(values)))
+
+
+def _keys(variables: Symbolic) -> list[int]:
+    return [entry.element_hash() for entry in entries(column(variables))]
+
+
+@built_once
+def _normals_kernel() -> Kernel:
+    program = Program()
+    with program.loop(program.shared("count", 1)):
+        program.write("normals", program.normals(1))
+    return program.compile()
+
+
+def standard_normals(count: int, paths: int, **selection: Any) -> Array:
+    """Return the first normals of each path, as (count, path). The options are those of a kernel."""
+    outputs = _normals_kernel()(paths, {"count": [count]}, records={"normals": count}, rounds=count, **selection)
+    return outputs["normals"][:, 0]

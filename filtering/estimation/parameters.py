@@ -1,0 +1,66 @@
+"""Free parameters, mapped to coordinates that have no bounds and no units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...engine import checks
+from ...engine.checks import Array
+from ...engine.errors import InputError
+from ...sde import Model
+from ...sde.model import interval
+
+Free = Sequence[str] | Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Logit for two bounds, logarithm for one, and asinh for none: a unit step is about a factor e."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    scale: Array
+    start: Array
+
+    @classmethod
+    def of(cls, model: Model, free: Free) -> Coordinates:
+        """Check the user's list or mapping. A guess on its bound is moved just inside."""
+        bounds: dict[str, Any] = (
+            dict(free)
+            if isinstance(free, Mapping)
+            else dict.fromkeys([free] if isinstance(free, str) else free, (None, None))
+        )
+        if not bounds:
+            raise InputError("No parameter is free. Name some or, in a model file, mark them with fit = true.")
+        guess = np.array([model.params[checks.choice("A free parameter", name, model.params)] for name in bounds])
+        lower, upper = np.array([interval(name, pair) for name, pair in bounds.items()]).T
+        for name, low, value, high in zip(bounds, lower, guess, upper):
+            if not low <= value <= high or low == high:
+                raise InputError(f"The guess {name} = {value:g} needs room within its bounds, {low:g} to {high:g}.")
+        scale = np.where(guess == 0, 1, np.abs(guess))
+        margin = 0.01 * np.minimum(scale, upper - lower)
+        guess = np.where(guess == lower, lower + margin, np.where(guess == upper, upper - margin, guess))
+        above, below = (np.where(np.isfinite(room), room, 1) for room in (guess - lower, upper - guess))
+        start = np.where(np.isfinite(lower) | np.isfinite(upper), np.log(above / below), np.asinh(guess / scale))
+        return cls(tuple(bounds), lower, upper, scale, start)
+
+    def values(self, z: Array) -> tuple[Array, Array]:
+        """Return the parameters, and their derivatives by the coordinates."""
+        low, high, z = np.isfinite(self.lower), np.isfinite(self.upper), np.clip(z, -300, 300)
+        lower, upper, grown = np.where(low, self.lower, 0), np.where(high, self.upper, 0), np.exp(z)
+        share, kinds = grown / (1 + grown), [low & high, low, high]
+        values = np.select(
+            kinds, [lower + (upper - lower) * share, lower + grown, upper - 1 / grown], self.scale * np.sinh(z)
+        )
+        return values, np.select(
+            kinds, [(upper - lower) * share / (1 + grown), grown, 1 / grown], self.scale * np.cosh(z)
+        )
+
+    def named(self, z: Array) -> dict[str, float]:
+        """Return the parameters by name."""
+        return dict(zip(self.names, self.values(z)[0].tolist()))

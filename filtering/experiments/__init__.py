@@ -1,0 +1,1 @@
+"""Simulated logs, and Monte Carlo studies of a filter."""

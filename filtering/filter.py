@@ -1,0 +1,223 @@
+"""What all filters offer their users: a run over a log, or one reading at a time."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..engine import checks
+from ..engine.checks import Array, Vector
+from ..engine.errors import InputError, warn
+from ..engine.progress import progress_bar
+from ..engine.storage import PathLike
+from ..sde import Model
+from ..sde.timeline import Inputs
+from . import checkpoints, diagnostics
+from .estimate import Estimate
+from .recursion import Pass, Recursion
+from .rows import by_name, forecast_inputs, log_arrays
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Filter:
+    """What every filter can do. Construct one of its subclasses.
+
+    Parameters
+    ----------
+    recursion : Recursion
+        The mathematics of this kind of filter, which a subclass supplies. It stays as an attribute, through
+        which closed loops and `fit` use the filter, and may change.
+    """
+
+    def __init__(self, recursion: Recursion) -> None:
+        self.recursion = recursion
+        self._at_prior = recursion.first_memory()
+        self._memory = self._at_prior
+
+    @property
+    def model(self) -> Model:
+        """The model, with its parameter values."""
+        return self.recursion.model
+
+    @property
+    def time(self) -> float | None:
+        """Where the filter stands. None before the first reading, if the prior has no `start`."""
+        return self._memory["time"]
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the state at that time."""
+        return self._memory["mean"].copy()
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the state at that time."""
+        return self._memory["cov"].copy()
+
+    @property
+    def innovations(self) -> Array:
+        """The last readings less their predictions, in standard deviations."""
+        return self._memory["innovations"].copy()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-density of all readings so far."""
+        return self._memory["log_likelihood"]
+
+    def samples(self, count: int) -> Array:
+        """Return states of equal weight that stand for the belief. They are spread evenly, not at random.
+
+        Parameters
+        ----------
+        count : int
+            How many. One sample is the mean.
+
+        Returns
+        -------
+        ndarray, shape (count, state)
+        """
+        count = checks.count("count", count)
+        return self.mean[None] if count == 1 else self.recursion.samples(self._memory, count)
+
+    def reset(self) -> None:
+        """Go back to the prior."""
+        self._memory = self._at_prior
+
+    def with_params(self, **values: float) -> Self:
+        """Return this filter with other parameter values, at the prior. Nothing is compiled again.
+
+        Parameters
+        ----------
+        **values : float
+            The new values, by name.
+
+        Returns
+        -------
+        Filter
+        """
+        changed = copy.copy(self)
+        Filter.__init__(changed, self.recursion.varied(values))
+        return changed
+
+    def run(
+        self, log: pandas.DataFrame, *, smooth: bool = False, restart: bool = True, progress: bool = False
+    ) -> Estimate:
+        """Filter a log. The filter then stands at its last row.
+
+        Parameters
+        ----------
+        log : DataFrame
+            Indexed by time, with a column for each sensor and input, as from `files.read_log`.
+        smooth : bool
+            Let later readings improve each row's estimate too.
+        restart : bool
+            Begin at the prior. If False, go on from where the filter stands.
+        progress : bool
+            Show a progress bar on a terminal.
+
+        Returns
+        -------
+        Estimate
+        """
+        arrays = log_arrays(self.model, self.recursion.sensors, log)
+        checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 6, "Filter the log in parts.")
+        with progress_bar(progress, len(log), "Filtering") as tick:
+            taken = self.recursion.take(self._at_prior if restart else self._memory, *arrays, smooth, tick)
+        self._memory = taken.memory
+        estimate = self.recursion.estimate(taken, smooth)
+        warn(estimate.warnings)
+        return estimate
+
+    def update(self, time: float, readings: Vector | None = None, inputs: Vector | None = None) -> Array:
+        """Take one row of a log.
+
+        Parameters
+        ----------
+        time : float
+            No earlier than the last one. It may repeat, to add a reading or to change an input.
+        readings : mapping or array_like, optional
+            By sensor name, or in the sensors' order. Leave out a blank, or give NaN.
+        inputs : mapping or array_like, optional
+            The inputs from this time on, which these readings see too. Those left out stay as they are.
+
+        Returns
+        -------
+        ndarray
+            The mean of the state.
+        """
+        recursion = self.recursion
+        given = by_name("inputs", inputs, self.model.inputs)
+        if self._memory["inputs"] is not None:
+            given = np.where(np.isnan(given), self._memory["inputs"], given)
+        if np.isnan(given).any():
+            raise InputError(f"The first update needs a value for each of the inputs {list(self.model.inputs)}.")
+        values = by_name("readings", readings, recursion.sensors.names)
+        times = np.array([checks.number("time", time)])
+        self._memory, rows, track = recursion.take(self._memory, times, given[None], values[None])
+        warn(diagnostics.incidents(recursion.sensors, rows, track, recursion.settings(self._memory).get("particles")))
+        return self.mean
+
+    def forecast(self, times: ArrayLike, inputs: Inputs | None = None) -> Estimate:
+        """Predict the state at later times. The filter stays where it is.
+
+        Parameters
+        ----------
+        times : array_like
+        inputs : DataFrame, mapping or array_like, optional
+            As for `sde.simulate`, but inputs that are left out keep their last values.
+
+        Returns
+        -------
+        Estimate
+        """
+        times = checks.times("times", times)
+        edges, values = forecast_inputs(self.model, self.time, self._memory["inputs"], times, inputs)
+        blanks = np.full((len(edges), len(self.recursion.sensors.names)), np.nan)
+        memory, rows, track = self.recursion.take(self._memory, edges, values, blanks)
+        wanted = np.isin(edges, times)
+        estimate = self.recursion.estimate(Pass(memory, rows.part(wanted), track.part(wanted)))
+        warn(estimate.warnings)
+        return estimate
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, from which `resume` goes on with exactly the same results.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        checkpoints.save(path, self._identity(), self.recursion.checkpoint(self._memory))
+
+    def resume(self, path: PathLike) -> Self:
+        """Take up a checkpoint.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file that a filter of the same kind, model, sensors and size wrote.
+
+        Returns
+        -------
+        Filter
+            This filter.
+        """
+        template = self.recursion.checkpoint(self._memory) | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
+        self._memory = checkpoints.load(path, self._identity(), template)
+        return self
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what must agree for a checkpoint to mean the same."""
+        settings = self.recursion.settings(self._memory)
+        return {
+            "method": self.recursion.method,
+            "params": self.model.params,
+            "states": list(self.model.states),
+            "inputs": list(self.model.inputs),
+            "sensors": list(self.recursion.sensors.names),
+            **{name: settings[name] for name in ("order", "accuracy", "particles") if name in settings},
+        }

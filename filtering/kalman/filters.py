@@ -1,0 +1,64 @@
+"""The extended and the unscented Kalman filter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...sde import Model
+from ..filter import Filter
+from ..prior import Prior
+from ..sensors import Sensor
+from .recursion import GAUSSIAN_TOLERANCE, KalmanRecursion
+
+
+class GaussianFilter(Filter):
+    """What the extended and the unscented filter share."""
+
+    _method = "ekf"
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Sequence[Sensor] | Sensor,
+        prior: Prior,
+        *,
+        order: float | None = None,
+        step: float | None = None,
+        tolerance: float = GAUSSIAN_TOLERANCE,
+    ) -> None:
+        super().__init__(KalmanRecursion(self._method, model, sensors, prior, order, step, tolerance))
+
+
+class ExtendedKalmanFilter(GaussianFilter):
+    """The Kalman filter of the model's linearisation about the mean. It is exact for a linear model.
+
+    Noise that depends on the state is averaged over the belief. Bounds clip the mean.
+
+    Parameters
+    ----------
+    model : sde.Model
+    sensors : sequence of Sensor
+        They must be Gaussian.
+    prior : Prior
+    order : {0.5, 1.0, 1.5, 2.0}, optional
+        Predict with the mean and covariance of this scheme's step. By default the moment equations are
+        integrated with a fourth-order rule, which is more accurate for the same work.
+    step : float, optional
+        The longest step. By default steps adapt.
+    tolerance : float
+        The error of an adaptive step, in standard deviations of the belief.
+    """
+
+
+class UnscentedKalmanFilter(GaussianFilter):
+    """A Kalman filter that linearises through sigma points, so it feels curvature across the belief.
+
+    It costs about as many times more than the extended filter as there are states.
+
+    Parameters
+    ----------
+    model, sensors, prior, order, step, tolerance
+        As for `ExtendedKalmanFilter`.
+    """
+
+    _method = "ukf"

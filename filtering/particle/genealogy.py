@@ -1,0 +1,71 @@
+"""Smoothing by the ancestry of the particles."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.checks import Array
+from ..algebra import weighted_moments
+from ..rows import Track
+
+_REMEMBERED_FLOATS = 2**26
+_MOST_LAG = 200
+
+
+def longest_lag(floats_per_row: int) -> int:
+    """Return how many past clouds a smoother may keep."""
+    return min(max(_REMEMBERED_FLOATS // floats_per_row, 2), _MOST_LAG)
+
+
+@dataclass
+class _Generation:
+    row: int
+    x: Array
+    ancestors: Array  # of each present particle
+
+
+class Genealogy:
+    """Estimates a past row from the ancestors of the present particles, so it needs no transition density.
+
+    Resampling thins out the ancestors. A row is settled at the last moment at which enough are left.
+    """
+
+    def __init__(self, track: Track, particles: int) -> None:
+        self._track = track
+        self._enough = min(2 * particles**0.5, particles / 4)
+        self._lag = longest_lag(particles * (track.mean.shape[1] + 1))
+        self._open: deque[_Generation] = deque()
+        self._weights = np.ones(particles)
+        self._rows = self._unsmoothed = 0
+
+    def extend(self, parents: Array | None, x: Array, weights: Array) -> None:
+        """Add a row's cloud, which descends from these parents if the filter resampled."""
+
+        def inherited(generation: _Generation) -> Array:
+            return generation.ancestors if parents is None else generation.ancestors[parents]
+
+        while self._open:
+            shares = np.bincount(inherited(self._open[0]), weights)
+            if len(self._open) < self._lag and shares.sum() ** 2 >= self._enough * (shares @ shares):
+                break
+            self._unsmoothed += len(self._open) == 1
+            self._settle(self._open.popleft())
+        for generation in self._open:
+            generation.ancestors = inherited(generation)
+        self._open.append(_Generation(self._rows, x, np.arange(len(weights))))
+        self._weights, self._rows = weights, self._rows + 1
+
+    def finish(self) -> None:
+        """Settle the remaining rows."""
+        while self._open:
+            self._settle(self._open.popleft())
+        if self._unsmoothed:
+            self._track.warnings.append(
+                f"{self._unsmoothed} of {self._rows} rows keep their filtered estimate, because too few of their "
+                "particles outlived the next reading. Use more particles, or smooth with a Gaussian filter."
+            )
+
+    def _settle(self, generation: _Generation) -> None:
+        shares = np.bincount(generation.ancestors, self._weights, minlength=len(self._weights))
+        self._track.mean[generation.row], self._track.cov[generation.row] = weighted_moments(generation.x, shares)

@@ -1,0 +1,175 @@
+"""The interface between a kind of filter and all that uses it: `Filter`, closed loops, fitting and studies."""
+
+from __future__ import annotations
+
+import abc
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ..engine.checks import Array
+from ..engine.compiler import random_key
+from ..engine.errors import InputError, NumericalError
+from ..engine.progress import Progress, silent
+from ..sde import Model
+from ..sde.model import model_arguments
+from . import diagnostics
+from .estimate import Estimate, estimate_from
+from .prior import Prior, TracedPrior
+from .rows import LogRows, Track
+from .sensors import Sensor, SensorBank
+
+# All that a filter remembers, and hence what a checkpoint holds. Its arrays are never changed in place,
+# so a failed call loses nothing and a shallow copy is a separate filter.
+Memory = dict[str, Any]
+
+
+class Pass(NamedTuple):
+    """A pass through some rows: the memory after them, the rows, and the output for each."""
+
+    memory: Memory
+    rows: LogRows
+    track: Track
+
+
+class Observers(Protocol):
+    """One filter for each of many closed loops."""
+
+    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+        """Take the readings at t, after inputs held since `before`.
+
+        Return the (state, loop) means and (sample, state, loop) samples, with NaN for a filter that failed.
+        """
+        ...
+
+
+class Recursion(abc.ABC):
+    """The mathematics of one kind of filter. It keeps no belief: that is in the `Memory` that it is given."""
+
+    method: str
+    # Whether many closed loops run as the paths of one kernel, and so are cheap.
+    batched: ClassVar[bool] = False
+
+    def __init__(self, model: Model, sensors: Sequence[Sensor] | Sensor, prior: Prior) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model.")
+        self.model = model
+        self.sensors = SensorBank.of(model, sensors)
+        self.prior = TracedPrior.of(model, prior)
+        self.seed = 0
+
+    @abc.abstractmethod
+    def own_memory(self) -> Memory:
+        """Return what this kind of filter remembers at the prior, beyond what all do."""
+
+    @abc.abstractmethod
+    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
+        """Take the belief through the rows, and update this kind's entries of the memory."""
+
+    @abc.abstractmethod
+    def settings(self, memory: Memory) -> dict[str, Any]:
+        """Return the settings that an estimate reports."""
+
+    @abc.abstractmethod
+    def samples(self, memory: Memory, count: int) -> Array:
+        """Return (sample, state) states of equal weight that stand for the belief."""
+
+    def warnings(self, memory: Memory) -> list[str]:
+        """Return warnings that the track does not show."""
+        return []
+
+    def checkpoint(self, memory: Memory) -> Memory:
+        """Return the memory, with every array at its full shape."""
+        return memory
+
+    def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
+        """Return fresh filters for the closed loops from `first` on."""
+        return _OneByOne([self.varied(seed=random_key(seed, f"loop {first + n}")) for n in range(count)])
+
+    def varied(self, params: Mapping[str, float] | None = None, seed: int | None = None) -> Self:
+        """Return a copy with other parameter values or another seed. Nothing is compiled again."""
+        changed = copy.copy(self)
+        changed.model = self.model.with_params(**params) if params else self.model
+        changed.seed = self.seed if seed is None else seed
+        return changed
+
+    def first_memory(self) -> Memory:
+        """Return the memory at the prior."""
+        mean, cov = self.prior.moments(self.model)
+        self.sensors.require_noise(model_arguments(self.model, 0, mean, None))
+        return {
+            "time": self.prior.time,
+            "inputs": None,
+            "mean": mean,
+            "cov": cov,
+            "innovations": np.full(len(self.sensors.names), np.nan),
+            "log_likelihood": 0.0,
+            **self.own_memory(),
+        }
+
+    def take(
+        self,
+        memory: Memory,
+        times: Array,
+        inputs: Array,
+        readings: Array,
+        smooth: bool = False,
+        tick: Progress = silent,
+    ) -> Pass:
+        """Go through some rows from this memory, which is left as it is."""
+        memory = dict(memory)
+        rows = LogRows.after(self.model, memory["time"], memory["inputs"], times, inputs, readings)
+        track = self.process(memory, rows, smooth, tick)
+        memory |= {
+            "time": float(times[-1]),
+            "inputs": inputs[-1].copy(),
+            "mean": track.mean[-1].copy(),
+            "cov": track.cov[-1].copy(),
+            "innovations": track.innovations[-1].copy(),
+            "log_likelihood": memory["log_likelihood"] + float(track.log_likelihoods.sum()),
+        }
+        return Pass(memory, rows, track)
+
+    def estimate(self, taken: Pass, smoothed: bool = False) -> Estimate:
+        """Return a pass as a result, with warnings that have not been issued yet."""
+        memory, rows, track = taken
+        settings = self.settings(memory)
+        incidents = diagnostics.incidents(self.sensors, rows, track, settings.get("particles"))
+        warnings = (*self.warnings(memory), *track.warnings, *incidents, *diagnostics.misfits(self.sensors, track))
+        labels = {"names": self.model.states, "sensors": self.sensors.names, "method": self.method}
+        return estimate_from(rows, track, smoothed=smoothed, warnings=warnings, **labels, **settings)
+
+    def plant_sensors(self, plant: Model, sensors: Sequence[Sensor] | None) -> SensorBank:
+        """Return the sensors that make simulated readings of a plant: the filter's own, unless others are given."""
+        if self.model.inputs != plant.inputs:
+            raise InputError(f"The filter has the inputs {self.model.inputs}, but the plant has {plant.inputs}.")
+        if sensors is None and (self.model.states, list(self.model.params)) != (plant.states, list(plant.params)):
+            raise InputError("The plant has other states or parameters than the filter's model. Give its own sensors.")
+        bank = self.sensors if sensors is None else SensorBank.of(plant, sensors)
+        if bank.names != self.sensors.names:
+            raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {self.sensors.names}.")
+        return bank
+
+
+class _OneByOne:
+    """Closed loops whose filters run one after another."""
+
+    def __init__(self, recursions: list[Recursion]) -> None:
+        self._recursions = recursions
+        self._memories = [recursion.first_memory() for recursion in recursions]
+
+    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+        shape = len(self._recursions[0].model.states), len(self._recursions)
+        means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
+        for loop, recursion in enumerate(self._recursions):
+            memory = self._memories[loop] | {"time": before, "inputs": held[:, loop]}
+            try:
+                memory = recursion.take(memory, np.array([t]), held[None, :, loop], readings[None, :, loop]).memory
+            except NumericalError:
+                continue  # the NaN makes the evaluation count this loop as failed
+            self._memories[loop] = memory
+            means[:, loop] = memory["mean"]
+            cloud[..., loop] = memory["mean"] if samples == 1 else recursion.samples(memory, samples)
+        return means, cloud

@@ -1,0 +1,1 @@
+"""Iterated Ito integrals from Fourier-Legendre series, as in Kuznetsov's paper."""

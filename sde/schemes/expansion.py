@@ -1,0 +1,127 @@
+"""Taylor-Ito expansions of every order from one rule: x + sum(coefficient(word) * I(word))."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.caching import built_once
+from ...engine.checks import MOST_TERMS, Array
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ...engine.errors import InputError
+from ...engine.floats import HUGE
+from ..dynamics import Dynamics
+from ..integrals.words import Term, Word, belongs
+
+ORDERS = (0.5, 1.0, 1.5, 2.0)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The terms that a model needs at one order.
+
+    `coefficients` is a formula of (t, x, u, du/dt, p) with one column for each term.
+    """
+
+    terms: tuple[Term, ...]
+    coefficients: Formula
+
+
+@built_once
+def taylor_expansion(dynamics: Dynamics, order: float) -> Expansion:
+    """Derive the expansion, without zero terms and with the words that commute gathered."""
+    if dynamics.noises ** (2 * order) > MOST_TERMS:
+        raise InputError(
+            f"Order {order} with {dynamics.noises} noises has more than {MOST_TERMS:,} terms. Use a lower order."
+        )
+    t, x, u, p = symbols(*dynamics.sizes)
+    (slope,) = symbols(u.numel())
+    point = [t, x, u, slope, p]
+    found = coefficients(dynamics, order, *point)
+    terms = _gather(list(found), Formula.of(point, column(*found.values())))
+    columns = ca.horzcat(ca.SX(x.numel(), 0), *(found[term[0]] for term in terms))
+    return Expansion(terms, Formula.of(point, columns, matrix=True))
+
+
+def coefficients(
+    dynamics: Dynamics, order: float, t: Symbolic, x: Symbolic, u: Symbolic, slope: Symbolic, p: Symbolic
+) -> dict[Word, Symbolic]:
+    """Apply each word's operators to the identity: L for the letter 0, and G_i for i."""
+    drift, noise = dynamics.drift.symbolic(t, x, u, p), dynamics.diffusion.symbolic(t, x, u, p)
+    (direction,) = symbols(x.numel())
+
+    def apply_g(letter: int, field: Symbolic) -> Symbolic:
+        return ca.jtimes(field, x, noise[:, letter - 1])
+
+    def apply_l(field: Symbolic) -> Symbolic:
+        flow = ca.jtimes(field, column(t, x, u), column(1, drift, dynamics.ramp(slope)))
+        curvature = ca.jtimes(ca.jtimes(field, x, direction), x, direction)
+        return flow + sum(ca.substitute(curvature, direction, noise[:, i]) for i in range(dynamics.noises)) / 2
+
+    found: dict[Word, Symbolic] = {}
+    level = {(): x}
+    while level:
+        longer = {
+            (letter, *word): ca.densify(apply_g(letter, field) if letter else apply_l(field))
+            for word, field in level.items()
+            for letter in range(dynamics.noises + 1)
+            if belongs((letter, *word), order)
+        }
+        level = {word: field for word, field in longer.items() if not field.is_zero()}
+        found |= level
+    return found
+
+
+def _gather(words: list[Word], fields: Formula) -> tuple[Term, ...]:
+    if not words:
+        return ()
+    values, sizes = (part.reshape(len(words), -1) for part in _fingerprints(fields))
+    by_letters: dict[Word, list[list[int]]] = defaultdict(list)
+    for index, word in enumerate(words):
+        groups = by_letters[tuple(sorted(word))]
+        for group in groups:
+            if (np.abs(values[index] - values[group[0]]) <= 1e-14 * (sizes[index] + sizes[group[0]])).all():
+                group.append(index)
+                break
+        else:
+            groups.append([index])
+    return tuple(tuple(words[index] for index in group) for groups in by_letters.values() for group in groups)
+
+
+def _fingerprints(formula: Formula) -> tuple[Array, Array]:
+    """Evaluate at random points, to find identities that hold for all states and parameters.
+
+    Every operation beyond arithmetic counts as a new unknown, so a branch or an underflow cannot fake
+    an identity. The second array bounds the size of what was added up, and hence the round-off.
+    """
+    random = np.random.default_rng(0)
+    decades = np.repeat([0.3, 3.0, 8.0], 8)
+
+    def unknown() -> tuple[Array, Array]:
+        value = 10 ** (decades * random.uniform(-1, 1, len(decades)))
+        return value, value
+
+    def constant(number: float) -> tuple[Array, Array]:
+        value = np.full(len(decades), number if math.isfinite(number) else 1.0)
+        return value, np.abs(value)
+
+    def apply(name: str, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
+        if name in ("sq", "twice", "inv", "neg"):
+            first = {"sq": operands[0], "twice": constant(2), "inv": constant(1), "neg": constant(-1)}[name]
+            return apply("div" if name == "inv" else "mul", first, operands[0])
+        if name not in ("add", "sub", "mul", "div"):
+            return unknown()
+        (a, a_size), (b, b_size) = operands
+        if name == "mul":
+            return a * b, a_size * b_size
+        if name == "div":
+            return a / b, a_size * b_size / b**2
+        return (a + b if name == "add" else a - b), a_size + b_size
+
+    with np.errstate(all="ignore"):
+        outputs = formula.interpret([unknown() for _ in range(sum(formula.sizes))], constant, apply)
+    values, sizes = np.array(outputs).transpose(1, 0, 2)
+    sound = np.isfinite(sizes).all(axis=0) & (sizes < HUGE).all(axis=0)
+    # With too few sound points, NaN keeps every word apart, which is always safe.
+    return (values[:, sound], sizes[:, sound]) if sound.sum() >= 4 else (values * np.nan, sizes * np.nan)

@@ -1,0 +1,112 @@
+"""The user's choice of order, step and accuracy, and the table of steps that follows from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ...engine import checks
+from ...engine.checks import Array
+from ...engine.errors import InputError
+from ..dynamics import Dynamics
+from ..integrals.truncation import least_pieces
+from ..timeline import Timeline
+from .expansion import ORDERS
+from .scheme import Scheme
+from .steps import StepTable
+from .taylor import TaylorScheme
+
+DEFAULT_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class PathAccuracy:
+    """Settings for ``accuracy="path"``; pass this object in place of the word.
+
+    Every integral's mean-square error is at most ``constant * h**(2 * order + 1)``, with all times
+    measured in `time_scale`.
+
+    Parameters
+    ----------
+    constant : float
+        The paper's C.
+    time_scale : float, optional
+        By default that of the model's fastest mode. Give 1 for the paper's rule in your own unit.
+    limit : int
+        The most normals for one step of one path. A plan that needs more is refused.
+    """
+
+    constant: float = 1.0
+    time_scale: float | None = None
+    limit: int = 10_000_000
+
+    def __post_init__(self) -> None:
+        checks.positive("constant", self.constant)
+        checks.count("limit", self.limit)
+        if self.time_scale is not None:
+            checks.positive("time_scale", self.time_scale)
+
+
+Accuracy = Literal["law", "path"] | PathAccuracy
+
+
+@dataclass(frozen=True)
+class Method:
+    """Checked settings. `path` is None for accuracy "law", and `step` is None until it is chosen."""
+
+    order: float
+    step: float | None
+    path: PathAccuracy | None
+    tolerance: float
+
+    @classmethod
+    def of(cls, order: Any, step: Any, accuracy: Any, tolerance: Any = DEFAULT_TOLERANCE) -> Method:
+        """Check the user's arguments."""
+        if checks.number("order", order) not in ORDERS:
+            raise InputError(f"order must be one of {ORDERS}, not {order!r}.")
+        if not isinstance(accuracy, PathAccuracy):
+            accuracy = PathAccuracy() if checks.choice("accuracy", accuracy, ("law", "path")) == "path" else None
+        step = None if step is None else checks.positive("step", step)
+        return cls(float(order), step, accuracy, checks.positive("tolerance", tolerance))
+
+    @property
+    def accuracy(self) -> str:
+        """Either "law" or "path"."""
+        return "path" if self.path else "law"
+
+    def scheme(self, dynamics: Dynamics) -> Scheme:
+        """Return the scheme for these dynamics."""
+        return TaylorScheme(dynamics, self.order, self.accuracy)
+
+    def time_scale(self, of_model: float) -> float:
+        """Return the unit in which Algorithm 1 measures time."""
+        return (self.path and self.path.time_scale) or of_model
+
+    def pieces(self, scheme: Scheme, longest: float, time_scale: float) -> int:
+        """Return the number of pieces for a run's longest step, or refuse it."""
+        sampler = scheme.sampler
+        if not self.path or not sampler.in_pieces:
+            return 1
+        relative = longest / self.time_scale(time_scale)
+        most = least_pieces(sampler.terms, sampler.area_q, self.order, self.path.constant, relative)
+        if most * sampler.normals > self.path.limit:
+            raise InputError(
+                f"Order {self.order} on the path at step {longest:.3g} needs {most * sampler.normals:.3g} "
+                f"normals a step, and the limit is {self.path.limit:.3g}. Use a longer step, a lower order, "
+                "accuracy 'law' if only the distribution matters, or a PathAccuracy with a larger constant or limit."
+            )
+        return most
+
+    def table(self, scheme: Scheme, timeline: Timeline, step: Array | float, time_scale: float) -> StepTable:
+        """Return equal steps of at most `step` in each interval of the timeline."""
+        counts = timeline.counts(step)
+        lengths = np.diff(timeline.edges) / counts
+        pieces = share_of_pieces(self.pieces(scheme, lengths.max(), time_scale), lengths, lengths.max())
+        return StepTable(timeline.edges[:-1], lengths, counts, pieces, timeline.inputs, timeline.slopes)
+
+
+def share_of_pieces(pieces: int, length: Any, longest: float) -> Any:
+    """Return the pieces of a shorter step, which need be no shorter than those of the longest."""
+    return np.ceil(pieces * length / longest * (1 - 1e-12))

@@ -1,0 +1,1 @@
+"""Simulation of many paths, and its results."""

@@ -1,0 +1,91 @@
+"""The results of a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...engine import plotting
+from ...engine.checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulated:
+    """The settings that every result of a simulation reports."""
+
+    times: Array = field(repr=False)
+    names: tuple[str, ...]
+    order: float
+    accuracy: str
+    step: float
+    steps: int
+    time_scale: float
+    seed: int | None
+    bounded_steps: int
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Paths(Simulated):
+    """Simulated paths.
+
+    Attributes
+    ----------
+    times : ndarray, shape (time,)
+    states : ndarray, shape (path, time, state)
+    names : tuple of str
+    order : float
+    accuracy : {"law", "path"}
+    step : float
+        The longest step taken.
+    steps : int
+        The number of steps on each path.
+    time_scale : float
+        The time scale of the model's fastest mode at the start.
+    seed : int or None
+        Repeats the run. None for given increments.
+    bounded_steps : int
+        How many steps, on all paths together, were clipped or fell back to Euler's.
+    warnings : tuple of str
+    """
+
+    states: Array = field(repr=False)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return the states as columns, indexed by path and time.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas
+
+        index = pandas.MultiIndex.from_product([range(len(self.states)), self.times], names=["path", "time"])
+        return pandas.DataFrame(self.states.reshape(-1, len(self.names)), index, list(self.names))
+
+    def plot(self) -> Figure:
+        """Return a figure of the first paths and, for many, the median with a 90% band.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        figure, axes = plotting.panels(self.names, f"Simulated paths, order {self.order} ({self.accuracy})")
+        many = len(self.states) >= 20
+        for axis, values in zip(axes, self.states.transpose(2, 1, 0)):
+            axis.plot(self.times, values[:, : 5 if many else 20], linewidth=0.7, color="0.5" if many else None)
+            if many:
+                middle, lower, upper = np.quantile(values, [0.5, 0.05, 0.95], axis=1)
+                plotting.band(axis, self.times, middle, lower, upper, "median and 90% band")
+        if many:
+            plotting.legend(axes[0])
+        return figure

@@ -1,0 +1,174 @@
+"""Statistics over more paths than memory could hold."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine import plotting
+from ...engine.checks import Array
+from ...engine.compiler import thread_count
+from ...engine.errors import InputError, NumericalError
+from ...engine.parallel import batches, each
+from ...engine.progress import progress_bar
+from ..model import Model
+from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
+from ..timeline import Inputs
+from .ensemble import Ensemble, InitialState
+from .paths import Simulated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+if TYPE_CHECKING:
+    import pandas
+
+Observer = Callable[[Array], ArrayLike]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Summary(Simulated):
+    """Statistics of simulated paths.
+
+    Attributes
+    ----------
+    paths : int
+    mean, sd, min, max : ndarray, shape (time, state)
+    times, names, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
+        As for `Paths`.
+    """
+
+    paths: int
+    mean: Array = field(repr=False)
+    sd: Array = field(repr=False)
+    min: Array = field(repr=False)
+    max: Array = field(repr=False)
+
+    @property
+    def se(self) -> Array:
+        """The standard error of the mean."""
+        return self.sd / np.sqrt(self.paths)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return each state's mean, sd, least and greatest value, indexed by time.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas
+
+        values = np.stack([self.mean, self.sd, self.min, self.max], axis=-1).reshape(len(self.times), -1)
+        labels = [name + suffix for name in self.names for suffix in ("", "_sd", "_min", "_max")]
+        return pandas.DataFrame(values, pandas.Index(self.times, name="time"), labels)
+
+    def plot(self) -> Figure:
+        """Return a figure of each mean, with a band of one sd.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        figure, axes = plotting.panels(
+            self.names, f"{self.paths:,} simulated paths, order {self.order} ({self.accuracy})"
+        )
+        for axis, mean, sd in zip(axes, self.mean.T, self.sd.T):
+            plotting.band(axis, self.times, mean, mean - sd, mean + sd, "mean and one sd")
+        plotting.legend(axes[0])
+        return figure
+
+
+class _Tally(NamedTuple):
+    paths: int
+    mean: Array
+    squares: Array  # about the mean
+    least: Array
+    most: Array
+    touched: int
+
+
+def _tally(ensemble: Ensemble, observe: Observer | None, threads: int, first: int, count: int) -> _Tally:
+    values, touched = ensemble.batch(first, count, threads)
+    if observe:
+        observed = np.asarray(observe(values.transpose(2, 0, 1)), dtype=float)
+        if observed.shape[:2] != (count, len(values)) or observed.ndim > 3:
+            raise InputError(
+                f"observe must keep the axes of paths and times, {count} by {len(values)}, not give {observed.shape}."
+            )
+        if not np.isfinite(observed).all():
+            raise NumericalError("observe gave a value that is not finite. Guard its roots and divisions.")
+        values = np.atleast_3d(observed).transpose(1, 2, 0)
+    mean, least, most = values.mean(axis=-1), values.min(axis=-1), values.max(axis=-1)
+    centred = values - mean[..., None]
+    return _Tally(count, mean, np.einsum("tsp,tsp->ts", centred, centred), least, most, touched)
+
+
+def _merged(one: _Tally, other: _Tally) -> _Tally:
+    paths, gap = one.paths + other.paths, other.mean - one.mean
+    return _Tally(
+        paths,
+        one.mean + gap * (other.paths / paths),
+        one.squares + other.squares + gap**2 * (one.paths * other.paths / paths),
+        np.minimum(one.least, other.least),
+        np.maximum(one.most, other.most),
+        one.touched + other.touched,
+    )
+
+
+def summarize(
+    model: Model,
+    x0: InitialState,
+    times: ArrayLike,
+    *,
+    paths: int,
+    observe: Observer | None = None,
+    inputs: Inputs | None = None,
+    order: float = 1.5,
+    step: float | None = None,
+    accuracy: Accuracy = "law",
+    tolerance: float = DEFAULT_TOLERANCE,
+    seed: int | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Summary:
+    """Return statistics of the paths that `simulate` would give, in memory that does not grow with them.
+
+    Parameters
+    ----------
+    model, x0, times, paths, inputs, order, step, accuracy, tolerance, seed, threads, executor, progress
+        As for `simulate`.
+    observe : callable, optional
+        Turns a batch of states, (path, time, state), into the (path, time) or (path, time, k) values to
+        summarise in their place. The mean of ``lambda x: x[..., 0] > 1`` is a probability.
+
+    Returns
+    -------
+    Summary
+    """
+    ensemble = Ensemble.of(model, x0, times, inputs, Method.of(order, step, accuracy, tolerance), paths, seed)
+    job, total = functools.partial(_tally, ensemble, observe, 1 if executor else thread_count(threads)), None
+    with progress_bar(progress, ensemble.paths, "Simulating") as tick:
+        for tally in each(job, batches(ensemble.paths, ensemble.batch_size), executor):
+            total = _merged(total, tally) if total else tally
+            tick(tally.paths)
+    assert total
+    names = {"names": tuple(f"observed{index + 1}" for index in range(total.mean.shape[1]))} if observe else {}
+    settings: dict[str, Any] = ensemble.run.settings() | names
+    sd = np.sqrt(total.squares / max(total.paths - 1, 1))
+    return Summary(
+        paths=total.paths,
+        mean=total.mean,
+        sd=sd,
+        min=total.least,
+        max=total.most,
+        bounded_steps=total.touched,
+        **settings,
+    )

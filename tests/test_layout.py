@@ -1,0 +1,73 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import graphlib
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# A folder may import from those before it. Its own files come before its subfolders, unless they are named here.
+ORDER = """
+    engine engine/compiler engine/compiler/llvm engine/compiler/program.py engine/compiler/__init__.py engine/archive.py
+    sde/integrals sde sde/schemes sde/simulation sde/__init__.py
+    filtering filtering/kalman filtering/particle filtering/estimation filtering/experiments filtering/__init__.py
+    control control/closed_loop control/riccati.py control/survey.py control/dynamic_programming control/path_integral
+    control/policy_search control/saved.py control/__init__.py
+    files cli cli/commands
+""".split()  # noqa: SIM905
+SOURCE = sorted(path for top in {name.split("/")[0] for name in ORDER} for path in (ROOT / top).rglob("*.py"))
+
+
+def rank(path):
+    name = path.relative_to(ROOT)
+    return ORDER.index(name.as_posix() if name.as_posix() in ORDER else name.parent.as_posix())
+
+
+def imported(path):
+    """Yield the source files that a file imports, at any depth in it."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert "itokit" not in ast.unparse(node), f"{path} must import its own package relatively"
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                candidates = [base / f"{alias.name}.py", base / alias.name / "__init__.py", base / "__init__.py"]
+                target = next((each for each in candidates if each.exists()), base.with_suffix(".py"))
+                if target in SOURCE:
+                    yield target
+
+
+def test_imports_run_one_way():
+    upwards = [f"{path} imports {target}" for path in SOURCE for target in imported(path) if rank(target) > rank(path)]
+    assert not upwards
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(imported(path)) for path in SOURCE}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCE)
+
+
+def test_folders_are_small():
+    folders = defaultdict(list)
+    for folder in {path.parent for path in SOURCE}:
+        folders[folder] = [path for path in folder.iterdir() if path.is_file()]
+    assert max(map(len, folders.values())) <= 16
+
+
+def test_few_places_reach_into_private_members():
+    def reaches(node):
+        private = isinstance(node, ast.Attribute) and re.fullmatch(r"_(?!_|replace$|fields$|asdict$)\w+", node.attr)
+        return private and ast.unparse(node.value) not in ("self", "cls", "super()")
+
+    found = [ast.unparse(node) for path in SOURCE for node in ast.walk(ast.parse(path.read_text())) if reaches(node)]
+    assert len(found) <= 25, found
+
+
+@pytest.mark.parametrize("top", ["engine", "sde", "filtering", "control"])
+def test_the_architecture_page_names_every_file(top):
+    named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text()))
+    files = {path.relative_to(ROOT / top).as_posix() for path in (ROOT / top).rglob("[!_]*.py")}
+    assert not files - named
