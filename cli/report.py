@@ -48,7 +48,8 @@ def _table(table: Table) -> str:
     def line(tag: str, values: Any) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in values) + "</tr>"
 
-    lines = [line("th", table.header)] * bool(table.header) + [line("td", row) for row in table.rows]
+    lines = [line("th", table.header)] if table.header else []
+    lines += [line("td", row) for row in table.rows]
     return f'<h2>{escape(table.title)}</h2><div class="table"><table>{"".join(lines)}</table></div>'
 
 

@@ -64,7 +64,8 @@ class Controller(abc.ABC):
         ndarray, shape (input,)
             Always within the inputs' bounds.
         """
-        t, wanted = checks.number("t", t), self.belief_samples
+        t = checks.number("t", t)
+        wanted = self.belief_samples
         if isinstance(x, Filter):
             cloud = x.samples(wanted)[:, places(self.states, x.model.states, "filter")]
         elif wanted == 1:

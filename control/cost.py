@@ -6,6 +6,9 @@ from ..engine import checks
 from ..engine.errors import InputError
 from ..sde.model import ModelFunction
 
+# A smaller risk would take too many simulated paths to check.
+_LEAST_RISK = 0.001
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -39,7 +42,7 @@ class Cost:
         checks.positive("horizon", self.horizon)
         if checks.number("discount", self.discount) < 0:
             raise InputError(f"discount is a rate and must not be negative, not {self.discount!r}.")
-        if not 0.001 <= checks.number("risk", self.risk) < 1:
+        if not _LEAST_RISK <= checks.number("risk", self.risk) < 1:
             raise InputError(
-                f"risk must be at least 0.001, which simulation can resolve, and below 1, not {self.risk!r}."
+                f"risk must be at least {_LEAST_RISK}, which simulation can resolve, and below 1, not {self.risk!r}."
             )

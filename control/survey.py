@@ -15,6 +15,10 @@ from .problem import Problem
 from .riccati import regulator, trial_costs
 
 _PATHS = 256
+# A regulator helps if it saves this share of the cost.
+_SAVING = 0.002
+# Random inputs have this share of the useful size as their sd, so that most stay within it.
+_WANDER = 0.7
 _SAMPLES = 2000
 
 
@@ -45,7 +49,7 @@ def survey(problem: Problem) -> Survey:
             # regulator that achieves nothing, as on a cost that is flat at its operating point.
             if _helps(problem, linear):
                 reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
-    visited = _trusted(problem, problem.wander(0.7 * reach[:, None], _PATHS)[0])
+    visited = _trusted(problem, problem.wander(_WANDER * reach[:, None], _PATHS)[0])
     if held is not None:
         # An unstable plant wanders far beyond anything that a controller will allow.
         least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
@@ -56,7 +60,7 @@ def survey(problem: Problem) -> Survey:
 
 def _helps(problem: Problem, linear: Feedback) -> bool:
     ours, idle = trial_costs(problem, linear)
-    return bool(np.median(idle - ours) > 0.002 * np.median(np.abs(idle)))
+    return bool(np.median(idle - ours) > _SAVING * np.median(np.abs(idle)))
 
 
 def _trusted(problem: Problem, states: Array) -> Array:

@@ -57,7 +57,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 def choice(name: str, value: Any, options: Iterable[_Option]) -> _Option:
     """Return one of the options."""
-    if not isinstance(value, str) or value not in options:
+    if not isinstance(value, str) or value not in list(options):
         raise InputError(f"{name} cannot be {value!r}. {suggest(value, options)}")
     return cast(_Option, value)
 

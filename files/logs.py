@@ -96,7 +96,8 @@ def read_log(
     log = pandas.DataFrame({place: read_numbers(table.columns[place], marks[place]) for place in kept}, index)
     log = log.mask(log.isin(checks.array("missing", missing).ravel().tolist())) if np.size(missing) else log
     log.columns = [table.names[place] for place in kept]
-    warn([f"{path}: left out what follows the table, on the lines {listing(table.skipped)}."] * bool(table.skipped))
+    if table.skipped:
+        warn([f"{path}: left out what follows the table, on the lines {listing(table.skipped)}."])
     # A log with the newest row first has its repeated times in reverse too.
     newest_first = times[0] > times[-1] and (np.diff(times) <= 0).all()
     return (log.iloc[::-1] if newest_first else log).sort_index(kind="stable")

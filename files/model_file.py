@@ -172,9 +172,9 @@ def _prior(document: Entry, scope: Scope, params: dict[str, float]) -> Prior:
             flat.append(index)
         else:
             mean, sd = (initial.with_keys("mean", "sd")[key].expression(names) for key in ("mean", "sd"))
-        centre, spread = scope.function([mean, sd])(params)
-        if not (math.isfinite(centre) and 0 <= spread < math.inf):
-            initial.fail(f"gives mean {centre:g} and sd {spread:g}. Both must be finite, and the spread not negative.")
+        centre, width = scope.function([mean, sd])(params)
+        if not (math.isfinite(centre) and 0 <= width < math.inf):
+            initial.fail(f"gives mean {centre:g} and sd {width:g}. Both must be finite, and the sd not negative.")
         means.append(mean)
         sds.append(sd)
     mean, sd, start = scope.function(means), scope.function(sds), document["start"].number()
@@ -196,8 +196,8 @@ def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
     correlation = {other: value.number() for other, value in entry["correlation"].items()}
     value, column = scope.function(entry["value"].expression(names)), entry["column"].of_kind(str)
     with entry.blamed():
-        spread = scope.function(sd) if sd.names else float(sd({}))
-        return Sensor(name, value, spread, column=column, correlation=correlation, log_density=density, **settings)
+        error_sd = scope.function(sd) if sd.names else float(sd({}))
+        return Sensor(name, value, error_sd, column=column, correlation=correlation, log_density=density, **settings)
 
 
 def _cost(entry: Entry, scope: Scope) -> Cost | None:

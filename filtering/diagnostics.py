@@ -18,6 +18,8 @@ from .sensors import SensorBank
 _OUTLIER = 6
 # A sound model fails each test of its innovations this rarely.
 _FALSE_ALARMS = 1e-4
+# A cloud has collapsed when less than this share of it carries the weight.
+_COLLAPSED = 0.01
 _LAGS = 10
 # Fewer readings than this say too little about a sensor's innovations.
 _LEAST_READINGS = 20
@@ -89,7 +91,7 @@ def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
 
 def collapsed(ess: Array, particles: int | None) -> Array:
     """Tell where the cloud rests on under 1% of the particles, or on fewer than three."""
-    return ess < (min(max(0.01 * particles, 3), particles / 2) if particles else 0)
+    return ess < (min(max(_COLLAPSED * particles, 3), particles / 2) if particles else 0)
 
 
 def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None) -> Iterator[str]:

@@ -72,7 +72,8 @@ def mean_square_error(
     float
     """
     noises, weights = _indices("noises", noises, weights, least=1)
-    q, basis = checks.count("q", q, least=0), checks.choice("basis", basis, BASES)
+    q = checks.count("q", q, least=0)
+    basis = checks.choice("basis", basis, BASES)
     scale = checks.positive("step", step) ** (len(noises) + 2 * sum(weights))
     if len(set(noises)) == 1 and not any(weights):
         return 0.0

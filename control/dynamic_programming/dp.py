@@ -32,6 +32,10 @@ _POINTS = {1: 301, 2: 71, 3: 25}  # by the number of states
 _WIDENINGS = 4
 # A loop presses against the box if it is there for this share of its periods.
 _OFTEN = 0.005
+# The value function may differ from simulation by these shares of the cost, of its sd and of its range on the grid.
+_VALUE_SLACK = 0.25, 0.2, 0.001
+# The first grid holds the visited states but for this share at each end, and is padded by a share of its width.
+_TAIL, _PADDING = 0.002, 0.25
 # The search for the penalty: its factor until it has a bracket, the bracket's final ratio, and its length.
 _PENALTY_GROWTH, _PENALTY_PRECISION, _PENALTY_TRIALS = 6, 1.15, 10
 
@@ -123,7 +127,7 @@ class _Solution(NamedTuple):
 def _too_coarse(grid: Grid, controller: Tabulated, runs: Episodes) -> list[str]:
     """Compare what the value function promises with what simulation gives."""
     expected, actual = controller.value(grid.problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
-    if abs(expected - actual) <= 0.25 * abs(actual) + 0.2 * np.nanstd(runs.costs) + 0.001 * grid.cost_range:
+    if abs(expected - actual) <= np.dot(_VALUE_SLACK, [abs(actual), np.nanstd(runs.costs), grid.cost_range]):
         return []
     return [
         f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "
@@ -141,8 +145,8 @@ def _beyond(box: Array, runs: Episodes) -> Array:
 def _first_box(found: Survey) -> Array:
     """Return the lower and upper ends for the states and then the inputs."""
     problem, _, visited, reach = found
-    low, high = np.quantile(visited, [0.002, 0.998], axis=1)
-    pad = np.where(high > low, 0.25 * (high - low), np.abs(low) + 1)
+    low, high = np.quantile(visited, [_TAIL, 1 - _TAIL], axis=1)
+    pad = np.where(high > low, _PADDING * (high - low), np.abs(low) + 1)
     inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), *problem.limits[..., 0])
     return np.hstack([problem.model.dynamics.clip(np.array([low - pad, high + pad]).T).T, inputs])
 

@@ -114,9 +114,9 @@ class Descent:
     def _pressure(self, costs: Array, margins: Array) -> float:
         """Steer the multiplier's logarithm by the quantile's error, with integral and proportional action."""
         excess = self.quantile(margins) + self.back_off
-        spread = robust_sd(margins) + 0.05 * abs(excess) + SMALL
-        natural = (robust_sd(costs) + 0.1 * abs(costs.mean()) + self._effort) / (spread + abs(np.median(margins)))
-        error = float(np.clip(2 * excess / spread, -1, 1))
+        margin_sd = robust_sd(margins) + 0.05 * abs(excess) + SMALL
+        natural = (robust_sd(costs) + 0.1 * abs(costs.mean()) + self._effort) / (margin_sd + abs(np.median(margins)))
+        error = float(np.clip(2 * excess / margin_sd, -1, 1))
         wanted = (self.multiplier or natural) * math.exp(_MULTIPLIER_RATE * error)
         self.multiplier = min(max(wanted, 1e-3 * natural), 1e3 * natural)
         return self.multiplier * math.exp(1.5 * error)

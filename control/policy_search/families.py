@@ -63,13 +63,13 @@ def _network(found: Survey, hidden: int, random: np.random.Generator) -> Family:
     """An affine law plus one layer of tanh units. All weights are piecewise linear in time."""
     problem, linear, visited, reach = found
     states, inputs = len(visited), len(reach)
-    centre, spread = np.median(visited, axis=1), np.ptp(np.quantile(visited, [0.05, 0.95], axis=1), axis=0) / 3
-    spread = np.where(spread > 0, spread, 1)
+    centre, width = np.median(visited, axis=1), np.ptp(np.quantile(visited, [0.05, 0.95], axis=1), axis=0) / 3
+    width = np.where(width > 0, width, 1)
 
     sizes = inputs * (states + 1), hidden * (states + 1), inputs * hidden
     arguments = _, x, _, weights = symbols(1, states, 0, sum(sizes))
     direct, inner, outer = split(weights, *sizes)
-    scaled = column((x - column(*centre)) / column(*spread), 1)
+    scaled = column((x - column(*centre)) / column(*width), 1)
     output = ca.reshape(direct, states + 1, inputs).T @ scaled
     if hidden:
         output += ca.reshape(outer, inputs, hidden) @ ca.tanh(ca.reshape(inner, hidden, states + 1) @ scaled)
@@ -83,7 +83,7 @@ def _network(found: Survey, hidden: int, random: np.random.Generator) -> Family:
     )
 
     def start(gains: Array, offsets: Array) -> Array:
-        direct = np.dstack([gains * spread, offsets + gains @ centre]) / reach[:, None]
+        direct = np.dstack([gains * width, offsets + gains @ centre]) / reach[:, None]
         rest = np.append(random.standard_normal(sizes[1]), np.zeros(sizes[2]))
         return np.hstack([direct.reshape(problem.periods, -1), np.tile(rest, (problem.periods, 1))])
 
@@ -91,7 +91,7 @@ def _network(found: Survey, hidden: int, random: np.random.Generator) -> Family:
         if hidden:
             return dataclasses.replace(template, weights=weights)
         direct = weights.reshape(problem.periods, inputs, -1) * reach[:, None]
-        gains = direct[..., :-1] / spread
+        gains = direct[..., :-1] / width
         return affine_feedback(problem, "gradient", gains, direct[..., -1] - gains @ centre)
 
     # Start just inside the bounds, where the clipped input still has a gradient.

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 # Converged means that a Newton step promises less than this gain in log-likelihood.
 _GAIN = 1e-3
 _GATING_ROUNDS = 4
+# A parameter is on its bound if it is within this many standard errors of it, and still pressing.
+_PINNED = 0.01
 # Other starts lie about a factor of two from the guess.
 _START_SD = 0.7
 # Above this correlation, two parameters are reported as hard to tell apart.
@@ -167,7 +169,11 @@ def _climb(likelihood: Likelihood, z: Array, iterations: int, curvature: Callabl
         if promised < 1e-11 or (len(values) > 15 and value - values[-15] < _GAIN / 100):
             break
         share = (likelihood(z + step).value - value) / promised
-        radius = float(np.linalg.norm(step)) / 4 if share < 0.25 else min(2 * radius, 2) if share > 0.75 else radius
+        # The usual rule: shrink if the step gave under a quarter of its promise, and grow above three quarters.
+        if share < 1 / 4:
+            radius = float(np.linalg.norm(step)) / 4
+        elif share > 3 / 4:
+            radius = min(2 * radius, 2)
         z = z + step if share > 0 else z
     return z
 
@@ -195,7 +201,7 @@ def _verdict(model: Model, estimate: Estimate, likelihood: Likelihood, z: Array)
     names, (values, slopes) = np.array(coordinates.names), coordinates.values(z)
     sd = 1 / np.sqrt(np.diag(information) + TINY)
     room = np.where(gradient < 0, values - coordinates.lower, coordinates.upper - values)
-    pinned = (np.diag(information) > 0) & (room < 0.01 * sd * slopes) & (np.abs(gradient) * sd > 0.01)
+    pinned = (np.diag(information) > 0) & (room < _PINNED * sd * slopes) & (np.abs(gradient) * sd > _PINNED)
 
     # In units of each parameter's own precision, a flat direction of the information is a trade-off.
     inner = np.ix_(~pinned, ~pinned)

@@ -14,6 +14,8 @@ from ...engine.errors import InputError
 from ...sde import Model
 from ...sde.model import interval
 
+# A guess on its bound moves inside by this share of its size, as the bound itself has no coordinate.
+_INSET = 0.01
 Free = Sequence[str] | Mapping[str, tuple[float | None, float | None]]
 
 
@@ -43,7 +45,7 @@ class Coordinates:
             if not low <= value <= high or low == high:
                 raise InputError(f"The guess {name} = {value:g} needs room within its bounds, {low:g} to {high:g}.")
         scale = np.where(guess == 0, 1, np.abs(guess))
-        margin = 0.01 * np.minimum(scale, upper - lower)
+        margin = _INSET * np.minimum(scale, upper - lower)
         guess = np.where(guess == lower, lower + margin, np.where(guess == upper, upper - margin, guess))
         above, below = (np.where(np.isfinite(room), room, 1) for room in (guess - lower, upper - guess))
         start = np.where(np.isfinite(lower) | np.isfinite(upper), np.log(above / below), np.asinh(guess / scale))

@@ -83,7 +83,8 @@ def simulate_log(
     """
     import pandas
 
-    times, bank = checks.times("times", times), SensorBank.of(model, sensors)
+    times = checks.times("times", times)
+    bank = SensorBank.of(model, sensors)
     values = input_values(model, times, inputs)
     states, readings = Experiment.of(
         model, bank, TracedPrior.of(model, prior), times, values, 1, checks.seed(seed)

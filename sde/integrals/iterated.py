@@ -61,9 +61,12 @@ class IteratedIntegrals:
         seed: int | None = None,
         basis: Basis = "legendre",
     ) -> None:
-        self.q, self.step = checks.count("q", q, least=0), checks.positive("step", step)
-        self.basis, self.seed = checks.choice("basis", basis, BASES), checks.seed(seed)
-        noises, paths = checks.count("noises", noises), checks.count("paths", paths)
+        self.q = checks.count("q", q, least=0)
+        self.step = checks.positive("step", step)
+        self.basis = checks.choice("basis", basis, BASES)
+        self.seed = checks.seed(seed)
+        noises = checks.count("noises", noises)
+        paths = checks.count("paths", paths)
         checks.memory("The normals", noises * (self.q + 3) * paths, "Lower q or the number of paths.")
         # Degree by degree, so that a larger q refines the same Brownian path.
         drawn = standard_normals(noises * (self.q + 3), paths, key=random_key(self.seed, "integrals"))

@@ -77,7 +77,8 @@ class Ensemble:
         noise: WienerPath | None = None,
     ) -> Ensemble:
         """Check the user's arguments, and choose the step."""
-        times, seed = checks.times("times", times), checks.seed(seed)
+        times = checks.times("times", times)
+        seed = checks.seed(seed)
         starts, paths = first_states(model, x0, paths if noise is None else _paths_of(noise, model, paths), seed)
         timeline = input_timeline(model, times, inputs)
         run = Simulation.prepare(model, method, starts(0, min(paths, 1024)), times, timeline, seed, drawn=noise is None)

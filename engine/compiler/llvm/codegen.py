@@ -51,7 +51,7 @@ class _Generator:
         with function.forever() as self.finish:
             self.path = next_path.load()
             function.leave_unless(self.path < last, self.finish)
-            self.mask = self.path.spread() + function.integers(list(range(LANES))) < last.spread()
+            self.mask = self.path.broadcast() + function.integers(list(range(LANES))) < last.broadcast()
             for counter in (*self.cursors.values(), self.used, self.generated):
                 counter.store(0)
             self._block(statements)
@@ -71,7 +71,7 @@ class _Generator:
                 case Read(name, slots):
                     shared = self.ports[name].kind == "shared"
                     for slot, place in zip(slots, list(self._next_record(name))):
-                        self.variables[slot].store(place.load().spread() if shared else place.load(self.mask))
+                        self.variables[slot].store(place.load().broadcast() if shared else place.load(self.mask))
                 case Write(name, values):
                     for value, place in zip(self._evaluate(values), list(self._next_record(name))):
                         if self.ports[name].kind == "total":

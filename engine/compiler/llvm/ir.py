@@ -183,7 +183,7 @@ class Value:
         """Return this vector with one lane replaced."""
         return self.function.value(self.kind, self.width, f"insertelement {self}, {scalar}, i32 {index}")
 
-    def spread(self, width: int = LANES) -> Value:
+    def broadcast(self, width: int = LANES) -> Value:
         """Copy this scalar to every lane."""
         empty = Value(self.function, self.kind, width, "poison")
         shuffle = f"shufflevector {empty.with_lane(0, self)}, {empty}, <{width} x i32> zeroinitializer"

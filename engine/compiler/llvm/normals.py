@@ -46,10 +46,10 @@ def generator_source() -> str:
     function = Function("ptr noalias %out, i64 %key, i64 %stream, i64 %path, i64 %position, i1 %whole")
     key, stream, path, position = (Value(function, "i64", 0, f"%{n}") for n in ("key", "stream", "path", "position"))
     width = LANES * _COUNTERS
-    paths = path.spread(width) + function.integers([lane % LANES for lane in range(width)])
-    blocks = (position >> 2).spread(width) + function.integers([lane // LANES for lane in range(width)])
-    counter = (blocks, (blocks >> 32) ^ (paths >> 32 << 16), paths, stream.spread(width))
-    words = philox(counter, (key.spread(width), (key >> 32).spread(width)))
+    paths = path.broadcast(width) + function.integers([lane % LANES for lane in range(width)])
+    blocks = (position >> 2).broadcast(width) + function.integers([lane // LANES for lane in range(width)])
+    counter = (blocks, (blocks >> 32) ^ (paths >> 32 << 16), paths, stream.broadcast(width))
+    words = philox(counter, (key.broadcast(width), (key >> 32).broadcast(width)))
 
     def write(first: int) -> None:
         for index, normal in enumerate(_box_muller(*words[first : first + 2]), start=first):
