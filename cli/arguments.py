@@ -11,13 +11,17 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
     "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero)"},
     "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
+    "--scheme": {
+        "choices": ["auto", "taylor", "exponential"],
+        "help": "explicit Taylor-Ito steps, or exponential ones for a stiff model (default: the cheaper)",
+    },
     "--order": {"type": float, "metavar": "{0.5,1.0,1.5,2.0}", "help": "order of the scheme (default 1.5)"},
-    "--step": {"type": float, "metavar": "H", "help": "longest step (default: chosen from the model)"},
+    "--step": {"type": float, "metavar": "H", "help": "longest step of a fixed grid (default: steps follow the state)"},
     "--accuracy": {
         "choices": ["law", "path"],
         "help": "get the distribution right (default), or each path too",
     },
-    "--tolerance": {"type": float, "metavar": "E", "help": "error allowed when choosing the step"},
+    "--tolerance": {"type": float, "metavar": "E", "help": "error allowed at the outputs, as a share of the spread"},
     "--seed": {"type": int, "default": 0, "metavar": "N", "help": "seed of all randomness (default 0)"},
     "--threads": {"type": int, "metavar": "N", "help": "threads to use (default: all processors)"},
     "--set": {"action": "append", "default": [], "metavar": "NAME=VALUE", "help": "change a parameter"},
@@ -26,7 +30,17 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--report": {"metavar": "FILE", "help": "write one HTML page with the plots, tables and settings"},
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
-_NUMERICS = ("--order", "--step", "--accuracy", "--tolerance", "--seed", "--threads", "--scheduler", "--set")
+_NUMERICS = (
+    "--scheme",
+    "--order",
+    "--step",
+    "--accuracy",
+    "--tolerance",
+    "--seed",
+    "--threads",
+    "--scheduler",
+    "--set",
+)
 # The keyword arguments of files.read_log.
 LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "the time column"},

@@ -11,7 +11,7 @@ from ..engine import checks
 from ..engine.errors import InputError
 from .arguments import LOG_OPTIONS
 
-NUMERICS = ("order", "step", "accuracy", "tolerance", "seed", "threads")
+NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
 _GAUSSIAN = {"ekf": filtering.ExtendedKalmanFilter, "ukf": filtering.UnscentedKalmanFilter}
 _CLOUDS = {
     "particle": filtering.ParticleFilter,
@@ -65,7 +65,7 @@ def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any
         return _CLOUDS[method](study.model, study.sensors, study.prior, **options)
     if options.get("accuracy") == "path":
         raise InputError(f"The method {method} follows moments, not paths. Drop --accuracy, or use particles.")
-    steps = {name: value for name, value in options.items() if name in ("order", "step", "tolerance")}
+    steps = {name: value for name, value in options.items() if name in ("scheme", "order", "step", "tolerance")}
     return _GAUSSIAN[method](study.model, study.sensors, study.prior, **steps)
 
 

@@ -15,7 +15,7 @@ from ..engine.storage import PathLike
 from ..filtering import Filter
 from .problem import Problem
 
-CONTROLLER_FORMAT = 1
+CONTROLLER_FORMAT = 2
 # A call may come this share of a period early, as clocks and sums of floats do.
 CLOCK_SLACK = 0.01
 
@@ -29,6 +29,8 @@ class Controller(abc.ABC):
     method : str
     period : float
     states, inputs : tuple of str
+    scheme : {"taylor", "exponential"} or None
+        The scheme that the design simulated with, if it did.
     converged : bool
     warnings : tuple of str
     times : ndarray, shape (period + 1,)
@@ -43,6 +45,7 @@ class Controller(abc.ABC):
     period: float
     states: tuple[str, ...]
     inputs: tuple[str, ...]
+    scheme: str | None = None
     converged: bool = True
     warnings: tuple[str, ...] = ()
     times: Array = field(repr=False)
@@ -91,7 +94,8 @@ class Controller(abc.ABC):
         path : str or path-like
         """
         common = {
-            name: getattr(self, name) for name in ("method", "period", "states", "inputs", "converged", "warnings")
+            name: getattr(self, name)
+            for name in ("method", "period", "states", "inputs", "scheme", "converged", "warnings")
         }
         common |= {"edges": self.times, "limits": self.bounds, "memory": self.memory}
         archive.save(path, "controller", CONTROLLER_FORMAT, {"kind": self.kind, **common, **self.stored()})
@@ -165,7 +169,8 @@ class Controller(abc.ABC):
 
 def fields_for(problem: Problem, method: str) -> dict[str, Any]:
     """Return the common fields of a controller for this problem."""
-    names = {"states": problem.model.states, "inputs": problem.model.inputs}
+    names: dict[str, Any] = {"states": problem.model.states, "inputs": problem.model.inputs}
+    names |= {"scheme": problem.chosen and problem.chosen.integrator.scheme.name}
     return {"method": method, "period": problem.period, "times": problem.edges, "bounds": problem.limits, **names}
 
 

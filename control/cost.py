@@ -25,6 +25,8 @@ class Cost:
     constraints, terminal_constraints : callable, optional
         Functions of ``(t, x, u, p)`` whose values must not be above zero, at the end of every period
         and at the end of the horizon.
+    stop : callable, optional
+        A function of ``(t, x, u, p)``. A run ends when that rises above zero, and pays its terminal cost then.
     risk : float
         The accepted probability that a run ever breaks a constraint.
     """
@@ -36,6 +38,7 @@ class Cost:
     discount: float = 0.0
     constraints: ModelFunction | None = None
     terminal_constraints: ModelFunction | None = None
+    stop: ModelFunction | None = None
     risk: float = 0.05
 
     def __post_init__(self) -> None:

@@ -17,10 +17,12 @@ from ..sde import Model
 from ..sde.schemes.method import Method
 from ..sde.simulation.ensemble import InitialState
 from .closed_loop.loop import Loop
+from .closed_loop.trials import with_chosen_steps
 from .controller import Controller
 from .cost import Cost
 from .laws import Feedback, affine_feedback, no_feedback
-from .problem import Problem, Task
+from .problem import DESIGN_TOLERANCE, Problem
+from .task import Task
 from .trim import operating_point
 
 _TRIALS = 256
@@ -49,7 +51,7 @@ def lqr(
     Controller
         Its ``params`` hold the "gain" and "offset" of each period.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(1.5, None, "law"))
+    problem = Problem.of(model, cost, prior, period, Method.of(1.5, None, "law", DESIGN_TOLERANCE))
     point = None
     if about is not None:
         if not isinstance(about, tuple | list) or len(about) != 2:
@@ -62,6 +64,8 @@ def lqr(
     warnings = []
     if problem.constrained:
         warnings.append("lqr ignores the constraints. Use gradient or dp to keep them.")
+    if cost.stop:
+        warnings.append("lqr designs as if no run ever stopped. Use dp or mppi to make use of the stop.")
     with contextlib.suppress(NumericalError):
         warnings += _no_better_than_nothing(problem, controller)
     controller.converged, controller.warnings = not warnings, warn(warnings)
@@ -76,8 +80,7 @@ def trial_costs(problem: Problem, controller: Feedback) -> Array:
 
 def _no_better_than_nothing(problem: Problem, controller: Feedback) -> list[str]:
     """Catch, on a few trial paths, a problem that its linear-quadratic expansion does not describe."""
-    runs = Loop(problem, controller, 0, "survey").run(0, _TRIALS, _TRIALS)
-    ours, idle = trial_costs(problem.refined_along(runs.states, runs.inputs), controller)
+    ours, idle = trial_costs(with_chosen_steps(Loop(problem, controller, 0, "survey"), _TRIALS), controller)
     excess = ours - idle
     worse = excess.mean() > 3 * excess.std() / _TRIALS**0.5 + 1e-3 * np.abs(idle).mean()
     inert = not (controller.params["gain"].any() or controller.params["offset"].any())
@@ -106,7 +109,10 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
 
     last = expanded(problem.edges[-1], problem.edges[-1])
     if not np.isfinite(last).all():
-        raise NumericalError(f"The model or the cost has no finite derivatives at the state {x}. Give another `about`.")
+        raise NumericalError(
+            f"The model or the cost has no finite derivatives at the state {x}, as a root or a length has none "
+            "at zero. Write a squared length as x @ x, or give another `about`."
+        )
     form, laws, largest = last[0], [], np.zeros(len(u))
     free = np.ptp(problem.limits, axis=0)[:, 0] > 0
     for start, end in zip(problem.edges[-2::-1], problem.edges[:0:-1]):

@@ -23,7 +23,8 @@ def load(path: PathLike) -> Controller:
     -------
     Controller
     """
-    with archive.opened(path, "controller", CONTROLLER_FORMAT) as content:
+    with archive.opened(path, "controller", CONTROLLER_FORMAT) as (content, version):
+        scheme = None if version == 1 else content["scheme"]
         common = {name: tuple(map(str, content[name])) for name in ("states", "inputs", "warnings")}
         edges, limits, memory = checks.times("Its times", content["edges"]), content["limits"], content["memory"]
         if len(edges) < 2 or limits.shape != (2, len(common["inputs"]), 1) or not (limits[0] <= limits[1]).all():
@@ -31,6 +32,7 @@ def load(path: PathLike) -> Controller:
         design = {
             "method": str(content["method"]),
             "period": checks.positive("Its period", content["period"]),
+            "scheme": scheme and checks.choice("Its scheme", scheme, ("taylor", "exponential")),
             "converged": bool(content["converged"]),
             "times": edges,
             "bounds": limits,

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..engine.caching import built_once
 from ..engine.checks import Array
 from ..engine.compiler import Kernel, Program
-from ..engine.compiler.formula import Symbolic, ca
+from ..engine.compiler.formula import Symbolic, ca, column, split
 from ..sde.integrals.sampler import Sampler, balanced_normals
-from ..sde.schemes.scheme import Scheme
+from ..sde.schemes.integrator import Integrator
+from ..sde.schemes.loop import Draw, Path, Stepper
+from ..sde.schemes.scheme import Point
+from .task import through_period
 
 
 @built_once
@@ -21,23 +26,34 @@ def _kernel(sampler: Sampler) -> Kernel:
     return program.compile()
 
 
-def scenarios(sampler: Sampler, count: int, steps: int, pieces: float, key: int) -> Array:
-    """Return (scenario, step, term) integrals on unit steps.
+def scenarios(integrator: Integrator, count: int, steps: int, pieces: float, key: int) -> Array:
+    """Return (scenario, step, entry) draws on unit steps.
 
     Their increments come in opposite pairs with exact variances, which few scenarios would otherwise miss.
     """
-    lead = balanced_normals(steps * sampler.leading, count, key).reshape(steps, sampler.leading, count)
-    arrays = {"lead": lead, "steps": [steps], "pieces": [pieces]}
-    return _kernel(sampler)(count, arrays, records={"integrals": steps}, key=key, rounds=steps * pieces)[
+    sampler, plain = integrator.scheme.sampler, sum(integrator.draw_sizes[1:])
+    normals = balanced_normals(steps * (sampler.leading + plain), count, key).reshape(
+        steps, sampler.leading + plain, count
+    )
+    arrays = {"lead": normals[:, : sampler.leading], "steps": [steps], "pieces": [pieces]}
+    integrals = _kernel(sampler)(count, arrays, records={"integrals": steps}, key=key, rounds=steps * pieces)[
         "integrals"
-    ].transpose(2, 0, 1)
+    ]
+    return np.concatenate([integrals, normals[:, sampler.leading :]], axis=1).transpose(2, 0, 1)
 
 
 def scenario_arrays(noise: Array) -> dict[str, Any]:
-    """Return the arrays for a program that loops over "scenarios" and calls `read_scenario` at each step."""
+    """Return the arrays for a program that loops over "scenarios" and calls `through_scenario` for each period."""
     return {"scenarios": [len(noise)], "noise": noise.reshape(noise.shape[0] * noise.shape[1], noise.shape[2])}
 
 
-def read_scenario(program: Program, scheme: Scheme, h: Symbolic) -> Symbolic:
-    """Return the next step's integrals."""
-    return scheme.sampler.scaled(program.shared("noise", len(scheme.terms)), h)
+def through_scenario(stepper: Stepper, path: Path, u: Symbolic) -> Symbolic:
+    """Take a path through the next period on the scenario's noise, and return the time at its end."""
+    integrator = stepper.integrator
+    sizes = integrator.draw_sizes[0], sum(integrator.draw_sizes[1:])
+
+    def noise(point: Point, h: Symbolic) -> Draw:
+        integrals, normals = split(stepper.program.shared("noise", sum(sizes)), *sizes)
+        return Draw(column(integrator.scheme.sampler.scaled(integrals, h), normals))
+
+    return through_period(stepper, u, lambda interval: stepper.advance(interval, path, noise))

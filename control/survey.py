@@ -10,7 +10,8 @@ import numpy as np
 from ..engine.checks import Array
 from ..engine.errors import NumericalError
 from .closed_loop.loop import Loop
-from .laws import Feedback
+from .closed_loop.trials import with_chosen_steps
+from .laws import Feedback, no_feedback
 from .problem import Problem
 from .riccati import regulator, trial_costs
 
@@ -40,10 +41,12 @@ def survey(problem: Problem) -> Survey:
     reach, linear, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None, None
     with contextlib.suppress(NumericalError):
         linear = regulator(problem)
+    problem = _on_a_grid(problem, linear)
+    if linear:
         runs = Loop(problem, linear, 0, "survey").run(0, _PATHS, _PATHS)
         if (sound := ~np.isnan(runs.costs)).any():
             states, inputs = runs.states[..., sound], runs.inputs[..., sound]
-            problem, held = problem.refined_along(states, inputs), _trusted(problem, states)
+            held = _trusted(problem, states)
             used = np.quantile(np.abs(inputs - problem.rest), 0.995, axis=(0, 2))
             # Bounds that are far wider than what is used say nothing about the scale. But neither does a
             # regulator that achieves nothing, as on a cost that is flat at its operating point.
@@ -58,6 +61,18 @@ def survey(problem: Problem) -> Survey:
     return Survey(problem, linear, visited, reach)
 
 
+def _on_a_grid(problem: Problem, linear: Feedback | None) -> Problem:
+    """Choose one grid for all paths: the regulator's or, if its loop cannot be followed, that of no control."""
+    if (
+        linear
+        and not (
+            found := with_chosen_steps(Loop(problem, linear, 0, "survey"), _PATHS, common_grid=True)
+        ).steps.warnings
+    ):
+        return found
+    return with_chosen_steps(Loop(problem, no_feedback(problem), 0, "survey"), _PATHS, common_grid=True)
+
+
 def _helps(problem: Problem, linear: Feedback) -> bool:
     ours, idle = trial_costs(problem, linear)
     return bool(np.median(idle - ours) > _SAVING * np.median(np.abs(idle)))
@@ -67,4 +82,4 @@ def _trusted(problem: Problem, states: Array) -> Array:
     """Return a sample of (time, state, path) states as (state, sample), less those where the step fails."""
     flat = states.swapaxes(0, 1).reshape(states.shape[1], -1)
     sample = flat[:, np.random.default_rng(0).choice(flat.shape[1], _SAMPLES)]
-    return np.hstack([states[0], sample[:, problem.stable(sample, problem.table.step[0])]])
+    return np.hstack([states[0], sample[:, problem.stable(sample)]])

@@ -56,8 +56,8 @@ def save(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> No
 
 
 @contextmanager
-def opened(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
-    """Yield a file's content. Whatever goes wrong in making sense of it is reported as damage."""
+def opened(path: PathLike, kind: str, version: int) -> Iterator[tuple[dict[str, Any], int]]:
+    """Yield a file's content and its format, which is `version` at most. Whatever goes wrong is reported as damage."""
     stored = read_bytes(path, MOST_BYTES)
     try:
         members = zipfile.ZipFile(io.BytesIO(stored))
@@ -80,9 +80,11 @@ def opened(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
         document = json.loads(read("document.json"), object_hook=decode)
         if document["itokit"] != kind:
             raise InputError(f"It holds a saved {str(document['itokit'])[:40]}, not a {kind}.")
-        if document["format"] != version:
-            raise InputError(f"It has format {str(document['format'])[:9]}, and we read {version}. Upgrade itokit.")
-        yield document["content"]
+        if document["format"] not in range(1, version + 1):
+            raise InputError(
+                f"It has format {str(document['format'])[:9]}, and we read up to {version}. Upgrade itokit."
+            )
+        yield document["content"], document["format"]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except _DAMAGE as error:

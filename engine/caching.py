@@ -32,7 +32,7 @@ def exclusive(function: _Function) -> _Function:
 
 def built_once(builder: _Function) -> _Function:
     """Cache an `exclusive` function by its arguments."""
-    return cast(_Function, exclusive(functools.lru_cache(maxsize=128)(builder)))
+    return cast(_Function, exclusive(functools.lru_cache(maxsize=256)(builder)))
 
 
 class lazy(Generic[_Value]):

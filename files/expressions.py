@@ -21,6 +21,13 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME.pattern}|\*\*|[<>=!]=|\S")
 
+
+def _special(name: str, value: Any) -> Any:
+    import scipy.special
+
+    return getattr(scipy.special, name)(value)
+
+
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p log2 log10 sqrt"
 # Each function with its number of arguments; None means two or more.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
@@ -28,6 +35,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(np, name), 1) for name in ("arcsin", "arccos", "arctan")},
     **{name: (getattr(np, name), 2) for name in ("atan2", "arctan2", "hypot", "pow", "mod")},
     "erf": (erf, 1),
+    **{name: (functools.partial(_special, name), 1) for name in ("erfc", "expit", "gammaln", "ndtr", "log_ndtr")},
     "min": (lambda *values: functools.reduce(np.minimum, values), None),
     "max": (lambda *values: functools.reduce(np.maximum, values), None),
     "clip": (lambda x, low, high: np.minimum(np.maximum(x, low), high), 3),

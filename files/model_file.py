@@ -203,13 +203,15 @@ def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
 def _cost(entry: Entry, scope: Scope) -> Cost | None:
     if not entry:
         return None
-    entry.with_keys("horizon", "running terminal discount constraints terminal_constraints risk")
+    entry.with_keys("horizon", "running terminal discount constraints terminal_constraints stop risk")
     names = scope.names()
     running, terminal = (scope.function(entry[key].expression(names)) for key in ("running", "terminal"))
     settings = {key: entry[key].number() for key in ("horizon", "discount", "risk") if entry[key]}
     for key in ("constraints", "terminal_constraints"):
         if margins := [_margin(Entry(text, entry[key].key), names) for text in entry[key].of_kind(list, [])]:
             settings[key] = scope.function(margins)
+    if entry["stop"]:
+        settings["stop"] = scope.function(entry["stop"].expression(names))
     with entry.blamed():
         return Cost(running, terminal, **settings)
 

@@ -10,7 +10,7 @@ from ..engine.errors import InputError
 from ..engine.floats import HUGE
 from ..engine.storage import PathLike
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(path: PathLike, identity: dict[str, Any], memory: dict[str, Any]) -> None:
@@ -20,14 +20,23 @@ def save(path: PathLike, identity: dict[str, Any], memory: dict[str, Any]) -> No
 
 def load(path: PathLike, identity: dict[str, Any], template: dict[str, Any]) -> dict[str, Any]:
     """Return the stored memory, if it is this filter's and has the template's form."""
-    with archive.opened(path, "filter", FORMAT) as content:
+    with archive.opened(path, "filter", FORMAT) as (content, version):
         for setting, ours in identity.items():
             if (theirs := content["filter"][setting]) != ours:
                 raise InputError(
                     f"It was saved with {setting} {str(theirs)[:200]}, but this filter has {ours}. "
                     "Construct the filter as it was then."
                 )
-        return {key: _like(key, content["memory"][key], value) for key, value in template.items()}
+        stored = _from_format_1(content["memory"], template) if version == 1 else content["memory"]
+        return {key: _like(key, stored[key], value) for key, value in template.items()}
+
+
+def _from_format_1(memory: dict[str, Any], template: dict[str, Any]) -> dict[str, Any]:
+    """A cloud of format 1 knew only one fixed step, so it chooses its steps afresh at its next row."""
+    if "doubts" not in memory:
+        return memory
+    unchosen = {"scheme": 0, "tolerance": 1.0, "scale": np.ones_like(template["scale"]), "first_step": np.inf}
+    return memory | unchosen | {"step": np.inf, "probed_gap": 0.0, "forced": 0, "warnings": memory["doubts"]}
 
 
 def _like(key: str, stored: Any, template: Any) -> Any:

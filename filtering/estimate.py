@@ -44,8 +44,8 @@ class Estimate:
     names, sensors : tuple of str
     method : str
     smoothed : bool
-    order, accuracy, step, particles, seed
-        The settings of the run; None where they do not apply.
+    scheme, order, accuracy, step, particles, seed
+        The settings of the run; None where they do not apply. A cloud's `step` is its longest mean step in a gap.
     warnings : tuple of str
     """
 
@@ -60,6 +60,7 @@ class Estimate:
     sensors: tuple[str, ...]
     method: str
     smoothed: bool
+    scheme: str | None
     order: float | None
     accuracy: str
     step: float

@@ -159,10 +159,14 @@ class TracedPrior:
         size = len(model.states)
 
         def given(name: str, p: Any) -> Any:
-            value = getattr(prior, name)
-            value = value(p) if callable(value) else value
+            moment = getattr(prior, name)
+            value: Any = moment(p) if callable(moment) else moment
             if hasattr(value, "keys"):
-                return checks.vector(f"The prior's {name}", value, model.states)
+                if set(value.keys()) != set(model.states):
+                    raise InputError(
+                        f"Its {name} names {list(value.keys())}, but must name exactly {list(model.states)}."
+                    )
+                value = [value[state] for state in model.states]
             wanted, value = (size, size) if name == "cov" else (size,), np.asarray(value, dtype=object)
             if value.shape != wanted and not (value.size == 1 and (size == 1 or name == "sd")):
                 raise InputError(f"Its {name} has shape {value.shape}, but {size} states need {wanted}.")

@@ -14,7 +14,7 @@ from ..engine.compiler import random_key
 from ..engine.errors import InputError, NumericalError
 from ..engine.progress import Progress, silent
 from ..sde import Model
-from ..sde.model import model_arguments
+from ..sde.model import model_arguments, require_model
 from . import diagnostics
 from .estimate import Estimate, estimate_from
 from .prior import Prior, TracedPrior
@@ -53,8 +53,7 @@ class Recursion(abc.ABC):
     batched: ClassVar[bool] = False
 
     def __init__(self, model: Model, sensors: Sequence[Sensor] | Sensor, prior: Prior) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model.")
+        require_model(model)
         self.model = model
         self.sensors = SensorBank.of(model, sensors)
         self.prior = TracedPrior.of(model, prior)

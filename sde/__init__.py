@@ -6,9 +6,9 @@ from .integrals.iterated import IteratedIntegrals
 from .integrals.wiener import WienerPath
 from .model import Model
 from .schemes.method import PathAccuracy
-from .schemes.planning import Plan, plan
 from .simulation.convergence import Convergence, convergence
 from .simulation.paths import Paths
+from .simulation.planning import Plan, plan
 from .simulation.simulate import simulate
 from .simulation.summarize import Summary, summarize
 

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine.caching import built_once, exclusive, lazy
 from ..engine.checks import Array
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ..engine.compiler.formula import Formula, Symbolic, ca, clip, column, dependence, nonzero, symbols
+from .edges import find_edges
 
-_GOLDEN_SHARE = 0.618034
+
+class Structure(NamedTuple):
+    """What the formulas show of a model, whatever its parameters. The arrays are of truth values."""
+
+    influence: Array  # (i, j): a change in state j reaches state i through the drift, or i is j
+    loadings: Array  # (state, noise): the noise acts on the state directly
+    noisy: Array  # (state,): some noise reaches the state in the end
+    direct: Array  # (state,): some noise acts on it directly
+    linear: Array  # (state,): the drift's slopes depend on the parameters alone, and time does not appear
 
 
 @dataclass(frozen=True)
@@ -24,11 +33,18 @@ class Dynamics:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     ramps: tuple[bool, ...]  # which inputs are linear between rows
+    stop: Formula | None = None  # a path ends when this rises above zero
+    ledgers: int = 0  # so many last states only keep accounts, such as a cost, and are part of no conserved total
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """The lengths of t, x, u and p."""
         return self.drift.sizes
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return self.sizes[1]
 
     @property
     def noises(self) -> int:
@@ -50,6 +66,19 @@ class Dynamics:
         """Whether time appears in the equation."""
         return self.drift.uses(0) or self.diffusion.uses(0)
 
+    @lazy
+    def structure(self) -> Structure:
+        """Which states act on which."""
+        return _structure(self.drift, self.diffusion)
+
+    def fields(self, *point: Symbolic) -> Symbolic:
+        """Return the drift and the noise's columns side by side."""
+        return ca.horzcat(self.drift.symbolic(*point), self.diffusion.symbolic(*point))
+
+    def inside(self, x: Symbolic) -> Symbolic:
+        """Clip a symbolic state to its bounds."""
+        return clip(x, self.lower, self.upper)
+
     def clip(self, x: Array) -> Array:
         """Clip states, which are the first axis, to their bounds."""
         return np.clip(x.T, self.lower, self.upper).T if self.bounded else x
@@ -62,43 +91,11 @@ class Dynamics:
     def constants(self) -> list[int]:
         """Return the states that have neither drift nor noise."""
         point = symbols(*self.sizes)
-        motion = ca.horzcat(self.drift.symbolic(*point), self.diffusion.symbolic(*point))
+        motion = self.fields(*point)
         return [row for row in range(motion.shape[0]) if motion[row, :].is_zero()]
 
-    def roots(self, *point: Symbolic) -> Symbolic:
-        """Return what stands under roots and broken powers of the state: near zero, derivatives are huge."""
-        parts = []
-        for formula in (self.drift, self.diffusion):
-            needs = formula.dependencies()
-            under = [node[1] for node in formula.nodes if node[0] in ("sqrt", "pow")]
-            under += [index for index, node in enumerate(formula.nodes) if node[0] == "hypot"]
-            parts.append(formula.part([index for index in under if 1 in needs[index]]).symbolic(*point))
-        return column(*parts)
-
-    def forcing_steps(self, starts: Array, ends: Array, p: Array, samples: int = 256) -> Array:
-        """Return, for each stretch of time, the longest step that cannot pass over a feature of the forcing.
-
-        The parts of the model that depend on time alone are sampled. A step may last half as long as the
-        steepest of them would take to cross its range.
-        """
-        forcing, limits = _forcing(self), np.full(len(starts), np.inf)
-        if not forcing.outputs:
-            return limits
-        # Uneven samples cannot fall into step with a period.
-        shares = (np.arange(samples) + 0.25 + 0.5 * (_GOLDEN_SHARE * np.arange(samples) ** 2 % 1)) / samples
-        for first in range(0, len(starts), size := max(2**16 // samples, 1)):
-            part = slice(first, first + size)
-            gaps = ends[part] - starts[part]
-            times = starts[part, None] + gaps[:, None] * shares
-            values = np.nan_to_num(forcing(times[None], np.zeros(self.sizes[1]), np.zeros(self.sizes[2]), p)) / 4
-            ranges, steepest = np.ptp(values, axis=-1), np.abs(np.diff(values) / np.diff(shares)).max(axis=-1)
-            moving = ranges > 1e-9 * np.abs(values).max(axis=-1)
-            share = np.where(moving, ranges / np.where(moving, steepest, 1), 1).min(axis=0)
-            limits[part] = np.where(share < 0.25, share * gaps / 2, np.inf)
-        return limits
-
     def eigenvalues(self, *point: Any) -> Array:
-        """Return the eigenvalues of the drift's Jacobian and of each noise's, as (..., 1 + noise, state)."""
+        """Return the eigenvalues of the drift's Jacobian and of each noise's that has one, as (..., matrix, state)."""
         states = self.sizes[1]
         stacked = np.moveaxis(_jacobians(self)(*point), (0, 1), (-2, -1))
         stacked = np.where(np.isfinite(stacked), stacked, 0)
@@ -117,25 +114,27 @@ class Dynamics:
 
 
 @built_once
-def _jacobians(dynamics: Dynamics) -> Formula:
-    point = symbols(*dynamics.sizes)
-    fields = column(dynamics.drift.symbolic(*point), dynamics.diffusion.symbolic(*point))
-    return Formula.of(point, ca.jacobian(fields, point[1]), matrix=True)
+def _structure(drift: Formula, diffusion: Formula) -> Structure:
+    t, x, u, _ = point = symbols(*drift.sizes)
+    field, loadings = drift.symbolic(*point), nonzero(diffusion.symbolic(*point))
+    jacobian = ca.jacobian(field, x)
+    influence = nonzero(jacobian) | np.eye(x.numel(), dtype=bool)
+    for _ in range(x.numel().bit_length()):
+        influence = influence.astype(float) @ influence > 0
+    # A switch has no slope, but noise passes through it.
+    passes, noisy = dependence(field, x), loadings.sum(axis=1) > 0
+    for _ in range(x.numel()):
+        noisy = noisy | (passes @ noisy)
+    switched = find_edges(drift).acts_on.sum(axis=1) > 0
+    varying = [ca.depends_on(jacobian[i, :], column(x, u)) or ca.depends_on(field[i], t) for i in range(x.numel())]
+    return Structure(influence, loadings, noisy, loadings.sum(axis=1) > 0, ~np.logical_or(switched, varying))
 
 
 @built_once
-def _forcing(dynamics: Dynamics) -> Formula:
-    """Return the largest parts of the model that depend on time, but not on states or inputs."""
+def _jacobians(dynamics: Dynamics) -> Formula:
     point = symbols(*dynamics.sizes)
-    whole = Formula.of(point, column(dynamics.drift.symbolic(*point), dynamics.diffusion.symbolic(*point)))
-    needs = whole.dependencies()
-    used = {
-        operand
-        for node, need in zip(whole.nodes, needs)
-        if need & {1, 2} and node[0] != "input"
-        for operand in node[1:]
-    }
-    return whole.part([index for index in sorted(used | set(whole.outputs)) if needs[index] - {3} == {0}])
+    drift, *noises = (ca.jacobian(field, point[1]) for field in ca.horzsplit(dynamics.fields(*point)))
+    return Formula.of(point, ca.vertcat(drift, *(slopes for slopes in noises if not slopes.is_zero())), matrix=True)
 
 
 @exclusive

@@ -272,3 +272,12 @@ def trace_vector(model: Model, what: str, function: ModelFunction | float, size:
         wanted = {None: "a list of numbers", 1: "one number"}.get(size, f"{size} numbers")
         raise InputError(f"{what} gives shape {formula.shape}, but must give {wanted}.")
     return dataclasses.replace(formula, shape=(len(formula.outputs),))
+
+
+def require_model(model: object) -> None:
+    """Refuse anything but a `Model`."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model. "
+            "Write a linear system as sde.Model(lambda t, x, u, p: A @ x + B @ u, states=..., inputs=...)."
+        )

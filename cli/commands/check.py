@@ -11,7 +11,7 @@ from ...engine.errors import listing, warn
 from ...filtering.prior import TracedPrior
 from ...filtering.sensors import SensorBank
 from ...sde.model import model_arguments
-from ...sde.schemes.planning import noise_structure
+from ...sde.simulation.planning import noise_structure
 from ...sde.timeline import find_column, log_column, log_inputs, log_times
 from ..loading import load_log, load_study
 from ..outcome import Outcome, Table

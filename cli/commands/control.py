@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> Outcome:
     result = evaluate(controller, feedback=feedback)
     evaluations = {arguments.method: result}
     try:
-        evaluations["no control"] = evaluate(None, step=result.step)
+        evaluations["no control"] = evaluate(None)
     except NumericalError:
         warn(["Without control, every path blows up, so there is nothing to compare with."])
     if arguments.out and arguments.out.lower().endswith(".csv"):
@@ -67,7 +67,7 @@ def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: d
     """Return the outcome for the first of the evaluations, beside the second if there is one."""
     (name, result), *others = evaluations.items()
     facts = settings(result, "cost", "cost_se", "violation", "violation_se") | facts | {"paths": len(result.costs)}
-    facts |= settings(result, "failed", "order", "accuracy", "step", "seed")
+    facts |= settings(result, "failed", "scheme", "order", "accuracy", "step", "seed")
     header = (
         "controller",
         "mean",

@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> Outcome:
 def describe(name: str, estimate: filtering.Estimate) -> Outcome:
     """Return the outcome of a filter's run."""
     facts = {"log_likelihood": estimate.log_likelihood, "rows": len(estimate.times)}
-    facts |= settings(estimate, "method", "particles", "order", "accuracy", "step", "seed")
+    facts |= settings(estimate, "method", "particles", "scheme", "order", "accuracy", "step", "seed")
     if estimate.ess is not None:
         facts["least_ess"] = float(estimate.ess.min())
     last = list(zip(estimate.names, estimate.mean[-1].tolist(), estimate.sd[-1].tolist()))

@@ -23,22 +23,27 @@ def run(arguments: Namespace) -> Outcome:
     start, log = load_inputs(arguments, study)
     times = _times(start, arguments.until, arguments.every)
     options = given(arguments, "paths", "executor", *NUMERICS) | {"inputs": log, "progress": True}
+    options["stop"] = stop = study.cost and study.cost.stop
     count = checks.count("--paths", arguments.paths)
     # Paths that nobody will look at need not be kept.
     if arguments.summary or (count > _MOST_KEPT and not arguments.out):
         result = sde.summarize(study.model, study.prior, times, **options)
         mean, sd, table = result.mean[-1], result.sd[-1], result.to_pandas
+        stopped, stop_time = result.stopped, result.stop_time
     else:
         result = sde.simulate(study.model, study.prior, times, **options)
         mean, sd = result.states[:, -1].mean(axis=0), result.states[:, -1].std(axis=0, ddof=count > 1)
         table = functools.partial(_time_first, result)
+        stops = result.stop_times[~np.isnan(result.stop_times)]
+        stopped, stop_time = len(stops) / count, float(stops.mean()) if len(stops) else math.nan
     if arguments.out:
         write_csv(arguments.out, table())
     rows = list(zip(result.names, mean.tolist(), sd.tolist()))
     return Outcome(
         f"Simulated: {study.model.name}",
         {"paths": count}
-        | settings(result, "order", "accuracy", "step", "steps", "time_scale", "bounded_steps", "seed"),
+        | ({"stopped": stopped, "mean_stop_time": stop_time} if stop else {})
+        | settings(result, "scheme", "order", "accuracy", "step", "steps", "time_scale", "bounded_steps", "seed"),
         {"last_state": {name: {"mean": mean, "sd": sd} for name, mean, sd in rows}},
         [Table(f"At time {times[-1]:.12g}", ("state", "mean", "sd"), rows)],
         [result.plot],

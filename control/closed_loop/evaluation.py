@@ -19,13 +19,15 @@ from ...engine.errors import InputError, NumericalError, warn
 from ...engine.progress import progress_bar
 from ...filtering import Filter, Sensor
 from ...sde import Model
-from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
+from ...sde.schemes.calibration import forced_warnings
+from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ..controller import Controller, fields_for
 from ..cost import Cost
 from ..laws import Law, PlainFunction, no_feedback, own_feedback
 from ..problem import Problem
-from .loop import Loop, plant_sensors
+from .loop import Episodes, Loop, plant_sensors
+from .trials import with_chosen_steps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,6 +51,8 @@ class Evaluation:
         Paths that stopped being finite. They are left out of the statistics of the cost.
     violation : float or None
         The share of paths that broke a constraint or failed. None without constraints.
+    stop_times : ndarray, shape (path,)
+        When each path reached the cost's `stop`. NaN if it never did.
     times : ndarray, shape (period + 1,)
     states : ndarray, shape (path, period + 1, state)
         This and the next two hold the first 200 paths.
@@ -56,19 +60,21 @@ class Evaluation:
     estimates : ndarray, shape (path, period, state), or None
         The filter's mean at the start of each period.
     names, input_names : tuple of str
-    order, accuracy, step, seed
+    scheme, order, accuracy, step, seed
     warnings : tuple of str
     """
 
     costs: Array = field(repr=False)
     failed: int
     violation: float | None
+    stop_times: Array = field(repr=False)
     times: Array = field(repr=False)
     states: Array = field(repr=False)
     inputs: Array = field(repr=False)
     estimates: Array | None = field(repr=False)
     names: tuple[str, ...]
     input_names: tuple[str, ...]
+    scheme: str
     order: float
     accuracy: str
     step: float
@@ -121,7 +127,7 @@ class Evaluation:
     def minus(self, other: Evaluation) -> tuple[float, float]:
         """Return how much more this costs than another, and the standard error, pairing path with path.
 
-        With one seed, period and step, both met the same noise, and most of it cancels.
+        With one seed and period, and one `step` or none, both met the same noise, and most of it cancels.
 
         Parameters
         ----------
@@ -202,6 +208,7 @@ def evaluate(
     feedback: Filter | None = None,
     sensors: Sequence[Sensor] | None = None,
     paths: int = 10_000,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy = "law",
@@ -231,7 +238,7 @@ def evaluate(
     sensors : sequence of filtering.Sensor, optional
         The plant's sensors, if they differ from the filter's.
     paths : int
-    order, step, accuracy, tolerance, threads, progress
+    scheme, order, step, accuracy, tolerance, threads, progress
         As for `sde.simulate`.
     seed : int
         Fixed by default, so that evaluations share their random numbers.
@@ -243,46 +250,57 @@ def evaluate(
     Evaluation
     """
     period = _period_of(controller, period)
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
+    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
     paths = checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
     checks.memory("The costs", 4 * paths, "Ask for fewer paths.")
     bank = plant_sensors(problem, feedback, sensors)
     loop = Loop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
-    if not problem.method.step:
-        pilot = dataclasses.replace(loop, seed=0, purpose="pilot").run(0, 8, 8)
-        problem = problem.refined_along(pilot.states, pilot.inputs)
-        loop = dataclasses.replace(loop, problem=problem)
+    problem = with_chosen_steps(loop, paths)
+    loop = dataclasses.replace(loop, problem=problem, watch=True)
     with progress_bar(progress, paths, "Evaluating") as tick:
         runs = loop.run_all(paths, KEPT_PATHS, thread_count(threads), executor, tick)
     failed = np.isnan(runs.costs)
     if failed.all():
         raise NumericalError(
             f"All {paths} paths or their costs stopped being finite; the first path got as far as the state "
-            f"{runs.states[-1, :, 0]}. Use a step below {problem.table.step[0]:.3g}. Check that the loop is stable, "
+            f"{runs.states[-1, :, 0]}. Shorten a step that you gave. Check that the loop is stable, "
             "and that the controller, the cost and the constraints give finite values."
         )
     violation = float((failed | (runs.margins > 0)).mean()) if problem.constrained else None
-    warning = (
-        f"{failed.sum()} of {paths} paths stopped being finite and were left out, so the true cost may be far "
-        "higher. Use a smaller step, or check that the loop is stable."
-    )
     return Evaluation(
         costs=runs.costs,
         failed=int(failed.sum()),
         violation=violation,
+        stop_times=runs.stop_times,
         times=problem.edges,
         states=runs.states.transpose(2, 0, 1),
         inputs=runs.inputs.transpose(2, 0, 1),
         estimates=runs.estimates.transpose(2, 0, 1) if feedback else None,
         names=model.states,
         input_names=model.inputs,
+        scheme=problem.steps.integrator.scheme.name,
         order=problem.method.order,
         accuracy=problem.method.accuracy,
-        step=problem.table.longest,
+        step=float(runs.longest.max()),
         seed=seed,
-        warnings=warn([warning] if failed.any() else []),
+        warnings=warn(_warnings(problem, runs)),
     )
+
+
+def _warnings(problem: Problem, runs: Episodes) -> list[str]:
+    warnings = list(problem.steps.warnings) or forced_warnings(runs.forced.sum())
+    if failed := np.isnan(runs.costs).sum():
+        warnings.append(
+            f"{failed} of {len(runs.costs)} paths stopped being finite and were left out, so the true cost may be far "
+            "higher. Check that the loop is stable, or shorten a step that you gave."
+        )
+    elif runs.unstable.any():
+        warnings.append(
+            f"The step was unstable on about {runs.unstable.mean():.2g} of the paths, at least for a while. "
+            "Use a shorter one, or leave the step out."
+        )
+    return warnings
 
 
 def _period_of(controller: Any, period: float | None) -> float:

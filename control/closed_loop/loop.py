@@ -6,10 +6,11 @@ import functools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.compiler import random_key
 from ...engine.errors import InputError
@@ -18,21 +19,50 @@ from ...engine.progress import Progress, silent
 from ...filtering import Filter, Sensor
 from ...filtering.sensors import SensorBank
 from ...sde.model import parameter_values
+from ...sde.schemes.stability import require_mostly_stable
 from ..controller import Controller, places
-from ..problem import NO_CONSTRAINT, Problem
+from ..problem import Problem
+from ..task import NO_CONSTRAINT
 
 # Paths in a batch: as many as fit in the processor's cache or, where each call is slow, a share for each worker.
 _BATCH, _SLOW_BATCH = 16_384, 32
 
 
 class Episodes(NamedTuple):
-    """Each path's cost, NaN if it failed, and worst margin; and some trajectories, as (time, signal, path)."""
+    """Figures for each path, and some trajectories as (time, signal, path)."""
 
-    costs: Array
-    margins: Array
+    costs: Array  # NaN if the path failed
+    margins: Array  # the worst
+    stop_times: Array  # NaN if it never stopped
+    longest: Array  # step
+    forced: Array  # steps that missed the tolerance
+    unstable: Array  # the largest share of its batch on which a given step was unstable in a period
     states: Array
     inputs: Array
     estimates: Array
+
+
+class Agent:
+    """A controller with its memory and its filters, at work in a batch of loops."""
+
+    def __init__(self, loop: Loop, first: int, count: int, threads: int) -> None:
+        self._loop, self._first, self._threads, self._key = loop, first, threads, loop.key
+        seen_model, owner = (loop.filter.model, "filter") if loop.filter else (loop.problem.model, "plant")
+        self._seen = places(loop.controller.states, seen_model.states, owner)
+        self._observers = loop.filter and loop.filter.recursion.observers(first, count, self._key, threads)
+        self._memory = None
+
+    def choose(self, period: int, x: Array, held: Array) -> tuple[Array, Array, Any]:
+        """Return the inputs for the plant's states x, the estimates of those, and which filters are sound."""
+        problem, controller, sensors = self._loop.problem, self._loop.controller, self._loop.sensors
+        t, mean, cloud, sound = float(problem.edges[period]), x, x[None], True
+        if self._observers and sensors:
+            readings = sensors.noisy((t, x, held, parameter_values(problem.model)), self._key, period, self._first)
+            before = problem.edges[max(period - 1, 0)]
+            mean, cloud = self._observers.observe(before, t, held, readings, controller.belief_samples)
+            sound, cloud = np.isfinite(cloud).all(axis=(0, 1)), np.nan_to_num(cloud)
+        u, self._memory = controller.act(t, cloud[:, self._seen], self._memory, self._threads)
+        return np.clip(u, *problem.limits), mean, sound
 
 
 @dataclass(frozen=True)
@@ -45,6 +75,17 @@ class Loop:
     purpose: str  # designs and evaluations use different ones, and so never share a path
     filter: Filter | None = None
     sensors: SensorBank | None = None
+    watch: bool = False  # whether to refuse a given step that is unstable on most paths
+
+    @lazy
+    def key(self) -> int:
+        """The key of all random numbers."""
+        return random_key(self.seed, self.purpose)
+
+    @property
+    def slow(self) -> bool:
+        """Whether the controller or the filter takes far longer than the plant."""
+        return self.controller.method == "mppi" or (self.filter is not None and not self.filter.recursion.batched)
 
     def run_all(
         self,
@@ -55,11 +96,10 @@ class Loop:
         tick: Progress = silent,
     ) -> Episodes:
         """Run the paths in batches, and keep the trajectories of the first `kept`."""
-        slow = self.controller.method == "mppi" or (self.filter is not None and not self.filter.recursion.batched)
-        _ = self.problem.table  # chosen here once, not in every worker
         job, parts = self.run if executor else functools.partial(self.run, threads=threads, tick=tick), []
         ranges = (
-            (first, count, max(kept - first, 0)) for first, count in batches(paths, _SLOW_BATCH if slow else _BATCH)
+            (first, count, max(kept - first, 0))
+            for first, count in batches(paths, _SLOW_BATCH if self.slow else _BATCH)
         )
         for part in each(job, ranges, executor):
             parts.append(part)
@@ -68,34 +108,34 @@ class Loop:
 
     def run(self, first: int, count: int, kept: int = 0, threads: int = 1, tick: Progress = silent) -> Episodes:
         """Run `count` paths from `first` on, and keep the trajectories of the first `kept`."""
-        problem, controller, seed = self.problem, self.controller, random_key(self.seed, self.purpose)
-        seen_model, owner = (self.filter.model, "filter") if self.filter else (problem.model, "plant")
-        seen = places(controller.states, seen_model.states, owner)
-        observers = self.filter and self.filter.recursion.observers(first, count, seed, threads)
-        x, u = problem.first_states(count, seed, "plant", first), np.tile(problem.rest, count)
-        alive, margins, memory = np.ones(count, dtype=bool), np.full(count, NO_CONSTRAINT), None
-        states, inputs, estimates, terminal = [x[:-1, :kept].copy()], [], [], 0
-        for period, t in enumerate(problem.edges[:-1].tolist()):
-            mean, cloud = x[:-1], x[None, :-1]
-            if observers and self.sensors:
-                readings = self.sensors.noisy((t, x[:-1], u, parameter_values(problem.model)), seed, period, first)
-                before = problem.edges[max(period - 1, 0)]
-                mean, cloud = observers.observe(before, t, u, readings, controller.belief_samples)
-                alive &= np.isfinite(cloud).all(axis=(0, 1))
-                cloud = np.nan_to_num(cloud)
-            u, memory = controller.act(t, cloud[:, seen], memory, threads)
-            u = np.clip(u, *problem.limits)
-            moved, margin, terminal = problem.move(period, x, u, key=seed, first_path=first, threads=threads)
-            alive &= np.isfinite(moved).all(axis=0) & ~np.isnan(margin)
+        problem, agent, plant = self.problem, Agent(self, first, count, threads), len(self.problem.model.states)
+        integrator = problem.steps.integrator
+        x, u = integrator.started(problem.first_states(count, self.key, "plant", first)), np.tile(problem.rest, count)
+        alive, margins = np.ones(count, dtype=bool), np.full(count, NO_CONSTRAINT)
+        longest, forced, unstable = np.zeros((3, count))
+        states, inputs, estimates, terminal = [x[:plant, :kept].copy()], [], [], 0
+        for period in range(problem.periods):
+            u, mean, sound = agent.choose(period, x[:plant], u)
+            moved = problem.move(period, x, u, key=self.key, first_path=first, threads=threads)
+            if self.watch and moved.stiffest is not None:
+                share = require_mostly_stable(integrator.scheme, problem.names, moved.stiffest, problem.values())
+                unstable = np.maximum(unstable, share)
+            alive &= sound & np.isfinite(moved.states[: plant + 1]).all(axis=0) & ~np.isnan(moved.margins)
             # A failed path stands still, so that it hands the controller and the filter nothing harmful.
-            x, u = (moved, u) if alive.all() else (np.where(alive, moved, x), np.where(alive, u, problem.rest))
-            margins = np.fmax(margins, margin)
-            for history, values in ((states, x[:-1]), (inputs, u), (estimates, mean)):
+            x, u = (
+                (moved.states, u)
+                if alive.all()
+                else (np.where(alive, moved.states, x), np.where(alive, u, problem.rest))
+            )
+            margins, terminal = np.fmax(margins, moved.margins), moved.terminal
+            longest, forced = np.maximum(longest, moved.longest), forced + moved.forced
+            for history, values in ((states, x[:plant]), (inputs, u), (estimates, mean)):
                 history.append(values[:, :kept].copy())
             tick(count / problem.periods)
-        costs = x[-1] + terminal
+        costs = np.where(alive & np.isfinite(x[plant] + terminal), x[plant] + terminal, np.nan)
+        stop_times = np.where(np.isfinite(x[-1]) & (len(x) > plant + 1), x[-1], np.nan)
         return Episodes(
-            np.where(alive & np.isfinite(costs), costs, np.nan), margins, *map(np.array, (states, inputs, estimates))
+            costs, margins, stop_times, longest, forced * alive, unstable, *map(np.array, (states, inputs, estimates))
         )
 
 

@@ -1,22 +1,26 @@
 """Check a chance constraint on fresh paths, while a design is under way."""
 
+import dataclasses
 import itertools
 import math
 
 import numpy as np
 
-from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...filtering import Filter
+from ...sde.schemes.method import DEFAULT_TOLERANCE
 from ..controller import Controller
 from ..problem import Problem
 from .loop import Loop, plant_sensors
+from .trials import with_chosen_steps
 
 _GAUSSIAN_IQR = 1.349  # in sd
 # With this many breaches expected, their share is known to under 5% of itself.
 _BREACHES = 500
 # Designs aim at this share of the accepted risk, so that a check does not fail by chance.
 RISK_AIM = 0.9
+# A given step is divided by this.
+_FINER = 3
 
 
 def robust_sd(values: Array) -> float:
@@ -30,19 +34,27 @@ class RiskCheck:
     def __init__(self, problem: Problem, feedback: Filter | None, seed: int, threads: int) -> None:
         self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
         self._filter, self._sensors = feedback, plant_sensors(problem, feedback)
+        self._checking: Problem | None = None
+        self.warnings: list[str] = []  # about the steps of the checks
         self._paths = math.ceil(_BREACHES / problem.cost.risk)
         # Three standard errors to spare make it likely that the true risk is within the limit too.
         self._allowed = problem.cost.risk * (1 - 3 / math.sqrt(_BREACHES))
 
-    @lazy
-    def _finer(self) -> Problem:
-        """The problem at a shorter step, so that the design's own error cannot hide a breach."""
-        return self.problem.with_step(self.problem.table.step[0] / 3, law=True)
+    def _finer(self, loop: Loop) -> Problem:
+        """Return the problem with finer steps than the design's, whose own error must not hide a breach."""
+        problem, method = self.problem, self.problem.method
+        if method.step:
+            return problem.with_steps(problem.steps.stepping, problem.steps.table.step / _FINER)
+        fine = dataclasses.replace(method, path=None, tolerance=min(method.tolerance, DEFAULT_TOLERANCE))
+        finer = with_chosen_steps(loop, self._paths, method=fine)
+        self.warnings = list(finer.steps.warnings)
+        return finer
 
     def margins(self, controller: Controller) -> Array:
         """Return each fresh path's worst margin. A failed path counts as a breach."""
-        loop = Loop(self._finer, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
-        runs = loop.run_all(self._paths, 0, self._threads)
+        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
+        self._checking = self._checking or self._finer(loop)
+        runs = dataclasses.replace(loop, problem=self._checking).run_all(self._paths, 0, self._threads)
         return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
 
     def holds(self, margins: Array) -> bool:

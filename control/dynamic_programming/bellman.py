@@ -14,13 +14,14 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program, random_key
 from ...engine.compiler.formula import ca, column, finite
 from ...engine.errors import NumericalError
+from ...engine.floats import HUGE
 from ...engine.progress import Progress, silent
-from ...sde.schemes.loop import advance
-from ...sde.schemes.scheme import Scheme
-from ...sde.schemes.steps import read_interval
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Stepper
 from ..controller import fields_for
-from ..problem import Problem, Task
-from ..scenarios import read_scenario, scenario_arrays, scenarios
+from ..problem import Problem
+from ..scenarios import scenario_arrays, scenarios, through_scenario
+from ..task import Task
 from .tabulated import Tabulated, interpolate
 
 # By the number of states, and of inputs.
@@ -29,29 +30,28 @@ _CANDIDATES = {1: 21, 2: 7, 3: 5}
 
 
 @built_once
-def _kernel(scheme: Scheme, task: Task) -> Kernel:
-    program, (_, states, inputs, parameters) = Program(), scheme.dynamics.sizes
-    start, p, last = program.read("x", states), program.shared("p", parameters), program.shared("last", 1)
-    interval = read_interval(program, scheme.dynamics)._replace(inputs=program.read("u", inputs))
+def _kernel(integrator: Integrator, task: Task) -> Kernel:
+    program, (_, states, inputs, _) = Program(), task.dynamics.sizes
+    stepper = Stepper(program, integrator)
+    start, u, last = program.read("x", states), program.read("u", inputs), program.shared("last", 1)
     with program.loop(program.shared("scenarios", 1)):
-        x = program.variable(start)
-        advance(program, scheme, interval, x, p, lambda point, index: read_scenario(program, scheme, interval.step))
-        end = interval.end, x, interval.inputs, p
-        cost = x[-1] + ca.if_else(last, task.terminal.symbolic(*end), 0)
+        path = stepper.start(start)
+        end = task.ending(path.state, through_scenario(stepper, path, u), u, stepper.p)
+        x, going_on = path.x, ca.logic_not(ca.logic_or(last, path.stop_time < HUGE))
+        cost = x[-1] + ca.if_else(going_on, 0, task.terminal.symbolic(*end))
         sound = finite(column(x, cost))
+        margin = task.margin_at(ca.logic_not(going_on), *end)
         program.write(
-            "ends",
-            ca.if_else(sound, x[:-1], start[:-1]),
-            ca.if_else(sound, cost, math.inf),
-            task.margin_at(last, *end),
+            "ends", ca.if_else(sound, x[:-1], start[:-1]), going_on, ca.if_else(sound, cost, math.inf), margin
         )
     return program.compile()
 
 
 class _Transitions(NamedTuple):
-    """From each pair of input and grid point: (state, scenario, pair) ends, the mean cost and penalty."""
+    """From each pair of input and grid point: (state, scenario, pair) ends, which go on, the mean cost and penalty."""
 
     ends: Array
+    going_on: Array
     costs: Array
     penalties: Array
 
@@ -66,7 +66,7 @@ class Grid:
         self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
         self.cost_range = 0.0  # of one period, over the grid
         cells = math.prod(self.shape)
-        floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 2) + problem.periods * (inputs + 1))
+        floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 3) + problem.periods * (inputs + 1))
         checks.memory("The grid", floats, "Use fewer points.")
         self.axes = [np.linspace(low, high, size) for low, high, size in zip(*box, self.shape + self.choices)]
         pairs = np.array(np.meshgrid(*self.axes[states:], *self.axes[:states], indexing="ij")).reshape(
@@ -79,7 +79,7 @@ class Grid:
 
     @lazy
     def _stable(self) -> Array:
-        return self.problem.stable(self.arrays["x"][:-1, : math.prod(self.shape)], self.problem.table.step[0])
+        return self.problem.stable(self.arrays["x"][:-1, : math.prod(self.shape)])
 
     def solve(self, penalty: float = 0, softness: float = 1, tick: Progress = silent) -> Tabulated:
         """Run the recursion backwards, with a penalty on each period's margin above zero."""
@@ -89,9 +89,9 @@ class Grid:
         for period in reversed(range(problem.periods)):
             # The transitions of the first period serve all, unless something depends on time.
             model = 0 if problem.steady and period < problem.periods - 1 else period
-            ends, costs, penalties = transitions(model)
+            ends, going_on, costs, penalties = transitions(model)
             worth = math.exp(-problem.cost.discount * (problem.edges[period + 1] - problem.edges[period]))
-            ahead = interpolate(values[-1], self.box[:, :states], ends).mean(axis=0)
+            ahead = (going_on * interpolate(values[-1], self.box[:, :states], ends)).mean(axis=0)
             value, inputs = self._minimum((costs + penalties + worth * ahead).reshape(*self.choices, -1))
             values.append(value.reshape(self.shape))
             policy.append(inputs.reshape(-1, *self.shape))
@@ -100,20 +100,16 @@ class Grid:
         return Tabulated(box=self.box[:, :states], **tables, **fields_for(problem, "dp"))
 
     def _transitions(self, period: int, penalty: float, softness: float) -> _Transitions:
-        problem, steps = self.problem, self.problem.table[period : period + 1]
-        noise = scenarios(problem.scheme.sampler, self.scenarios, steps.total_steps, steps.pieces[0], self.key)
-        arrays = self.arrays | {
-            "p": problem.values(steps.start[0]),
-            "intervals": steps.records,
-            "last": [period == problem.periods - 1],
-            **scenario_arrays(noise),
-        }
+        problem, steps, integrator = self.problem, self.problem.steps.of_period(period), self.problem.steps.integrator
+        noise = scenarios(integrator, self.scenarios, steps.total_steps, steps.pieces.max(), self.key)
+        arrays = self.arrays | problem.steps.stepping.arrays(problem.values(steps.start[0]), steps)
+        arrays |= {"last": [period == problem.periods - 1], **scenario_arrays(noise)}
         options = {
             "records": {"ends": self.scenarios},
             "threads": self.threads,
             "rounds": self.scenarios * steps.total_steps,
         }
-        ends = _kernel(problem.scheme, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
+        ends = _kernel(integrator, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
         costs = ends[-2].mean(axis=0)
         # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
         if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():
@@ -121,11 +117,12 @@ class Grid:
                 f"No transition from time {steps.start[0]:.12g} has a finite cost. "
                 "Use a smaller step, or check the cost."
             )
-        costs[~sound], ends[:-2, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
+        costs[~sound], ends[:-3, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
         self.cost_range = float(np.ptp(costs))
         margins = np.clip(np.nan_to_num(ends[-1]), -100 * softness, 1e6 * softness)
         return _Transitions(
-            ends[:-2],
+            ends[:-3],
+            ends[-3],
             costs,
             penalty * softness * np.logaddexp(0, margins / softness).mean(axis=0) if penalty else 0 * costs,
         )

@@ -18,10 +18,11 @@ from ...engine.progress import progress_bar
 from ...filtering import Filter
 from ...sde import Model
 from ...sde.model import bounds_of, interval
-from ...sde.schemes.method import Accuracy, Method
+from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ..closed_loop.loop import Episodes, Loop
 from ..closed_loop.risk import RiskCheck, robust_sd
+from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import Survey, survey
@@ -49,6 +50,7 @@ def dp(
     ranges: Mapping[str, tuple[float, float]] | None = None,
     points: int | None = None,
     feedback: Filter | None = None,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy = "law",
@@ -70,7 +72,7 @@ def dp(
         and they are widened if the designed loop leaves them.
     points : int, optional
         Grid points for each state: by default 301, 71 or 25 for one, two or three states.
-    feedback, order, step, accuracy, tolerance, seed, threads, progress
+    feedback, scheme, order, step, accuracy, tolerance, seed, threads, progress
         As for `gradient`.
 
     Returns
@@ -78,7 +80,7 @@ def dp(
     Controller
         Its ``value(t, x)`` is the value function.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
+    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
     states, names = len(model.states), model.states + model.inputs
     if states > 3 or len(model.inputs) > 3:
         raise InputError(f"dp takes at most 3 states and 3 inputs, not {states} and {len(model.inputs)}. Use gradient.")
@@ -86,7 +88,7 @@ def dp(
     threads = thread_count(threads)
     points = _POINTS[states] if points is None else checks.count("points", points, least=3)
     found = survey(problem)
-    problem, box, limits = found.problem, _first_box(found), bounds_of(model, names)
+    problem, box, limits = found.problem.evenly_stepped(), _first_box(found), bounds_of(model, names)
     check = RiskCheck(problem, feedback, seed, threads)
     for name, pair in checks.mapping("ranges", ranges).items():
         place = names.index(checks.choice("A name in ranges", name, names))
@@ -115,6 +117,7 @@ def dp(
         name = names[escaping.argmax()]
         warnings.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
     controller, warnings = solution.controller, warnings + solution.warnings
+    warnings += grid_warnings(Loop(problem, controller, seed, "design"), len(runs.costs)) + check.warnings
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
@@ -127,7 +130,7 @@ class _Solution(NamedTuple):
 def _too_coarse(grid: Grid, controller: Tabulated, runs: Episodes) -> list[str]:
     """Compare what the value function promises with what simulation gives."""
     expected, actual = controller.value(grid.problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
-    if abs(expected - actual) <= np.dot(_VALUE_SLACK, [abs(actual), np.nanstd(runs.costs), grid.cost_range]):
+    if abs(expected - actual) <= np.dot(_VALUE_SLACK, np.array([abs(actual), np.nanstd(runs.costs), grid.cost_range])):
         return []
     return [
         f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "

@@ -10,11 +10,12 @@ import numpy as np
 from ...engine import checks
 from ...engine.checks import Vector
 from ...engine.compiler import random_key
-from ...engine.errors import InputError
+from ...engine.errors import InputError, warn
 from ...sde import Model
 from ...sde.model import parameter_values
-from ...sde.schemes.method import Accuracy, Method
+from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
+from ...sde.timeline import step_counts
 from ..controller import fields_for
 from ..cost import Cost
 from ..problem import DESIGN_TOLERANCE, Problem
@@ -39,6 +40,7 @@ def mppi(
     iterations: int = 3,
     exploration: Vector | None = None,
     belief: Literal["cloud", "mean"] = "cloud",
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy = "law",
@@ -66,21 +68,25 @@ def mppi(
         its range, or what `lqr` uses if that is far less.
     belief : {"cloud", "mean"}
         Start each scenario from its own sample of a filter's belief, or all from its mean.
-    order, step, accuracy, tolerance, seed
+    scheme, order, step, accuracy, tolerance, seed
         As for `sde.simulate`.
 
     Returns
     -------
     Controller
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
+    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
     ahead = None if lookahead is None else math.ceil(checks.positive("lookahead", lookahead) / period - 1e-9)
     cloud = checks.choice("belief", belief, ("cloud", "mean")) == "cloud"
     sizes = (
         checks.count(*pair)
         for pair in (("candidates", candidates), ("scenarios", scenarios), ("iterations", iterations))
     )
-    return planner(survey(problem), checks.count("seed", seed, least=0), exploration, ahead, cloud, *sizes)
+    found = survey(problem)
+    controller = planner(found, checks.count("seed", seed, least=0), exploration, ahead, cloud, *sizes)
+    controller.warnings = warn(found.problem.steps.warnings)
+    controller.converged = not controller.warnings
+    return controller
 
 
 def planner(
@@ -94,7 +100,7 @@ def planner(
     iterations: int = 3,
 ) -> Planner:
     """Return the planner for a problem."""
-    problem, model = found.problem, found.problem.model
+    problem, model = found.problem.evenly_stepped(), found.problem.model
     if ahead is None:
         growth = model.dynamics.eigenvalues(problem.edges[-1], *operating_point(problem), parameter_values(model))[
             0
@@ -112,11 +118,13 @@ def planner(
         risk=problem.cost.risk if problem.constrained else None,
         order=problem.method.order,
         accuracy=problem.method.accuracy,
-        steps=int(problem.table.steps[0]),
-        pieces=int(problem.table.pieces[0]),
+        steps=int(step_counts(0.0, problem.period, problem.shortest_step)),
+        pieces=int(problem.steps.table.pieces.max()),
         key=random_key(seed, "mppi") >> 1,
+        scheme=problem.steps.integrator.scheme.name,
+        chosen=not problem.method.step,
     )
-    check_search(search, len(model.inputs), len(model.noises))
+    check_search(search, problem.task.dynamics)
     return Planner(
         search=search,
         task=problem.task,

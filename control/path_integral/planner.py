@@ -13,21 +13,21 @@ from ...engine import checks
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import ca, clip, column
+from ...engine.compiler.formula import ca, column
 from ...engine.errors import InputError, NumericalError
 from ...engine.floats import LARGE, SMALL, TINY
 from ...sde.dynamics import Dynamics
 from ...sde.model import interval
-from ...sde.schemes.loop import advance
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Stepper
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Scheme
-from ...sde.schemes.steps import StepTable, read_interval
-from ...sde.schemes.taylor import TaylorScheme
+from ...sde.schemes.steps import Stepping, StepTable
 from ..controller import CLOCK_SLACK, Controller
 from ..cost import Cost
 from ..interpolation import hat_functions
-from ..problem import NO_CONSTRAINT, Task
-from ..scenarios import read_scenario, scenario_arrays, scenarios
+from ..scenarios import scenario_arrays, scenarios, through_scenario
+from ..task import NO_CONSTRAINT, Task, period_timeline
 
 _KNOTS = 8
 # Knots lie at this power of even shares: denser near the present, whose input is the one that will be applied.
@@ -42,21 +42,20 @@ _TEMPERATURES = 2.0 ** np.arange(-4, 6, 0.5)
 
 
 @built_once
-def _kernel(scheme: Scheme, task: Task) -> Kernel:
+def _kernel(integrator: Integrator, task: Task) -> Kernel:
     """Each path is a candidate plan, which runs through every scenario."""
-    program, (_, states, inputs, parameters) = Program(), scheme.dynamics.sizes
-    p, periods, final = program.shared("p", parameters), program.shared("periods", 1), program.shared("final", 1)
+    program, (_, states, inputs, _) = Program(), task.dynamics.sizes
+    stepper, periods, final = Stepper(program, integrator), program.shared("periods", 1), program.shared("final", 1)
     with program.loop(program.shared("scenarios", 1)):
-        x = program.variable(clip(column(program.read("x", states - 1), 0), task.dynamics.lower, task.dynamics.upper))
+        path = stepper.start(task.dynamics.inside(column(program.read("x", states - 1), 0)))
         margin, end = program.variable(NO_CONSTRAINT), program.variable(0)
         with program.loop(periods) as period:
-            interval = read_interval(program, scheme.dynamics)._replace(inputs=program.read("plans", inputs))
-            advance(program, scheme, interval, x, p, lambda point, index: read_scenario(program, scheme, interval.step))
-            program.set((end, interval.end))
-            program.set(
-                (margin, ca.fmax(margin, task.margin_at(final * (period == periods - 1), end, x, interval.inputs, p)))
-            )
-        program.write("rollouts", x[-1] + task.terminal.symbolic(end, x, ca.SX.zeros(inputs), p), margin)
+            u = program.read("plans", inputs)
+            program.set((end, through_scenario(stepper, path, u)))
+            latest = task.margin_at(final * (period == periods - 1), *task.ending(path.state, end, u, stepper.p))
+            program.set((margin, ca.fmax(margin, latest)))
+        terminal = task.terminal.symbolic(*task.ending(path.state, end, ca.SX.zeros(inputs), stepper.p))
+        program.write("rollouts", path.x[-1] + terminal, margin)
     return program.compile()
 
 
@@ -75,6 +74,15 @@ class Search:
     steps: int  # in a period
     pieces: int
     key: int
+    # Files of format 1 have neither of these.
+    scheme: str = "taylor"
+    chosen: bool = False  # whether the steps were chosen, not given
+
+
+def scheme_of(search: Search, dynamics: Dynamics) -> Scheme:
+    """Return the scheme that a search plans with."""
+    method = Method.of(search.order, None if search.chosen else 1.0, search.accuracy, scheme=search.scheme)
+    return method.schemes(dynamics)[0]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -102,34 +110,31 @@ class Planner(Controller):
         return self.search.scenarios if self.search.cloud else 1
 
     @lazy
+    def _stepping(self) -> Stepping:
+        return Stepping.of(scheme_of(self.search, self.task.dynamics), np.append(self.model_params, self.times[0]))
+
+    @lazy
     def _prepared(self) -> tuple[Kernel, list[Array], Array]:
         """Return the kernel, some tables of scenarios, and the smooth shapes that exploration combines."""
-        search = self.search
-        scheme, steps = TaylorScheme(self.task.dynamics, search.order, search.accuracy), search.ahead * search.steps
-        tables = [
-            scenarios(scheme.sampler, search.scenarios, steps, search.pieces, search.key + n)
-            for n in range(_NOISE_TABLES)
-        ]
+        search, integrator = self.search, self._stepping.integrator
+        sizes = search.scenarios, search.ahead * search.steps, search.pieces
+        tables = [scenarios(integrator, *sizes, search.key + n) for n in range(_NOISE_TABLES)]
         knots = np.unique(np.round(np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING * (search.ahead - 1)))
-        return _kernel(scheme, self.task), tables, hat_functions(search.ahead, knots)
+        return _kernel(integrator, self.task), tables, hat_functions(search.ahead, knots)
 
     def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
         search, (_, tables, shapes), paths = self.search, self._prepared, cloud.shape[2]
         number = round((t - self.times[0]) / self.period) % 2**32
         random = np.random.default_rng([search.key, number])
-        table, final = self._steps(t)
-        periods, iterations = len(table), search.iterations * (_COLD_START if memory is None else 1)
+        table, counts, final = self._steps(t)
+        periods, iterations = len(counts), search.iterations * (_COLD_START if memory is None else 1)
         plan = np.clip(np.zeros((periods, len(self.inputs), paths)), *self.bounds)
         if memory is not None:
             plan = memory[np.minimum(np.arange(1, periods + 1), len(memory) - 1)]
-        noise = tables[number % len(tables)][:, : periods * search.steps]
-        arrays = {
-            "p": [*self.model_params, t],
-            "periods": [periods],
-            "final": [final],
-            "intervals": table.records,
-            **scenario_arrays(noise),
-        }
+        # A forcing may ask for more steps than a table has, which then starts again.
+        noise = tables[number % len(tables)].take(range(table.total_steps), axis=1, mode="wrap")
+        arrays = self._stepping.arrays(np.append(self.model_params, t), table, counts)
+        arrays |= {"periods": [periods], "final": [final], **scenario_arrays(noise)}
         arrays["x"] = np.repeat(cloud, search.candidates, axis=2)
         for _ in range(iterations):
             changes = self._changes(shapes[:periods], random)
@@ -141,16 +146,17 @@ class Planner(Controller):
             plan = np.clip(plan + np.einsum("tuc,pc->tup", changes, weights), *self.bounds)
         return plan[0], plan
 
-    def _steps(self, t: float) -> tuple[StepTable, bool]:
-        """Return the periods to plan, and whether they reach the horizon. Past it, planning goes on."""
+    def _steps(self, t: float) -> tuple[StepTable, Array, bool]:
+        """Return the steps, each period's intervals, and whether they reach the horizon. Planning goes on past it."""
         search, left = self.search, (self.times[-1] - t) / self.period
         remaining = math.ceil(left - CLOCK_SLACK) if left > CLOCK_SLACK else math.inf
         edges = t + self.period * np.arange(min(search.ahead, remaining) + 1)
         if final := remaining <= search.ahead:
             edges[-1] = self.times[-1]
-        each, no_inputs = np.ones(len(edges) - 1), np.zeros((len(edges) - 1, len(self.inputs)))
-        step = np.diff(edges) / search.steps
-        return StepTable(edges[:-1], step, search.steps * each, search.pieces * each, no_inputs, no_inputs), final
+        timeline, longest = period_timeline(self.task.dynamics, edges, np.append(self.model_params, t), search.chosen)
+        counts = np.diff(np.searchsorted(timeline.edges, edges))
+        longest = np.minimum(longest, np.repeat(np.diff(edges), counts) / search.steps)
+        return StepTable.over(timeline, longest), counts, final
 
     def _changes(self, shapes: Array, random: np.random.Generator) -> Array:
         """Return (period, input, candidate) changes: none for the first, then smooth ones in opposite pairs."""
@@ -200,6 +206,7 @@ class Planner(Controller):
         return {
             "search": dataclasses.asdict(self.search),
             "dynamics": model,
+            "stop": dynamics.stop,
             "cost": formulas,
             "params": self.model_params,
             "exploration": self.exploration,
@@ -209,28 +216,31 @@ class Planner(Controller):
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
         (drift, diffusion, lower, upper), search = content["dynamics"], Search(**content["search"])
         states, inputs = len(common["states"]) + 1, len(common["inputs"])
+        stop = content.get("stop")
         task = Task(
-            Dynamics(drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), (False,) * inputs),
+            Dynamics(
+                drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), (False,) * inputs, stop, ledgers=1
+            ),
             *content["cost"],
         )
         for name, ends in zip((*common["states"], "cost"), zip(lower, upper)):
             interval(name, ends)
-        formulas = [drift, diffusion, *content["cost"]]
-        shapes = [(states,), (states, diffusion.shape[1]), (1,), (1,), (1,)]
+        formulas = [drift, diffusion, *content["cost"], *([] if stop is None else [stop])]
+        shapes = [(states,), (states, diffusion.shape[1]), (1,), (1,), (1,), (1,)]
         (params,) = content["params"].shape
         sizes = 1, states, inputs, params + 1
         fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
         if not fits or (len(lower), len(upper), content["exploration"].shape) != (states, states, (inputs,)):
             raise ValueError("the model does not fit the controller")
-        check_search(search, inputs, diffusion.shape[1])
+        check_search(search, task.dynamics)
         return cls(
             search=search, task=task, model_params=content["params"], exploration=content["exploration"], **common
         )
 
 
-def check_search(search: Search, inputs: int, noises: int) -> None:
+def check_search(search: Search, dynamics: Dynamics) -> None:
     """Refuse a search that is malformed, as in a damaged file, or beyond the limits."""
-    Method.of(search.order, None, search.accuracy)
+    draw, inputs = sum(Integrator(scheme_of(search, dynamics)).draw_sizes), dynamics.sizes[2]
     limits = {"iterations": 10_000, "pieces": 10**9, "key": 2**62}
     for name in ("scenarios", "iterations", "ahead", "steps", "pieces", "candidates", "key"):
         value, least, most = getattr(search, name), {"candidates": 4, "key": 0}.get(name, 1), limits.get(name, 10**7)
@@ -238,7 +248,7 @@ def check_search(search: Search, inputs: int, noises: int) -> None:
             raise InputError(f"{name} must be a whole number from {least} to {most}, not {str(value)[:40]}.")
     if search.risk is not None:
         Cost(horizon=1, risk=search.risk)
-    tables = _NOISE_TABLES * search.scenarios * search.steps * (noises + 1) ** (2 * search.order)
+    tables = _NOISE_TABLES * search.scenarios * search.steps * draw
     checks.memory(
         "The rollouts", search.ahead * (100 * search.candidates * inputs + tables), "Use fewer, or a shorter lookahead."
     )

@@ -14,9 +14,11 @@ from ...engine.errors import InputError, warn
 from ...engine.progress import Progress, progress_bar, silent
 from ...filtering import Filter
 from ...sde import Model
-from ...sde.schemes.method import Accuracy, Method
+from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
+from ..closed_loop.loop import Loop
 from ..closed_loop.risk import RiskCheck, robust_sd
+from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
 from ..laws import Law
@@ -43,6 +45,7 @@ def gradient(
     feedback: Filter | None = None,
     iterations: int = 600,
     paths: int = 1024,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy = "law",
@@ -69,7 +72,7 @@ def gradient(
         Up to as many again are added while the cost still falls, and more to settle constraints.
     paths : int
         Fresh paths for each iteration.
-    order, step, accuracy, tolerance, seed, threads, progress
+    scheme, order, step, accuracy, tolerance, seed, threads, progress
         As for `sde.simulate`.
 
     Returns
@@ -77,7 +80,7 @@ def gradient(
     Controller
         Look at its ``converged`` and ``warnings``.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance))
+    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
     seed = checks.count("seed", seed, least=0)
     threads = thread_count(threads)
     iterations = checks.count("iterations", iterations, least=0)
@@ -112,7 +115,12 @@ def gradient(
         warnings.append(
             f"The search has not converged: the cost can still fall by {gain:.1%} or more. Raise iterations."
         )
+    if cost.stop and model.noises:
+        warnings.append(
+            "A path's gradient does not see the chance that it stops, so the design may not be optimal. Try dp."
+        )
     controller = family.finish(descent.weights)
+    warnings += grid_warnings(Loop(problem, controller, seed, "design"), paths) + check.warnings
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,47 +14,46 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program, random_key
 from ...engine.compiler.formula import Formula, ca, column, pulled_back, split
 from ...engine.floats import HUGE
-from ...sde.schemes.loop import advance_on_tape, retrace
-from ...sde.schemes.scheme import Scheme
-from ...sde.schemes.steps import read_interval
-from ..problem import Problem, Task
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Stepper
+from ..problem import Problem
+from ..task import Task, through_period
 
 
 @built_once
-def _forward(scheme: Scheme, task: Task, law: Formula) -> Kernel:
-    program, (_, states, inputs, parameters), (_, _, remembered, weights) = Program(), scheme.dynamics.sizes, law.sizes
-    x, memory = program.variable(program.read("x0", states)), program.variable(program.shared("memory", remembered))
-    p, periods = program.shared("p", parameters), program.shared("periods", 1)
-    u, end = program.variable(ca.SX.zeros(inputs)), program.variable(0)
+def _forward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
+    program, (_, states, inputs, _), (_, _, remembered, weights) = Program(), task.dynamics.sizes, law.sizes
+    stepper = Stepper(program, integrator)
+    path, memory = stepper.start(program.read("x0", states)), program.variable(program.shared("memory", remembered))
+    periods, u, end = program.shared("periods", 1), program.variable(ca.SX.zeros(inputs)), program.variable(0)
     with program.loop(periods) as period:
-        interval = read_interval(program, scheme.dynamics)._replace(inputs=u)
-        start = program.variable(column(x, memory))
-        program.set(
-            (column(u, memory), law.symbolic(interval.start, x[:-1], memory, program.shared("weights", weights)))
-        )
-        advance_on_tape(program, scheme, interval, x, p)
-        program.set((end, interval.end))
-        program.write("ends", start, u, x)
-        program.write("margins", task.margin_at(period == periods - 1, end, x, u, p))
-    program.write("costs", x[-1] + task.terminal.symbolic(end, x, u, p))
+        t, following = split(program.shared("times", 2), 1, 1)
+        start = program.variable(column(path.x, memory))
+        program.set((column(u, memory), law.symbolic(t, path.x[:-1], memory, program.shared("weights", weights))))
+        through_period(stepper, u, lambda interval: stepper.advance_on_tape(interval, path))
+        program.set((end, following))
+        program.write("ends", start, u, path.state)
+        program.write("margins", task.margin_at(period == periods - 1, *task.ending(path.state, end, u, stepper.p)))
+    program.write("costs", path.x[-1] + task.terminal.symbolic(*task.ending(path.state, end, u, stepper.p)))
     return program.compile()
 
 
 @built_once
-def _backward(scheme: Scheme, task: Task, law: Formula) -> Kernel:
+def _backward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
     """Read the forward run's records in reverse, and total the gradient by each period's weights."""
-    (_, states, inputs, parameters), (_, _, remembered, count) = scheme.dynamics.sizes, law.sizes
-    program = Program(firm_zero=scheme.dynamics.singular or law.singular or task.terminal.singular)
-    p, cost_weight = program.shared("p", parameters), program.read("cost weights", 1)
+    dynamics, (_, _, remembered, count) = task.dynamics, law.sizes
+    _, states, inputs, _ = dynamics.sizes
+    has_roots = dynamics.singular or law.singular or task.terminal.singular or integrator.scheme.name != "taylor"
+    program = Program(firm_zero=has_roots or dynamics.bounded or dynamics.stop is not None)
+    stepper, cost_weight = Stepper(program, integrator), program.read("cost weights", 1)
     limit, largest = program.shared("limit", 1), program.variable(0)
-    by_x, by_memory = (program.variable(ca.SX.zeros(size)) for size in (states, remembered))
+    by_x, by_memory = (program.variable(ca.SX.zeros(size)) for size in (integrator.width, remembered))
     with program.loop(program.shared("periods", 1)) as back:
-        start, memory, u, x = split(
-            program.read("ends", 2 * states + remembered + inputs), states, remembered, inputs, states
-        )
-        interval, weights = read_interval(program, scheme.dynamics)._replace(inputs=u), program.shared("weights", count)
-        end, by_u = (interval.end, x, u, p), program.variable(ca.SX.zeros(inputs))
-        figures = column(x[-1] + task.terminal.symbolic(*end), task.margin_at(back == 0, *end))
+        sizes = states, remembered, inputs, integrator.width
+        start, memory, u, x = split(program.read("ends", sum(sizes)), *sizes)
+        (t, following), weights = split(program.shared("times", 2), 1, 1), program.shared("weights", count)
+        end, by_u = task.ending(x, following, u, stepper.p), program.variable(ca.SX.zeros(inputs))
+        figures = column(x[states - 1] + task.terminal.symbolic(*end), task.margin_at(back == 0, *end))
         seeds = column(cost_weight, program.read("margin weights", 1))
         margin_x, margin_u = pulled_back(figures[1], seeds[1], x, u)
         (cost_x,) = pulled_back(figures[0], seeds[0], x)
@@ -61,16 +61,16 @@ def _backward(scheme: Scheme, task: Task, law: Formula) -> Kernel:
             (by_x, by_x + ca.if_else(back == 0, cost_x, 0) + ca.if_else(seeds[1], margin_x, 0)),
             (by_u, ca.if_else(seeds[1], margin_u, 0)),
         )
-        retrace(program, scheme, interval, p, by_x, by_u)
+        through_period(stepper, u, functools.partial(stepper.retrace, by_state=by_x, by_u=by_u))
         # Near a separatrix one path's sensitivity can dwarf all others together, so it may be capped.
         size = ca.sum1(ca.fabs(by_u))
         shrink = ca.if_else(size > limit, limit / size, 1)
         program.set((by_x, shrink * by_x), (by_u, shrink * by_u), (largest, ca.if_else(size > largest, size, largest)))
-        acted = law.symbolic(interval.start, start[:-1], memory, weights)
+        acted = law.symbolic(t, start[:-1], memory, weights)
         law_x, law_memory, gradient = pulled_back(acted, column(by_u, by_memory), start, memory, weights)
         # A path that blew up must not poison the total.
         program.total("gradient", ca.if_else(ca.fabs(gradient) < HUGE, gradient, 0))
-        program.set((by_x, by_x + law_x), (by_memory, law_memory))
+        program.set((by_x[:states], by_x[:states] + law_x), (by_memory, law_memory))
     program.write("sensitivities", largest)
     return program.compile()
 
@@ -102,35 +102,25 @@ class Simulator:
 
     def __init__(self, problem: Problem, law: Formula, memory: Array, seed: int, threads: int) -> None:
         self.problem, self.memory, self._seed, self._threads = problem, memory, seed, threads
-        self._kernels = [build(problem.scheme, problem.task, law) for build in (_forward, _backward)]
+        self._kernels = [build(problem.steps.integrator, problem.task, law) for build in (_forward, _backward)]
 
     @property
     def floats_per_path(self) -> int:
         """The size of one path's tape."""
-        return self.problem.table.total_steps * (
+        return self.problem.steps.table.total_steps * (
             self._kernels[0].ports["tape"].size + self._kernels[0].ports["ends"].size
         )
 
     def __call__(self, weights: Array, paths: int, batch: int) -> Rollouts:
         """Run with (period, weight) weights, or one row for all periods."""
-        problem, first = self.problem, batch * paths
-        shared = {"p": problem.values(), "periods": [problem.periods]}
-        arrays = {
-            "x0": problem.first_states(paths, self._seed, "design", first),
-            "memory": self.memory,
-            "intervals": problem.table.records,
-        }
-        records = {"tape": problem.table.total_steps, "ends": problem.periods, "margins": problem.periods}
-        options = {"threads": self._threads, "rounds": problem.table.total_pieces}
+        problem, first, (stepping, table, firsts, _) = self.problem, batch * paths, self.problem.steps
+        shared = stepping.arrays(problem.values(), table, np.diff(firsts)) | {"periods": [problem.periods]}
+        shared |= {"times": np.column_stack([problem.edges[:-1], problem.edges[1:]]), "weights": weights}
+        arrays = {"x0": problem.first_states(paths, self._seed, "design", first), "memory": self.memory}
+        records = {"tape": table.total_steps, "ends": problem.periods, "margins": problem.periods}
+        options = {"threads": self._threads, "rounds": table.total_pieces}
         key = random_key(self._seed, "design")
-        outputs = self._kernels[0](
-            paths, shared | arrays | {"weights": weights}, records=records, key=key, first_path=first, **options
-        )
-        tape = {
-            "tape": outputs["tape"],
-            "ends": outputs["ends"],
-            "intervals": problem.table.records,
-            "weights": weights,
-        }
-        reversed_tape = shared | {name: np.asarray(values)[::-1] for name, values in tape.items()}
-        return Rollouts(outputs["costs"][0], outputs["margins"][:, 0], self._kernels[1], reversed_tape, options)
+        outputs = self._kernels[0](paths, shared | arrays, records=records, key=key, first_path=first, **options)
+        tape = shared | outputs
+        tape |= {name: tape[name][::-1] for name in ("tape", "ends", "intervals", "counts", "times", "weights")}
+        return Rollouts(outputs["costs"][0], outputs["margins"][:, 0], self._kernels[1], tape, options)

@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from ..caching import exclusive
+from ..caching import built_once, lazy
 from ..checks import MOST_OPERATIONS, Array
 from ..errors import InputError
 
@@ -72,7 +72,8 @@ class Formula:
     def of(cls, arguments: Sequence[Symbolic], result: Symbolic, matrix: bool = False) -> Formula:
         """Record a CasADi expression in the given symbols."""
         result = ca.SX(result)
-        flat = ca.cse(ca.densify(ca.vec(result.T)))
+        flat = ca.cse(ca.sparsify(ca.vec(result.T)))
+        places = flat.sparsity().row()
         function = ca.Function("formula", [column(*arguments)], [flat])
         if function.n_instructions() > MOST_OPERATIONS:
             raise InputError(
@@ -80,12 +81,12 @@ class Formula:
                 f"{MOST_OPERATIONS:,}. Use a lower order, or fewer states or noises."
             )
         nodes: list[tuple[Any, ...]] = []
-        outputs, held = [0] * flat.numel(), {}
+        outputs, held = [-1] * flat.numel(), {}
         for index in range(function.n_instructions()):
             code, sources = function.instruction_id(index), function.instruction_input(index)
             target = function.instruction_output(index)
             if code == ca.OP_OUTPUT:
-                outputs[target[1]] = held[sources[0]]
+                outputs[places[target[1]]] = held[sources[0]]
                 continue
             if code == ca.OP_INPUT:
                 nodes.append(("input", sources[1]))
@@ -94,8 +95,28 @@ class Formula:
             else:
                 nodes.append((_NAMES[code], *(held[source] for source in sources)))
             held[target[0]] = len(nodes) - 1
+        if len(places) < len(outputs):
+            outputs = [len(nodes) if output < 0 else output for output in outputs]
+            nodes.append(("const", 0.0))
         sizes = tuple(argument.numel() for argument in arguments)
         return cls(sizes, tuple(nodes), tuple(outputs), result.shape if matrix else (result.numel(),))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out the hash, which differs between processes."""
+        return Formula, (self.sizes, self.nodes, self.outputs, self.shape)
+
+    @lazy
+    def _hash(self) -> int:
+        return hash((self.sizes, self.nodes, self.outputs, self.shape))
+
+    @lazy
+    def _distinct(self) -> tuple[Formula, Array]:
+        """The formula of each different output, and which of those each output is. Most of a large matrix is zeros."""
+        outputs, places = np.unique(np.array(self.outputs, dtype=int), return_inverse=True)
+        return Formula(self.sizes, self.nodes, tuple(outputs.tolist()), outputs.shape), places
 
     def interpret(
         self, inputs: Sequence[Any], constant: Callable[[float], Any], apply: Callable[..., Any]
@@ -116,21 +137,22 @@ class Formula:
         vectors = [np.atleast_1d(np.asarray(argument, dtype=float)) for argument in arguments]
         inputs = [row for vector, size in zip(vectors, self.sizes, strict=True) for row in vector[:size]]
         batch = np.broadcast_shapes(*(vector.shape[1:] for vector in vectors))
-        result = np.empty((len(self.outputs), *batch))
+        distinct, places = self._distinct
+        result = np.empty((len(distinct.outputs), *batch))
         with np.errstate(all="ignore"):
-            values = self.interpret(inputs, np.float64, lambda name, *operands: _NUMPY[name](*operands))
+            values = distinct.interpret(inputs, np.float64, lambda name, *operands: _NUMPY[name](*operands))
         for index, value in enumerate(values):
             result[index] = value
-        return result.reshape(self.shape + batch)
+        return result[places].reshape(self.shape + batch)
 
     def symbolic(self, *arguments: Symbolic) -> Symbolic:
         """Return the CasADi expression for these arguments."""
+        return _as_function(self)(column(*arguments))
 
-        def apply(name: str, *operands: Symbolic) -> Symbolic:
-            return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)
-
-        flat = column(*self.interpret(entries(column(*arguments)), ca.SX, apply))
-        return ca.reshape(flat, self.shape[::-1]).T if len(self.shape) == 2 else flat
+    def values(self, *arguments: Symbolic) -> list[Symbolic]:
+        """Return the CasADi expression of every node."""
+        every = Formula(self.sizes, self.nodes, tuple(range(len(self.nodes))), (len(self.nodes),))
+        return entries(every.symbolic(*arguments))
 
     def uses(self, argument: int) -> bool:
         """Tell whether the result depends on the argument at this position."""
@@ -143,12 +165,6 @@ class Formula:
         names = {node[0] for node in self.nodes}
         # A logistic function is finite where its exponential overflows, but its derivative is not.
         return bool(names & _SINGULAR or ("exp" in names and names & {"div", "inv"}))
-
-    @exclusive
-    def part(self, nodes: Sequence[int]) -> Formula:
-        """Return the formula of some inner nodes, as a vector."""
-        arguments = symbols(*self.sizes)
-        return Formula.of(arguments, Formula(self.sizes, self.nodes, tuple(nodes), (len(nodes),)).symbolic(*arguments))
 
     def dependencies(self) -> list[frozenset[int]]:
         """Return, for each node, the positions of the arguments that it depends on."""
@@ -177,6 +193,19 @@ class Formula:
         return cls(tuple(sizes), tuple(map(tuple, nodes)), tuple(outputs), tuple(shape))
 
 
+@built_once
+def _as_function(formula: Formula) -> Any:
+    def apply(name: str, *operands: Symbolic) -> Symbolic:
+        return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)
+
+    (inputs,), (distinct, places) = symbols(sum(formula.sizes)), formula._distinct
+    flat = column(*distinct.interpret(entries(inputs), ca.SX, apply))
+    flat = flat[places.tolist(), 0] if places.size else flat
+    return ca.Function(
+        "formula", [inputs], [ca.reshape(flat, formula.shape[::-1]).T if len(formula.shape) == 2 else flat]
+    )
+
+
 def _all_below(limit: int, indices: Sequence[Any]) -> bool:
     return all(type(index) is int and 0 <= index < limit for index in indices)
 
@@ -188,7 +217,7 @@ def symbols(*sizes: int) -> list[Symbolic]:
 
 def column(*parts: Any) -> Symbolic:
     """Stack scalars, vectors and matrices (column by column) into one dense symbolic vector."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part)) for part in parts)))
+    return ca.densify(ca.veccat(ca.SX(0, 1), *parts))
 
 
 def entries(vector: Symbolic) -> list[Symbolic]:
@@ -219,3 +248,36 @@ def pulled_back(value: Symbolic, weights: Symbolic, *variables: Symbolic) -> lis
     """Return the gradient of weights' value by each variable."""
     gradient = ca.jtimes(value, column(*variables), weights, True)
     return split(ca.densify(gradient), *(variable.numel() for variable in variables))
+
+
+def nonzero(matrix: Symbolic) -> Array:
+    """Tell which entries are not plainly zero."""
+    return ca.DM(ca.sparsify(ca.SX(matrix)).sparsity(), 1).full().reshape(matrix.shape) > 0
+
+
+def dependence(values: Symbolic, variables: Symbolic) -> Array:
+    """Tell, as (value, variable), which variables appear in each value, even where its slope is zero."""
+    size = variables.numel()
+    distinct, places = Formula.of([variables, column(*_others(values, variables))], column(values))._distinct
+    inputs = [1 << place if place < size else 0 for place in range(sum(distinct.sizes))]
+    masks = distinct.interpret(inputs, lambda number: 0, lambda name, *operands: operands[0] | operands[-1])
+    raw = np.frombuffer(b"".join(mask.to_bytes(size // 8 + 1, "little") for mask in masks), np.uint8)
+    return np.unpackbits(raw.reshape(len(masks), size // 8 + 1), axis=1, count=size, bitorder="little").astype(bool)[
+        places
+    ]
+
+
+def _others(values: Symbolic, variables: Symbolic) -> list[Symbolic]:
+    known = {entry.element_hash() for entry in entries(variables)}
+    return [symbol for symbol in ca.symvar(column(values)) if symbol.element_hash() not in known]
+
+
+def curvature(field: Symbolic, x: Symbolic, covariance: Symbolic) -> Symbolic:
+    """Return half of each entry's Hessian, summed against a covariance: what noise adds to the field's mean."""
+    slopes = ca.jacobian(column(field), x)
+    rows, firsts = slopes.sparsity().get_triplet()
+    seconds = ca.jacobian(column(*slopes.nonzeros()), x)
+    total = ca.SX.zeros(field.numel())
+    for place, second, value in zip(*seconds.sparsity().get_triplet(), seconds.nonzeros()):
+        total[rows[place]] += value * covariance[firsts[place], second] / 2
+    return ca.reshape(total, field.shape)

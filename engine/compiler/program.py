@@ -6,7 +6,9 @@ it is vectorised or threaded.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,7 +17,23 @@ from ..checks import Array
 from .formula import Formula, Symbolic, ca, column, entries, symbols
 from .llvm.codegen import generate
 from .llvm.kernel import Kernel
-from .statements import Assign, Draw, Expression, Loop, Port, Read, Statement, Write
+from .statements import (
+    Assign,
+    Expression,
+    For,
+    Index,
+    Listing,
+    Load,
+    Loop,
+    Normals,
+    Port,
+    Read,
+    Reseed,
+    Statement,
+    Store,
+    When,
+    Write,
+)
 
 
 class Program:
@@ -39,6 +57,9 @@ class Program:
         self._symbols: list[Symbolic] = []  # keeps alive the addresses that key the dicts above
         self._ports: dict[str, Port] = {}
         self._block: list[Statement] = []
+        self._cached: list[int] = []
+        self._memory = 0
+        self._counters = itertools.count()
 
     def variable(self, value: Any, constant: bool = False) -> Symbolic:
         """Return a new variable that starts at `value`. A `constant` one has no derivative."""
@@ -48,6 +69,30 @@ class Program:
             self._tangents.update(zip(_keys(variable), entries(self._declare(value.numel()))))
         self.set((variable, value))
         return variable
+
+    def cache(self, rows: int, columns: int = 1) -> Symbolic:
+        """Return a variable that starts at zero, or as an earlier path left it. Results must not depend on which."""
+        variable = self._declare(rows * columns)
+        self._cached += self._places(variable)
+        return ca.reshape(variable, rows, columns)
+
+    def keep(self, *values: Symbolic) -> list[Symbolic]:
+        """Compute the values here, once. Their zeros and constants stay visible to later expressions."""
+        values = tuple(ca.sparsify(ca.SX(value)) for value in values)
+        nonzeros = [value.nonzeros() for value in values]
+        varying = [entry for part in nonzeros for entry in part if not entry.is_constant()]
+        kept = iter(entries(self.variable(column(*varying))))
+        parts = (column(*(entry if entry.is_constant() else next(kept) for entry in part)) for part in nonzeros)
+        return [ca.SX(value.sparsity(), part) for value, part in zip(values, parts)]
+
+    def rarely(self, condition: Symbolic, compute: Callable[[], Symbolic], otherwise: Symbolic) -> Symbolic:
+        """Return ``compute()`` where the condition holds, and skip that work while it holds on no path."""
+        if ca.SX(condition).is_zero():
+            return otherwise
+        result, holds = self.variable(otherwise), self.variable(condition)
+        with self.when(holds):
+            self.set((result, ca.if_else(holds, compute(), result)))
+        return result
 
     def set(self, *assignments: tuple[Symbolic, Any]) -> None:
         """Assign values to variables, all at the same moment."""
@@ -87,8 +132,41 @@ class Program:
     def normals(self, count: int) -> Symbolic:
         """Return the path's next independent standard normals."""
         drawn = self._declare(count)
-        self._block.append(Draw(self._places(drawn)))
+        self._block.append(Normals(self._places(drawn)))
         return drawn
+
+    def reseed(self) -> None:
+        """Make later normals independent of how many were drawn so far, as in the extra rounds of a loop."""
+        self._block.append(Reseed())
+
+    def allocate(self, size: int) -> Index:
+        """Return the first of `size` new places in memory. They start as a `cache` does."""
+        self._memory += size
+        return Index(self._memory - size)
+
+    def load(self, *places: Index) -> Symbolic:
+        """Return what is at these places in memory."""
+        loaded = self._declare(len(places))
+        self._block.append(Load(self._places(loaded), places))
+        return loaded
+
+    def store(self, places: Sequence[Index], values: Any) -> None:
+        """Put values at places in memory."""
+        assert not self._tangents, "memory carries no derivatives"
+        self._block.append(Store(tuple(places), self._expression(column(values))))
+
+    @contextmanager
+    def count(self, count: Index | int) -> Iterator[Index]:
+        """Repeat the enclosed statements, and yield 0, 1, ... as an index into memory."""
+        counter = next(self._counters)
+        with self._nested(functools.partial(For, counter, Index() + count)):
+            yield Index(0, ((counter, 1),))
+
+    @contextmanager
+    def when(self, condition: Symbolic) -> Iterator[None]:
+        """Run the enclosed statements if the condition holds. They must be harmless where it does not."""
+        with self._nested(functools.partial(When, self._expression(column(condition)))):
+            yield
 
     @contextmanager
     def loop(self, count: Any) -> Iterator[Symbolic]:
@@ -101,15 +179,20 @@ class Program:
     @contextmanager
     def loop_while(self, condition: Symbolic, shared: bool = False) -> Iterator[None]:
         """Repeat while the condition holds. Unless it is `shared`, a path may get extra rounds."""
-        outer, self._block = self._block, []
-        yield
-        outer.append(Loop(self._expression(column(condition)), shared, self._block))
-        self._block = outer
+        with self._nested(functools.partial(Loop, self._expression(column(condition)), shared)):
+            yield
 
     def compile(self) -> Kernel:
         """Return the program as a kernel."""
-        source = generate(self._block, self._ports, len(self._slots), self._firm_zero)
-        return Kernel(source, self._ports)
+        listing = Listing(self._block, self._ports, len(self._slots), self._cached, self._memory, self._firm_zero)
+        return Kernel(generate(listing), self._ports, self._memory)
+
+    @contextmanager
+    def _nested(self, statement: Callable[[list[Statement]], Statement]) -> Iterator[None]:
+        outer, self._block = self._block, []
+        yield
+        outer.append(statement(self._block))
+        self._block = outer
 
     def _declare(self, size: int) -> Symbolic:
         (vector,) = symbols(size)
@@ -135,6 +218,21 @@ class Program:
         port = Port(kind, values.numel())
         assert self._ports.setdefault(name, port) == port
         self._block.append(Write(name, self._expression(values)))
+
+
+class Inline:
+    """Stands in for a program where the result must stay one expression, so that it can be differentiated."""
+
+    def keep(self, *values: Symbolic) -> list[Symbolic]:
+        """Return the values."""
+        return [ca.sparsify(ca.SX(value)) for value in values]
+
+    def rarely(self, condition: Symbolic, compute: Callable[[], Symbolic], otherwise: Symbolic) -> Symbolic:
+        """Return ``compute()`` where the condition holds."""
+        return otherwise if ca.SX(condition).is_zero() else ca.if_else(condition, compute(), otherwise)
+
+
+Builder = Program | Inline
 
 
 def _keys(variables: Symbolic) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .formula import Formula
@@ -28,7 +29,7 @@ class Assign(NamedTuple):
     values: Expression
 
 
-class Draw(NamedTuple):
+class Normals(NamedTuple):
     """Fill variables with the path's next normals."""
 
     slots: tuple[int, ...]
@@ -56,4 +57,65 @@ class Loop(NamedTuple):
     body: list[Statement]
 
 
-Statement = Assign | Draw | Read | Write | Loop
+class When(NamedTuple):
+    """Run the body if the condition holds on some path."""
+
+    condition: Expression
+    body: list[Statement]
+
+
+class Reseed(NamedTuple):
+    """Go on to the path's next block of normals, however many of this one were drawn."""
+
+
+@dataclass(frozen=True)
+class Index:
+    """A whole number that is the same on all paths: an offset plus multiples of the counters of `For` loops."""
+
+    offset: int = 0
+    strides: tuple[tuple[int, int], ...] = ()  # (counter, its multiple)
+
+    def __add__(self, other: Index | int) -> Index:
+        other = other if isinstance(other, Index) else Index(other)
+        return Index(self.offset + other.offset, self.strides + other.strides)
+
+    def __mul__(self, factor: int) -> Index:
+        return Index(self.offset * factor, tuple((counter, stride * factor) for counter, stride in self.strides))
+
+    __radd__ = __add__
+
+
+class For(NamedTuple):
+    """Run the body with a counter from 0 to below the limit."""
+
+    counter: int
+    limit: Index
+    body: list[Statement]
+
+
+class Load(NamedTuple):
+    """Fill variables from these places of the path's memory."""
+
+    slots: tuple[int, ...]
+    places: tuple[Index, ...]
+
+
+class Store(NamedTuple):
+    """Set these places of the path's memory."""
+
+    places: tuple[Index, ...]
+    values: Expression
+
+
+Statement = Assign | Normals | Read | Write | Loop | When | Reseed | For | Load | Store
+
+
+class Listing(NamedTuple):
+    """A whole program. The `cached` variables and the memory start at zero, and pass from one path to another."""
+
+    statements: list[Statement]
+    ports: dict[str, Port]
+    variables: int
+    cached: list[int]
+    memory: int
+    firm_zero: bool

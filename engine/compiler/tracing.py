@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
 import numbers
 import operator
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from ..caching import exclusive
 from ..checks import Array
 from ..errors import InputError, suggest
+from . import special
 from .formula import Formula, Symbolic, ca, column, entries, symbols
 
 _USE_NUMPY = (
@@ -24,7 +27,7 @@ _USE_NUMPY = (
 )
 _USE_WHERE = (
     "A state, input, parameter or time was used as a condition. In place of if, and, or, min and max, "
-    "write np.where(condition, a, b), &, |, np.minimum and np.maximum."
+    "write np.where(condition, a, b), &, |, np.minimum and np.maximum, on single values or on np.array([...])."
 )
 
 
@@ -41,9 +44,20 @@ def interp(x: Any, knots: Any, values: Any) -> Any:
     return total
 
 
-def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
-    x = x if a_min is None else np.maximum(x, a_min)
-    return x if a_max is None else np.minimum(x, a_max)
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+        x = x if bound is None else limit(x, bound)
+    return x
+
+
+def _norm(x: Any, ord: Any = None, axis: int | None = None) -> Any:
+    if ord is None or (ord == "fro" and np.ndim(x) == 2):
+        return np.sqrt(np.sum(x * x, axis=axis))
+    if (axis is None and np.ndim(x) != 1) or isinstance(ord, str) or ord < 1:
+        raise InputError("norm takes a vector and an ord of at least 1, or a matrix and no ord.")
+    if ord == 2:
+        return _norm(x, axis=axis)
+    return np.max(abs(x), axis=axis) if ord == math.inf else np.sum(abs(x) ** ord, axis=axis) ** (1 / ord)
 
 
 def _solve(matrix: Any, right: Any) -> Any:
@@ -56,19 +70,24 @@ _UFUNCS: dict[str, Callable[..., Symbolic]] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "power": operator.pow,
-    "float_power": operator.pow,
+    "power": special.power,
+    "float_power": special.power,
     "negative": operator.neg,
     "positive": lambda a: a,
     "conjugate": lambda a: a,
-    "square": lambda a: a * a,
+    "square": lambda a: special.power(a, ca.SX(2)),
     "reciprocal": lambda a: 1 / a,
     "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
     "exp2": lambda a: ca.exp(a * math.log(2)),
     "log2": lambda a: ca.log(a) / math.log(2),
     "log10": lambda a: ca.log(a) / math.log(10),
     "logaddexp": lambda a, b: ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b))),
-    "expit": lambda a: (1 + ca.tanh(a / 2)) / 2,
+    "logit": lambda a: ca.log(a / (1 - a)),
+    "erfc": lambda a: 2 * special.ndtr(-a * math.sqrt(2)),
+    "clip": lambda a, least, most: ca.fmin(ca.fmax(a, least), most),
+    "fmin": functools.partial(special.without_nan, ca.fmin),
+    "fmax": functools.partial(special.without_nan, ca.fmax),
+    **{name: getattr(special, name) for name in ("expit", "gammaln", "ndtr", "log_ndtr")},
     "remainder": lambda a, b: a - b * ca.floor(a / b),
     "floor_divide": lambda a, b: ca.floor(a / b),
     "heaviside": lambda a, at_zero: ca.if_else(a == 0, at_zero, a > 0),
@@ -90,7 +109,7 @@ _UFUNCS: dict[str, Callable[..., Symbolic]] = {
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "hypot")},
     **{name: getattr(ca, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "floor", "ceil")},
-    **{name: getattr(ca, name) for name in ("fabs", "sign", "copysign", "fmin", "fmax", "fmod")},
+    **{name: getattr(ca, name) for name in ("fabs", "sign", "copysign", "fmod")},
 }
 
 
@@ -109,7 +128,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: interp,
     np.linalg.solve: _solve,
     np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
-    np.linalg.norm: lambda vector: np.sqrt(np.sum(vector * vector)),
+    np.linalg.norm: _norm,
+    np.linalg.det: lambda matrix: Symbol(ca.det(_to_casadi(matrix))),
 }
 
 
@@ -185,7 +205,7 @@ def _unwrap(value: Any) -> Symbolic:
 def _plain(value: Any) -> Any:
     """Hide symbols from NumPy's dispatch, inside ordinary object arrays."""
     if isinstance(value, Symbol):
-        return np.array(value, dtype=object)
+        return np.asarray(value, dtype=object)
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
     return value.view(np.ndarray) if isinstance(value, SymbolArray) else value
@@ -198,7 +218,7 @@ def _traced(value: Any) -> Any:
 
 
 def _wrap(vector: Symbolic) -> Array:
-    return np.array([Symbol(entry) for entry in entries(column(vector))], dtype=object).view(SymbolArray)
+    return np.asarray([Symbol(entry) for entry in entries(column(vector))], dtype=object).view(SymbolArray)
 
 
 def _to_casadi(value: Any) -> Symbolic:
@@ -212,10 +232,51 @@ class _Parameters(dict[str, Any]):
         raise InputError(f"There is no parameter {name!r}. {suggest(name, self)}")
 
 
+def _promoted(value: Any) -> Any:
+    """Return a list or a plain array that holds symbols as an array to which NumPy dispatches."""
+    if isinstance(value, list | tuple) or (type(value) is np.ndarray and value.dtype == object):
+        with contextlib.suppress(ValueError):
+            plain = np.asarray(value, dtype=object)
+            if any(isinstance(entry, Symbol) for entry in plain.flat):
+                return _traced(plain)
+    return value
+
+
+@contextmanager
+def _plain_arrays_traced() -> Iterator[None]:
+    """Let NumPy see the symbols inside lists and arrays such as ``np.array([[x[0], 1], [1, 1]])``.
+
+    NumPy has no hook for that, so a few of its functions are wrapped for a moment, and only after a plain call has
+    failed. On anything but symbols, as in another thread, they do what they did.
+    """
+
+    def promoting(function: Callable[..., Any]) -> Callable[..., Any]:
+        if function is np.array:
+            return lambda *arguments, **options: _promoted(function(*arguments, **options))
+        return lambda *arguments, **options: function(*map(_promoted, arguments), **options)
+
+    places = [(np, name) for name in ("array", "max", "amax", "min", "amin", "clip", "where")]
+    places += [(np.linalg, name) for name in ("solve", "inv", "det", "norm")]
+    originals = [getattr(*place) for place in places]
+    try:
+        for place, wrapped in zip(places, list(map(promoting, originals))):
+            setattr(*place, wrapped)
+        yield
+    finally:
+        for place, original in zip(places, originals):
+            setattr(*place, original)
+
+
 def _call_with_symbols(what: str, function: Callable[..., Any], arguments: Sequence[Any]) -> Array:
     try:
-        result = np.asarray(function(*arguments), dtype=object)
-        _to_casadi(result)
+        # CasADi may raise a floating-point flag while it looks at a large constant.
+        with np.errstate(all="ignore"):
+            try:
+                result = np.asarray(function(*arguments), dtype=object)
+            except (TypeError, ValueError):
+                with _plain_arrays_traced():
+                    result = np.asarray(function(*arguments), dtype=object)
+            _to_casadi(result)
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)[1:]
         own = [frame for frame in frames if frame.filename != __file__ and "numpy" not in frame.filename]

@@ -49,7 +49,7 @@ class Experiment:
 
     def batch(self, first: int, count: int) -> tuple[Array, Array]:
         """Return the (time, state, run) truths and the (time, sensor, run) readings."""
-        run, states = self.truths.run, self.truths.batch(first, count)[0][1:]
+        run, states = self.truths.run, self.truths.batch(first, count).states[1:]
         points = enumerate(zip(self.times.tolist(), states, self.inputs))
         return states, np.array(
             [self.bank.noisy((*at, parameter_values(run.model)), run.seed, row, first) for row, at in points]

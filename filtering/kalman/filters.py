@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ...sde import Model
+from ...sde.schemes.method import SchemeName
 from ..filter import Filter
 from ..prior import Prior
 from ..sensors import Sensor
@@ -22,11 +23,12 @@ class GaussianFilter(Filter):
         sensors: Sequence[Sensor] | Sensor,
         prior: Prior,
         *,
+        scheme: SchemeName = "auto",
         order: float | None = None,
         step: float | None = None,
         tolerance: float = GAUSSIAN_TOLERANCE,
     ) -> None:
-        super().__init__(KalmanRecursion(self._method, model, sensors, prior, order, step, tolerance))
+        super().__init__(KalmanRecursion(self._method, model, sensors, prior, order, step, tolerance, scheme))
 
 
 class ExtendedKalmanFilter(GaussianFilter):
@@ -40,6 +42,8 @@ class ExtendedKalmanFilter(GaussianFilter):
     sensors : sequence of Sensor
         They must be Gaussian.
     prior : Prior
+    scheme : {"auto", "taylor"}
+        "taylor" asks for the moments of the Taylor-Ito step, as an `order` does.
     order : {0.5, 1.0, 1.5, 2.0}, optional
         Predict with the mean and covariance of this scheme's step. By default the moment equations are
         integrated with a fourth-order rule, which is more accurate for the same work.
@@ -57,7 +61,7 @@ class UnscentedKalmanFilter(GaussianFilter):
 
     Parameters
     ----------
-    model, sensors, prior, order, step, tolerance
+    model, sensors, prior, scheme, order, step, tolerance
         As for `ExtendedKalmanFilter`.
     """
 

@@ -171,7 +171,7 @@ class Moments:
         """Return the vector after one step of the Taylor-Ito scheme."""
         (x,) = symbols(self.states)
         arguments = column(*ca.symvar(column(point.t, point.u, point.slope, point.p, h)))
-        moments = TaylorScheme(self.dynamics, self.order or 1.5, "law").moments(point._replace(x=x), h)
+        moments = TaylorScheme(self.dynamics, self.order or 1.5, "law").mean_and_loadings(point._replace(x=x), h)
         mean, loadings = (Formula.of([x, arguments], part, matrix=True) for part in moments)
         belief, transition = self.parts(vector)
         moved = belief.linearise(lambda at: mean.symbolic(at, arguments))

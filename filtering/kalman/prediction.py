@@ -10,15 +10,13 @@ from ...engine.compiler import Program
 from ...engine.compiler.formula import Symbolic, ca, column, finite
 from ...engine.floats import HUGE, SMALL
 from ...sde import Model
+from ...sde.forcing import forcing_steps
 from ...sde.model import parameter_values
 from ...sde.schemes.scheme import Point
+from ...sde.schemes.taylor import ERROR_WEIGHTS, STAGE_TIMES, STAGE_WEIGHTS
 from ..algebra import pack
 from .moments import Moments
 
-# Kutta's 3/8 rule. A fifth stage at the result gives an error estimate that also sees forcing in time.
-_STAGE_TIMES = (0, 1 / 3, 2 / 3, 1, 1)
-_STAGE_WEIGHTS = ((0, 0, 0, 0), (1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
-_ERROR_WEIGHTS = (1 / 24, -1 / 8, 1 / 8, 1 / 8, -1 / 6)
 # A step this short, as a share of the gap, is taken whatever its error: at a jump, no step is accurate.
 _SHORTEST = 1e-7
 # The longest step under forcing, as a share of the gap. It is irrational, so stages cannot all fall on a period.
@@ -42,7 +40,7 @@ def longest_steps(model: Model, starts: Array, ends: Array) -> Array:
     dynamics = model.dynamics
     if not dynamics.timed:
         return ends - starts
-    return np.minimum(dynamics.forcing_steps(starts, ends, parameter_values(model)), _LONGEST * (ends - starts))
+    return np.minimum(forcing_steps(dynamics, starts, ends, parameter_values(model)), _LONGEST * (ends - starts))
 
 
 def _by_stage(stage: Symbolic, values: tuple[float, ...]) -> Symbolic:
@@ -53,13 +51,13 @@ def _runge_kutta(
     program: Program, moments: Moments, point: Point, start: Symbolic, h: Symbolic, fixed: Symbolic
 ) -> tuple[Symbolic, Symbolic]:
     """Return a step of the moment equations and its error. Looping over stages keeps the code short."""
-    rates = [program.variable(ca.SX.zeros(start.numel())) for _ in _STAGE_TIMES]
+    rates = [program.variable(ca.SX.zeros(start.numel())) for _ in STAGE_TIMES]
     with program.loop(ca.if_else(fixed, 4, 5)) as stage:
-        weights = [_by_stage(stage, by_rate) for by_rate in zip(*_STAGE_WEIGHTS)]
+        weights = [_by_stage(stage, by_rate) for by_rate in zip(*STAGE_WEIGHTS)]
         trial = program.variable(start + h * sum(weight * rate for weight, rate in zip(weights, rates)))
-        latest = moments.rate(point.after(h * _by_stage(stage, _STAGE_TIMES), point.x), trial)
+        latest = moments.rate(point.after(h * _by_stage(stage, STAGE_TIMES), point.x), trial)
         program.set(*((rate, ca.if_else(stage == index, latest, rate)) for index, rate in enumerate(rates)))
-    end, error = (h * sum(w * rate for w, rate in zip(row, rates)) for row in (_STAGE_WEIGHTS[-1], _ERROR_WEIGHTS))
+    end, error = (h * sum(w * rate for w, rate in zip(row, rates)) for row in (STAGE_WEIGHTS[-1], ERROR_WEIGHTS))
     return start + end, error
 
 

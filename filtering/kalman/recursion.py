@@ -12,7 +12,7 @@ from ...engine.caching import built_once
 from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import Formula, ca, split
-from ...engine.errors import NumericalError, state_text
+from ...engine.errors import InputError, NumericalError, state_text
 from ...engine.floats import HUGE, LARGE, TINY
 from ...engine.progress import Progress
 from ...sde import Model
@@ -100,11 +100,17 @@ class KalmanRecursion(Recursion):
         order: float | None,
         step: float | None,
         tolerance: float,
+        scheme: str,
     ) -> None:
         super().__init__(model, sensors, prior)
         self.method = method
         self.sensors.require_gaussian(method)
-        self._numerics = Method.of(1.5 if order is None else order, step, "law", tolerance)
+        self._numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
+        if scheme == "exponential":
+            raise InputError(
+                f"The method {method!r} has no exponential scheme. Use a particle filter, or leave scheme out."
+            )
+        order = self._numerics.order if scheme == "taylor" else order
         self._moments = Moments(model.dynamics, method == "ukf", None if order is None else self._numerics.order)
         self._kernel = gaussian_kernel(self._moments, self.sensors)
         self._places = len(model.states) + packed_places(len(model.states))
@@ -236,7 +242,8 @@ class KalmanRecursion(Recursion):
             )
 
     def settings(self, memory: Memory) -> dict[str, Any]:
-        return {"order": self._moments.order, "accuracy": "law", "step": memory["longest"]}
+        scheme = "taylor" if self._moments.order else None
+        return {"scheme": scheme, "order": self._moments.order, "accuracy": "law", "step": memory["longest"]}
 
 
 def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:

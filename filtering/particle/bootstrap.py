@@ -10,18 +10,18 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
+from ...engine.compiler import Kernel
 from ...engine.floats import TINY
 from ...engine.progress import Progress
 from ...sde import Model
-from ...sde.model import parameter_values
-from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
-from ...sde.schemes.steps import StepTable
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ..algebra import packed_places
 from ..prior import Prior
 from ..recursion import Memory
 from ..rows import LogRows, Track
 from ..sensors import Sensor
-from .cloud import CloudFilter, CloudRecursion
+from .cloud import CloudFilter, CloudRecursion, Steps
 from .genealogy import Genealogy
 from .resampling import RESAMPLERS, jitter_constants
 from .weighing import bootstrap, summing_kernel, weighing_kernel
@@ -33,6 +33,7 @@ class _Weighed(NamedTuple):
     best: int
     failed: int
     innovations: Array
+    account: Array
 
     @property
     def top(self) -> float:
@@ -56,7 +57,7 @@ class ParticleRecursion(CloudRecursion):
         self._resampling = checks.choice("resampling", resampling, RESAMPLERS)
         self._threshold = checks.fraction("threshold", threshold)
         self._constants = model.dynamics.constants() if jitter else []
-        self._weighing = weighing_kernel(self._scheme, self.sensors, self.proposal)
+        self._kernels: dict[Integrator, Kernel] = {}
         # Freeing one large block teaches the C library to keep each row's arrays, not page them in afresh.
         np.empty(min(20 * self._count * len(model.states), 4_000_000))
         self._summing = summing_kernel(len(model.states))
@@ -86,6 +87,7 @@ class ParticleRecursion(CloudRecursion):
                 parents = self._resample(memory)
             weighed, track.innovations[index], track.rejected[index] = self._screen(memory, row, steps)
             track.mean[index], track.cov[index] = self._accept(memory, weighed)
+            memory["mean"] = track.mean[index].copy()
             if (~np.isnan(row.readings) & ~track.rejected[index]).any():
                 track.log_likelihoods[index] = memory["log_total"]
             track.ess[index] = memory["ess"]
@@ -104,10 +106,11 @@ class ParticleRecursion(CloudRecursion):
             memory["x"] = self.model.dynamics.clip(jitter_constants(memory["x"], self._constants, random))
         return parents
 
-    def _screen(self, memory: Memory, row: LogRows, steps: StepTable) -> tuple[_Weighed, Array, Array]:
+    def _screen(self, memory: Memory, row: LogRows, steps: Steps) -> tuple[_Weighed, Array, Array]:
         """Weigh by the row's readings, less those beyond a gate and those that no particle explains."""
         present = ~np.isnan(row.readings)
         weighed = self._weigh(memory, row, steps, present)
+        self._account(memory, row, steps, weighed.account)
         innovations = weighed.innovations
         used = present & ~(np.abs(innovations) > self.sensors.gates)
         if (used != present).any():
@@ -124,31 +127,30 @@ class ParticleRecursion(CloudRecursion):
                 weighed = trial if used[sensor] else weighed
         return weighed, innovations, present & ~used
 
-    def _weigh(self, memory: Memory, row: LogRows, steps: StepTable, used: Array) -> _Weighed:
+    def _weigh(self, memory: Memory, row: LogRows, steps: Steps, used: Array) -> _Weighed:
         reading = np.concatenate([[memory["log_total"], row.times], row.inputs, np.where(used, row.readings, 0), used])
-        arrays = {
-            "p": parameter_values(self.model),
-            "intervals": steps.records,
-            "reading": reading,
-            **self._guidance(memory, steps),
-        }
-        outputs = self._weighing(
+        arrays = steps.arrays() | {"reading": reading} | self._guidance(memory, steps)
+        if (integrator := steps.stepping.integrator) not in self._kernels:
+            self._kernels[integrator] = weighing_kernel(integrator, self.sensors, self.proposal)
+        outputs = self._kernels[integrator](
             self._count,
             arrays | {"x": memory["x"], "log_weights": memory["log_weights"]},
             key=memory["key"],
             stream=memory["rows"],
             threads=self._threads,
-            rounds=1 + steps.total_pieces,
+            rounds=steps.work,
         )
-        failed, weight, *sums = outputs["prediction"].tolist()
+        failed, weight, *sums = outputs["prediction"][3:].tolist()
         innovations = [
             _in_sd(first / weight, second / weight) if is_used and weight > 0 else math.nan
             for first, second, is_used in zip(sums, sums[len(used) :], used.tolist())
         ]
         best = int(outputs["posterior"].argmax())
-        return _Weighed(outputs["moved"], outputs["posterior"], best, int(failed), np.array(innovations))
+        return _Weighed(
+            outputs["moved"], outputs["posterior"], best, int(failed), np.array(innovations), outputs["prediction"][:3]
+        )
 
-    def _guidance(self, memory: Memory, steps: StepTable) -> dict[str, Any]:
+    def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:
         """Return the arrays that the proposal reads."""
         return {}
 
@@ -169,7 +171,7 @@ class ParticleRecursion(CloudRecursion):
             return super().warnings(memory)
         lost = (
             f"{memory['failed']} times a particle or its likelihood stopped being finite, and it lost its "
-            "weight. Use a smaller step, or give bounds to a state under a root or a logarithm."
+            "weight. Give bounds to a state under a root or a logarithm, or shorten a step that you gave."
         )
         return [*super().warnings(memory), lost]
 
@@ -189,8 +191,9 @@ class ParticleFilter(CloudFilter):
     sensors : sequence of Sensor
     prior : Prior
     particles : int
-    order, step, accuracy, tolerance, seed, threads
-        As for `sde.simulate`. The default step is chosen from the cloud as the filter goes.
+    scheme, order, step, accuracy, tolerance, seed, threads
+        As for `sde.simulate`. By default each particle's steps follow its state, and trials on the cloud
+        check them as the filter goes.
     resampling : {"systematic", "stratified", "residual", "multinomial"}
     threshold : float
         Resample when the effective sample size falls below this share of the particles.
@@ -208,6 +211,7 @@ class ParticleFilter(CloudFilter):
         prior: Prior,
         *,
         particles: int = 10_000,
+        scheme: SchemeName = "auto",
         order: float = 1.5,
         step: float | None = None,
         accuracy: Accuracy = "law",
@@ -218,5 +222,5 @@ class ParticleFilter(CloudFilter):
         seed: int | None = None,
         threads: int | None = None,
     ) -> None:
-        cloud = model, sensors, prior, particles, Method.of(order, step, accuracy, tolerance), seed, threads
+        cloud = model, sensors, prior, particles, Method.of(order, step, accuracy, tolerance, scheme), seed, threads
         super().__init__(self._recursion(*cloud, resampling=resampling, threshold=threshold, jitter=jitter))

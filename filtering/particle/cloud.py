@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.compiler import random_key, thread_count
+from ...engine.compiler.formula import Symbolic, column
 from ...engine.errors import NumericalError, state_text
+from ...engine.floats import HUGE
 from ...sde import Model
+from ...sde.forcing import around_forcing
+from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
-from ...sde.schemes import stepsize
-from ...sde.schemes.method import Method, share_of_pieces
+from ...sde.schemes.calibration import MOST_REFINED_STEPS, Job, choose, forced_warnings, step_warnings
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Path
+from ...sde.schemes.method import Method, share_of_pieces, time_scale
 from ...sde.schemes.scheme import Point
-from ...sde.schemes.steps import StepTable
-from ...sde.timeline import step_counts
+from ...sde.schemes.stability import STABLE_UP_TO, require_mostly_stable, require_stable_from
+from ...sde.schemes.steps import Stepping, StepTable
+from ...sde.schemes.trial import OpenLoop
+from ...sde.simulation.run import path_kernel
+from ...sde.timeline import Timeline
 from ..filter import Filter
 from ..prior import Prior
 from ..recursion import Memory, Recursion
@@ -25,8 +35,33 @@ from ..rows import LogRows
 from ..sensors import Sensor
 from .resampling import systematic
 
-_PROBES = 8
+# Trial paths start from this many of the particles.
+_PROBES = 64
+# The tolerance is for a time scale of the model. A shorter gap gets its share of it, but no less than this.
+_LEAST_SHARE = 0.1
 _ROWS_BETWEEN_PROBES = 256
+
+
+class Steps(NamedTuple):
+    """How the particles step up to one row, at the parameters p."""
+
+    stepping: Stepping
+    table: StepTable
+    p: Array
+
+    def arrays(self) -> dict[str, Any]:
+        """Return what the loop reads."""
+        return self.stepping.arrays(self.p, self.table)
+
+    @property
+    def work(self) -> float:
+        """About how many pieces a particle takes."""
+        return self.stepping.work(self.table)
+
+
+def account(path: Path) -> Symbolic:
+    """Return what a kernel must total for `CloudRecursion._account`."""
+    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2)
 
 
 class CloudFilter(Filter):
@@ -60,7 +95,8 @@ class CloudRecursion(Recursion):
         self._count = checks.count("particles", particles, least=2)
         checks.memory("The particles", self._count * (3 * len(model.states) + 6), "Use fewer.")
         self._numerics = numerics
-        self._scheme = self._numerics.scheme(model.dynamics)
+        self._schemes = numerics.schemes(model.dynamics)
+        self._integrators: dict[tuple[int, int], Integrator] = {}
         self.seed = checks.seed(seed)
         self._threads = thread_count(threads)
 
@@ -79,39 +115,75 @@ class CloudRecursion(Recursion):
             "key": random_key(self.seed, "particles"),
             "rows": 0,
             "moves": 0,
+            # The last choice of steps: the scheme's number, and the fields of a `Stepping` or the step of a grid.
+            "scheme": 0,
+            "tolerance": 1.0,
+            "scale": np.ones(len(self.model.states)),
+            "first_step": np.inf,
             "step": np.inf,
+            "forced": 0,
             "longest": 0.0,
             "time_scale": 0.0,
             "probed_gap": 0.0,
             "probed_inputs": np.zeros((2, inputs)),
-            "doubts": [],
+            "warnings": [],
         }
 
     def _random(self, memory: Memory) -> np.random.Generator:
         """Return the generator of this row, which depends only on the seed and the row's number."""
         return np.random.default_rng([memory["key"], memory["rows"]])
 
-    def _steps(self, memory: Memory, row: LogRows) -> StepTable:
-        """Return the steps that lead up to the row."""
-        inputs = {"inputs": row.held[None], "slopes": row.slopes[None]}
-        if row.times == row.starts:
-            return StepTable(*np.array([[row.starts], [0], [0], [1]]), **inputs)
-        memory["moves"] += 1
-        if self._probe_is_due(memory, row):
-            self._probe(memory, row)
-        gap = float(row.times - row.starts)
-        step = memory["step"]
-        if not self._numerics.step and self.model.dynamics.timed:
-            step = min(
-                step,
-                *self.model.dynamics.forcing_steps(row.starts[None], row.times[None], parameter_values(self.model)),
-            )
-        count = int(step_counts(row.starts, row.times, step))
-        longest = memory["longest"] = max(memory["longest"], gap / count)
-        pieces = share_of_pieces(
-            self._numerics.pieces(self._scheme, longest, memory["time_scale"]), gap / count, longest
+    def _steps(self, memory: Memory, row: LogRows) -> Steps:
+        """Return how the particles step up to the row."""
+        p, gap = parameter_values(self.model), float(row.times - row.starts)
+        timeline = Timeline(np.array([row.starts, row.times]), row.held[None], row.slopes[None])
+        longest = np.array([self._numerics.step or np.inf])
+        if gap:
+            memory["moves"] += 1
+            if not self._numerics.step:
+                timeline, longest = around_forcing(self.model.dynamics, timeline, p)
+            if self._probe_is_due(memory, row):
+                self._probe(memory, row, timeline, longest)
+        stepping = self._stepping(memory, p, gap)
+        table = StepTable.over(timeline, np.minimum(longest, memory["step"]))
+        if not gap:
+            return Steps(stepping, dataclasses.replace(table, steps=np.zeros(1)), p)
+        if not stepping.integrator.adaptive:
+            memory["longest"] = max(memory["longest"], table.longest)
+            pieces = self._numerics.pieces(stepping.integrator.scheme, memory["longest"], memory["time_scale"])
+            table = dataclasses.replace(table, pieces=share_of_pieces(pieces, table.step, memory["longest"]))
+        return Steps(stepping, table, p)
+
+    def _stepping(self, memory: Memory, p: Array, gap: float) -> Stepping:
+        number, totals = memory["scheme"] % len(self._schemes), conserved_totals(self.model.dynamics, p)
+        adaptive = not (self._numerics.step or self._numerics.path)
+        integrator = self._integrators.setdefault(
+            (number, len(totals)), Integrator(self._schemes[number], adaptive, len(totals))
         )
-        return StepTable(*np.array([[row.starts], [gap / count], [count], [pieces]]), **inputs)
+        first = min(memory["first_step"], HUGE)
+        budget = max(MOST_REFINED_STEPS / 10, 100 * gap / first)
+        return Stepping(
+            integrator, totals, memory["tolerance"], memory["scale"], memory["mean"], 0, first, budget, gap / budget
+        )
+
+    def _account(self, memory: Memory, row: LogRows, steps: Steps, totals: Array) -> None:
+        """Note the particles' `account` of their steps up to a row, and refuse a step that is unstable for most."""
+        taken, forced, doubtful = totals.tolist()
+        memory["forced"] += int(forced)
+        if steps.stepping.integrator.adaptive and taken:
+            memory["longest"] = max(
+                memory["longest"], float(steps.table.step @ steps.table.steps) * self._count / taken
+            )
+        if doubtful > self._count / 2:
+            arrays = steps.arrays() | {"x0": self._sample(memory), "outputs": [1]}
+            stiffest = path_kernel(steps.stepping.integrator, False, True)(_PROBES, arrays)["stiffest"]
+            try:
+                require_mostly_stable(steps.stepping.integrator.scheme, self.model.states, stiffest, steps.p)
+            except NumericalError as error:
+                raise NumericalError(f"The cloud could not move {self._place(memory, row)}. {error}") from None
+
+    def _sample(self, memory: Memory) -> Array:
+        return memory["x"][:, systematic(memory["weights"], _PROBES, np.random.default_rng(0))]
 
     def _probe_is_due(self, memory: Memory, row: LogRows) -> bool:
         """Look at the step often at first, and whenever the gaps or inputs outgrow those seen."""
@@ -126,44 +198,55 @@ class CloudRecursion(Recursion):
         driving = np.where(self.model.dynamics.ramps, row.inputs, row.held)
         return bool((np.abs(driving - (low + high) / 2) > high - low).any())
 
-    def _probe(self, memory: Memory, row: LogRows) -> None:
-        gap, first = float(row.times - row.starts), memory["moves"] == 1
-        x = memory["x"][:, systematic(memory["weights"], _PROBES, np.random.default_rng(0))]
-        start = Point(
-            np.full((1, 1), row.starts),
-            x,
-            row.held[:, None],
-            row.slopes[:, None],
-            parameter_values(self.model)[:, None],
-        )
-        probes = start.after(gap * np.linspace(0, 0.9, _PROBES) ** 1.3, x)
-        choice = stepsize.choose_step(self._numerics, self._scheme, probes, gap)
+    def _probe(self, memory: Memory, row: LogRows, timeline: Timeline, longest: Array) -> None:
+        """Choose the steps by trials over this row or, if they are given, check that they are stable."""
+        model, p, x, gap = self.model, parameter_values(self.model), self._sample(memory), timeline.span
+        start = Point(timeline.edges[None, :1], x, row.held[:, None], row.slopes[:, None], p[:, None])
+        scale = time_scale(model.dynamics, start, gap)
         if self._numerics.step:
-            centre = start._replace(x=np.median(x, axis=1, keepdims=True))
-            stepsize.require_stable(self._scheme, self.model.states, centre, gap / np.ceil(gap / choice.step))
-        if choice.step < gap or self._numerics.step:
-            memory["step"] = min(memory["step"], choice.step)
-        seen = [*probes.u.T, row.held + gap * row.slopes, *([] if first else memory["probed_inputs"])]
+            require_stable_from(self._schemes[0], model.states, start, StepTable.over(timeline, longest))
+        else:
+            tolerance = self._numerics.tolerance * float(np.clip(gap / scale, _LEAST_SHARE, 1))
+            trials = OpenLoop(p, timeline, timeline.edges[-1:], x)
+            job = Job(
+                model.dynamics, model.states, start, timeline, longest, trials, self._count, tolerance, x.std(axis=1)
+            )
+            choice = choose(self._numerics, job, common_grid=bool(self._numerics.path), keep_adaptive=True)
+            stepping = choice.stepping
+            memory["scheme"] = [scheme.name for scheme in self._schemes].index(stepping.integrator.scheme.name)
+            if stepping.integrator.adaptive:
+                memory.update(tolerance=stepping.tolerance, scale=stepping.scale, first_step=stepping.first)
+            else:
+                memory["step"] = float(choice.longest[np.diff(timeline.edges).argmax()])
+            if not memory["warnings"] and choice.verdict:
+                # The user's own tolerance is what a warning is about.
+                missed = step_warnings(dataclasses.replace(job, tolerance=self._numerics.tolerance), choice)
+                memory["warnings"] = [f"Before time {row.times:.12g}: {warning}" for warning in missed]
+        seen = [row.held, row.held + gap * row.slopes, *(memory["probed_inputs"] if memory["moves"] > 1 else [])]
         memory["probed_inputs"] = np.array([np.min(seen, axis=0), np.max(seen, axis=0)])
         memory["probed_gap"] = max(gap, memory["probed_gap"])
-        memory["time_scale"] = memory["time_scale"] or choice.time_scale
-        memory["doubts"] = memory["doubts"] or list(choice.warnings)
+        memory["time_scale"] = memory["time_scale"] or scale
+
+    def _place(self, memory: Memory, row: LogRows) -> str:
+        centre = state_text(self.model.states, np.median(memory["x"], axis=1))
+        return f"between the times {row.starts:.12g} and {row.times:.12g}, from the state {centre}"
 
     def _failure(self, memory: Memory, row: LogRows, who: str) -> NumericalError:
-        centre = state_text(self.model.states, np.median(memory["x"], axis=1))
+        remedy = f"Use a step below {memory['longest']:.3g}, or bound" if self._numerics.step else "Bound"
         return NumericalError(
-            f"{who} stopped being finite between the times {row.starts:.12g} and {row.times:.12g}, from the state "
-            f"{centre}. Use a step below {memory['longest']:.3g}, or bound a state that is under a root or a logarithm."
+            f"{who} stopped being finite {self._place(memory, row)}. {remedy} a state that is under a root or a "
+            "logarithm. Otherwise the model blows up."
         )
 
     def settings(self, memory: Memory) -> dict[str, Any]:
         return {
+            "scheme": self._schemes[memory["scheme"] % len(self._schemes)].name,
             "order": self._numerics.order,
             "accuracy": self._numerics.accuracy,
-            "step": min(memory["step"], memory["longest"]),
+            "step": memory["longest"],
             "seed": memory["seed"],
             "particles": self._count,
         }
 
     def warnings(self, memory: Memory) -> list[str]:
-        return list(memory["doubts"])
+        return list(memory["warnings"]) or forced_warnings(memory["forced"])

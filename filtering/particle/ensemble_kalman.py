@@ -14,16 +14,16 @@ from ...engine.compiler import Kernel, Program
 from ...engine.progress import Progress
 from ...sde import Model
 from ...sde.model import parameter_values
-from ...sde.schemes.loop import advance
-from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
-from ...sde.schemes.scheme import Scheme
-from ...sde.schemes.steps import read_interval
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Stepper
+from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
+from ...sde.schemes.steps import each_interval
 from ..algebra import LOG_ROOT_TWO_PI, weighted_moments
 from ..prior import Prior
 from ..recursion import Memory
 from ..rows import LogRows, Track
 from ..sensors import Sensor
-from .cloud import CloudFilter, CloudRecursion
+from .cloud import CloudFilter, CloudRecursion, account
 from .genealogy import longest_lag
 
 # Further back, chance correlations in the ensemble do more harm than the readings do good.
@@ -31,11 +31,14 @@ _SMOOTHED_ROWS = 30
 
 
 @built_once
-def _moving_kernel(scheme: Scheme) -> Kernel:
-    program, (_, states, _, parameters) = Program(), scheme.dynamics.sizes
-    x = program.variable(program.read("x", states))
-    advance(program, scheme, read_interval(program, scheme.dynamics), x, program.shared("p", parameters))
-    program.write("moved", x)
+def _moving_kernel(integrator: Integrator) -> Kernel:
+    program = Program()
+    stepper = Stepper(program, integrator, watch=True)
+    path = stepper.start(program.read("x", integrator.dynamics.states))
+    with each_interval(program, integrator.dynamics) as interval:
+        stepper.advance(interval, path)
+    program.write("moved", path.x)
+    program.total("account", account(path))
     return program.compile()
 
 
@@ -47,7 +50,6 @@ class EnsembleRecursion(CloudRecursion):
     def __init__(self, *cloud: Any) -> None:
         super().__init__(*cloud)
         self.sensors.require_gaussian(self.method)
-        self._moving = _moving_kernel(self._scheme)
 
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         track = Track.empty(len(rows.times), len(self.model.states), len(self.sensors.names))
@@ -56,9 +58,11 @@ class EnsembleRecursion(CloudRecursion):
         for index in range(len(rows.times)):
             row = rows.part(index)
             steps = self._steps(memory, row)
-            arrays = {"x": memory["x"], "intervals": steps.records, "p": parameter_values(self.model)}
             selection = {"key": memory["key"], "stream": memory["rows"], "threads": self._threads}
-            recent.append(self._moving(self._count, arrays, rounds=steps.total_pieces, **selection)["moved"])
+            kernel = _moving_kernel(steps.stepping.integrator)
+            outputs = kernel(self._count, steps.arrays() | {"x": memory["x"]}, rounds=steps.work, **selection)
+            self._account(memory, row, steps, outputs["account"])
+            recent.append(outputs["moved"])
             with np.errstate(all="ignore"):
                 correct = self._correction(memory, row, recent[-1], track, index)
                 for age in range(len(recent)):
@@ -66,7 +70,7 @@ class EnsembleRecursion(CloudRecursion):
                     track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
             if not np.isfinite(track.cov[index]).all():
                 raise self._failure(memory, row, "A member of the ensemble")
-            memory.update(x=recent[-1], rows=memory["rows"] + 1)
+            memory.update(x=recent[-1], mean=track.mean[index].copy(), rows=memory["rows"] + 1)
             tick(1)
         return track
 
@@ -117,7 +121,7 @@ class EnsembleKalmanFilter(CloudFilter):
 
     Parameters
     ----------
-    model, sensors, prior, particles, order, step, accuracy, tolerance, seed, threads
+    model, sensors, prior, particles, scheme, order, step, accuracy, tolerance, seed, threads
         As for `ParticleFilter`. The sensors must be Gaussian.
     """
 
@@ -128,6 +132,7 @@ class EnsembleKalmanFilter(CloudFilter):
         prior: Prior,
         *,
         particles: int = 10_000,
+        scheme: SchemeName = "auto",
         order: float = 1.5,
         step: float | None = None,
         accuracy: Accuracy = "law",
@@ -135,5 +140,5 @@ class EnsembleKalmanFilter(CloudFilter):
         seed: int | None = None,
         threads: int | None = None,
     ) -> None:
-        numerics = Method.of(order, step, accuracy, tolerance)
+        numerics = Method.of(order, step, accuracy, tolerance, scheme)
         super().__init__(EnsembleRecursion(model, sensors, prior, particles, numerics, seed, threads))

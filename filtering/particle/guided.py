@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.caching import built_once
 from ...engine.compiler import Program
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, symbols
-from ...sde.schemes.loop import advance
+from ...engine.compiler.formula import Symbolic, ca, column, finite, split
+from ...sde.schemes.loop import Draw, Path, Stepper
 from ...sde.schemes.scheme import Point, Scheme
-from ...sde.schemes.steps import Interval, StepTable
-from ...sde.schemes.taylor import TaylorScheme
+from ...sde.schemes.steps import each_interval
 from ..algebra import cholesky, masked, solve_lower, solve_upper
 from ..recursion import Memory
 from ..sensors import SensorBank
 from .bootstrap import ParticleFilter, ParticleRecursion
+from .cloud import Steps
 from .weighing import Reading
 
 # A tenth of the particles go unguided, which bounds every weight at ten times the bootstrap's.
@@ -29,38 +28,30 @@ _WIDENING = 2
 _STEPS_AHEAD = 3
 
 
-@built_once
-def _linearised_step(scheme: Scheme) -> Formula:
-    """Return, side by side for (point, h): the step's mean, its Jacobian and its response to the normals."""
-    rough = TaylorScheme(scheme.dynamics, min(scheme.order, 1.5), "law")
-    t, x, u, p, slope, h, normals = symbols(*rough.dynamics.sizes, rough.dynamics.sizes[2], 1, rough.sampler.normals)
-    point = Point(t, x, u, slope, p)
-    mean, _ = rough.moments(point, h)
-    moved, _ = rough.step(point, h, rough.sampler.whole_step(h, normals))
-    response = ca.substitute(ca.jacobian(moved, normals), normals, ca.SX.zeros(normals.numel()))
-    padded = ca.horzcat(response, ca.SX(x.numel(), 2 * rough.dynamics.noises))[:, : 2 * rough.dynamics.noises]
-    return Formula.of([*point, h], ca.horzcat(mean, ca.jacobian(mean, x), padded), matrix=True)
-
-
 def _look_ahead(
-    program: Program, scheme: Scheme, point: Point, h: Symbolic, later: Symbolic, most: Symbolic
+    program: Program, scheme: Scheme, point: Point, h: Symbolic, rest: Symbolic, most: Symbolic
 ) -> tuple[Symbolic, Symbolic, Symbolic]:
-    """Return the state at the row's end: its mean, its response to this step's normals, and the later noise."""
+    """Return the state at the row's end: its mean, its response to this step's normals, and the other noise.
+
+    After this step, the `rest` of the time is crossed in strides: no more than `most`, nor than such steps would need.
+    """
     states, steered = point.x.numel(), scheme.sampler.leading
-    mean = program.variable(point.x)
+    mean, done = program.variable(point.x), program.variable(0)
     response, noise = (program.variable(ca.SX.zeros(states, width)) for width in (steered, states))
-    strides = ca.fmin(later, most)
-    stride = later * h / ca.fmax(strides, 1)
-    with program.loop(ca.if_else(most, strides + 1, 0)) as index:
-        first = index == 0
-        ahead = point.after(ca.if_else(first, 0, h + (index - 1) * stride), mean)
-        parts = _linearised_step(scheme).symbolic(*ahead, ca.if_else(first, h, stride))
-        jacobian, loadings = parts[:, 1 : states + 1], parts[:, states + 1 :]
-        program.set(
-            (mean, parts[:, 0]),
-            (response, ca.if_else(first, loadings[:, :steered], jacobian @ response)),
-            (noise, ca.if_else(first, 0, jacobian @ noise @ jacobian.T + loadings @ loadings.T)),
+    strides = program.variable(ca.if_else(most, ca.fmin(ca.ceil(rest / h - 1e-6), most), -1))
+    stride = ca.if_else(strides > 0, rest / strides, h)
+    with program.loop_while(active := done <= strides):
+        first = done == 0
+        ahead = point.after(ca.if_else(first, 0, h + (done - 1) * stride), mean)
+        step = scheme.moments(program, ahead, program.variable(ca.if_else(first, h, stride)))
+        carried = step.jacobian @ noise @ step.jacobian.T + step.cov
+        following = (
+            (mean, step.mean),
+            (response, ca.if_else(first, step.response, step.jacobian @ response)),
+            (noise, ca.if_else(first, step.cov - step.response @ step.response.T, carried)),
+            (done, done + 1),
         )
+        program.set(*((variable, ca.if_else(active, value, variable)) for variable, value in following))
     return mean, response, noise
 
 
@@ -81,25 +72,26 @@ def _aim(
     return ca.if_else(sound, centre, 0), identity + ca.if_else(sound, gain.T @ gain, 0) / _WIDENING
 
 
-def guided(
-    program: Program, scheme: Scheme, bank: SensorBank, interval: Interval, reading: Reading, x: Symbolic, p: Symbolic
-) -> Symbolic:
+def guided(stepper: Stepper, bank: SensorBank, reading: Reading, path: Path) -> Symbolic:
     """Propose each step's normals, not its state, so that states without noise need no density."""
+    program, scheme = stepper.program, stepper.integrator.scheme
     most = program.shared("steps ahead", 1) * (ca.sum1(reading.present) > 0)
     unguided = program.normals(1) < _UNGUIDED_BELOW
     log_ratio = program.variable(0)  # of the guided density to the model's
 
-    def integrals(point: Point, index: Symbolic) -> Symbolic:
-        ahead = _look_ahead(program, scheme, point, interval.step, interval.steps - 1 - index, most)
-        centre, precision = _aim(bank, reading, p, *ahead)
-        factor, reciprocals = cholesky(precision)
-        plain, lead = program.normals(scheme.sampler.leading), program.variable(ca.SX.zeros(centre.numel()))
-        chosen = ca.if_else(unguided, plain, centre + solve_upper(factor, reciprocals, plain))
-        change = (ca.sumsqr(chosen) - ca.sumsqr(factor.T @ (chosen - centre))) / 2 - ca.sum1(ca.log(reciprocals))
-        program.set((lead, chosen), (log_ratio, log_ratio + change))
-        return scheme.sampler.draw(program, interval.step, interval.pieces, lead)
+    with each_interval(program, stepper.dynamics) as interval:
 
-    advance(program, scheme, interval, x, p, integrals if scheme.sampler.leading else None)
+        def aimed(point: Point, h: Symbolic) -> Draw:
+            ahead = _look_ahead(program, scheme, point, h, ca.fmax(reading.t - point.t - h, 0), most)
+            centre, precision = _aim(bank, reading, stepper.p, *ahead)
+            factor, reciprocals = cholesky(precision)
+            plain = program.normals(scheme.sampler.leading)
+            chosen = ca.if_else(unguided, plain, centre + solve_upper(factor, reciprocals, plain))
+            change = (ca.sumsqr(chosen) - ca.sumsqr(factor.T @ (chosen - centre))) / 2 - ca.sum1(ca.log(reciprocals))
+            lead, change = split(program.variable(column(chosen, change)), chosen.numel(), 1)
+            return Draw(stepper.seeded(interval, h, lead), [(log_ratio, log_ratio + change)])
+
+        stepper.advance(interval, path, aimed if scheme.sampler.leading else None)
     terms = math.log(_UNGUIDED), log_ratio + math.log(1 - _UNGUIDED)
     return -ca.fmax(*terms) - ca.log(1 + ca.exp(-ca.fabs(terms[0] - terms[1])))
 
@@ -110,9 +102,10 @@ class GuidedRecursion(ParticleRecursion):
     method = "guided"
     proposal = staticmethod(guided)
 
-    def _guidance(self, memory: Memory, steps: StepTable) -> dict[str, Any]:
-        gap = steps.step[0] * steps.steps[0]
-        return {"steps ahead": [max(_STEPS_AHEAD, np.ceil(_STEPS_AHEAD * gap / (memory["time_scale"] or np.inf)))]}
+    def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:
+        explicit = steps.stepping.integrator.scheme.name == "taylor"
+        time_scales = steps.table.step @ steps.table.steps / (memory["time_scale"] or np.inf) if explicit else 0
+        return {"steps ahead": [np.ceil(_STEPS_AHEAD * max(time_scales, 1))]}
 
 
 class GuidedFilter(ParticleFilter):
@@ -124,8 +117,10 @@ class GuidedFilter(ParticleFilter):
 
     Parameters
     ----------
-    model, sensors, prior, particles, order, step, accuracy, tolerance, resampling, threshold, jitter, seed, threads
+    model, sensors, prior, particles, scheme, order, step, accuracy, tolerance, seed, threads
         As for `ParticleFilter`.
+    resampling, threshold, jitter
+        The same.
     """
 
     _recursion = GuidedRecursion

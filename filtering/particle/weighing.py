@@ -8,11 +8,12 @@ import numpy as np
 from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import Symbolic, ca, finite, split
-from ...sde.schemes.loop import advance
-from ...sde.schemes.scheme import Scheme
-from ...sde.schemes.steps import Interval, read_interval
+from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.loop import Path, Stepper
+from ...sde.schemes.steps import each_interval
 from ..algebra import pack
 from ..sensors import SensorBank
+from .cloud import account
 
 
 class Reading(NamedTuple):
@@ -24,28 +25,28 @@ class Reading(NamedTuple):
     present: Symbolic
 
 
-# Moves the variable x through an interval, and returns the log of the model's density over the proposal's.
-Proposal = Callable[[Program, Scheme, SensorBank, Interval, Reading, Symbolic, Symbolic], Symbolic]
+# Moves a particle up to the reading, and returns the log of the model's density over the proposal's.
+Proposal = Callable[[Stepper, SensorBank, Reading, Path], Symbolic]
 
 
-def bootstrap(
-    program: Program, scheme: Scheme, bank: SensorBank, interval: Interval, reading: Reading, x: Symbolic, p: Symbolic
-) -> Symbolic:
+def bootstrap(stepper: Stepper, bank: SensorBank, reading: Reading, path: Path) -> Symbolic:
     """Propose from the model itself."""
-    advance(program, scheme, interval, x, p)
+    with each_interval(stepper.program, stepper.dynamics) as interval:
+        stepper.advance(interval, path)
     return 0
 
 
 @built_once
-def weighing_kernel(scheme: Scheme, bank: SensorBank, proposal: Proposal) -> Kernel:
+def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal) -> Kernel:
     """Return the kernel that moves and weighs. A particle that fails stays put, with no weight."""
-    program, (_, states, inputs, parameters), sensors = Program(), scheme.dynamics.sizes, len(bank.names)
-    p, interval = program.shared("p", parameters), read_interval(program, scheme.dynamics)
+    program, (_, states, inputs, _), sensors = Program(), integrator.dynamics.sizes, len(bank.names)
+    stepper = Stepper(program, integrator, watch=True)
     record = program.shared("reading", 2 + inputs + 2 * sensors)
     shift, *parts = split(record, 1, 1, inputs, sensors, sensors)
     reading, before = Reading(*parts), program.read("x", states)
-    x = program.variable(before)
-    log_weight = program.read("log_weights", 1) - shift + proposal(program, scheme, bank, interval, reading, x, p)
+    path = stepper.start(before)
+    x, p = path.x, stepper.p
+    log_weight = program.read("log_weights", 1) - shift + proposal(stepper, bank, reading, path)
 
     point = reading.t, x, reading.u, p
     posterior = log_weight + bank.log_likelihood(reading.y, reading.present, *point)
@@ -54,7 +55,7 @@ def weighing_kernel(scheme: Scheme, bank: SensorBank, proposal: Proposal) -> Ker
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
     weight, residual = ca.exp(log_weight), bank.wrapped(reading.y - bank.value(*point))
     sums = ca.vertcat(weight, weight * residual, weight * (residual**2 + bank.sd(*point) ** 2))
-    program.total("prediction", 1 - sound, ca.if_else(sound, sums, 0))
+    program.total("prediction", account(path), 1 - sound, ca.if_else(sound, sums, 0))
     return program.compile()
 
 

@@ -143,19 +143,17 @@ class Sampler:
             factor[np.ix_(block, block)] = vectors * np.sqrt(np.where(values > 1e-12, values, 0))
         return mean, factor[:, factor.any(axis=0)]
 
-    def two_halves(self, normals: Array) -> Array:
-        """Return the terms' integrals on two unit steps and on both together, as (3, term, sample).
+    @property
+    def normals_for_halves(self) -> int:
+        """The normals of each half in `two_halves`."""
+        return 2 * self.noises + len(self.areas)
 
-        `normals` is (2, normal, sample), with degrees 0 and 1 of every noise and then the tails.
-        """
+    def two_halves(self, h: Symbolic, *normals: Symbolic) -> list[Symbolic]:
+        """Return the terms' integrals in law on the two halves of a step, from each one's normals, and on the whole."""
         law = Sampler(self.terms, self.noises, "law")
         first, second = ({word: law.integral((word,), part) for word in self.words} for part in normals)
         both = {word: chen(word, first, second.__getitem__) for word in self.words}
-        sums = np.empty((3, len(self.terms), normals.shape[-1]))
-        for part, integrals in zip(sums, (first, second, both)):
-            for index, term in enumerate(self.terms):
-                part[index] = sum(integrals[word] for word in term)
-        return sums
+        return [self.scaled(self.sums(column(*integrals.values())), h / 2) for integrals in (first, second, both)]
 
 
 def balanced_normals(size: int, count: int, seed: int) -> Array:

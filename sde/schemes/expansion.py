@@ -8,11 +8,12 @@ import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.checks import MOST_TERMS, Array
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, curvature, nonzero, symbols
 from ...engine.errors import InputError
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..integrals.words import Term, Word, belongs
+from .scheme import Point
 
 ORDERS = (0.5, 1.0, 1.5, 2.0)
 
@@ -29,46 +30,44 @@ class Expansion:
 
 
 @built_once
-def taylor_expansion(dynamics: Dynamics, order: float) -> Expansion:
-    """Derive the expansion, without zero terms and with the words that commute gathered."""
-    if dynamics.noises ** (2 * order) > MOST_TERMS:
-        raise InputError(
-            f"Order {order} with {dynamics.noises} noises has more than {MOST_TERMS:,} terms. Use a lower order."
-        )
+def taylor_expansion(dynamics: Dynamics, order: float, longest: int | None = None) -> Expansion:
+    """Derive the expansion, without zero terms and with the words that commute gathered. Words end at `longest`."""
     t, x, u, p = symbols(*dynamics.sizes)
     (slope,) = symbols(u.numel())
     point = [t, x, u, slope, p]
-    found = coefficients(dynamics, order, *point)
+    found = coefficients(dynamics, order, longest, Point(*point))
     terms = _gather(list(found), Formula.of(point, column(*found.values())))
     columns = ca.horzcat(ca.SX(x.numel(), 0), *(found[term[0]] for term in terms))
     return Expansion(terms, Formula.of(point, columns, matrix=True))
 
 
-def coefficients(
-    dynamics: Dynamics, order: float, t: Symbolic, x: Symbolic, u: Symbolic, slope: Symbolic, p: Symbolic
-) -> dict[Word, Symbolic]:
+def coefficients(dynamics: Dynamics, order: float, longest: int | None, point: Point) -> dict[Word, Symbolic]:
     """Apply each word's operators to the identity: L for the letter 0, and G_i for i."""
-    drift, noise = dynamics.drift.symbolic(t, x, u, p), dynamics.diffusion.symbolic(t, x, u, p)
-    (direction,) = symbols(x.numel())
+    t, x, u, slope, _ = point
+    drift, noise = dynamics.drift.symbolic(*point.arguments), ca.sparsify(dynamics.diffusion.symbolic(*point.arguments))
+    covariance = noise @ noise.T
 
     def apply_g(letter: int, field: Symbolic) -> Symbolic:
-        return ca.jtimes(field, x, noise[:, letter - 1])
+        return ca.jtimes(field, x, ca.densify(noise[:, letter - 1]))
 
     def apply_l(field: Symbolic) -> Symbolic:
         flow = ca.jtimes(field, column(t, x, u), column(1, drift, dynamics.ramp(slope)))
-        curvature = ca.jtimes(ca.jtimes(field, x, direction), x, direction)
-        return flow + sum(ca.substitute(curvature, direction, noise[:, i]) for i in range(dynamics.noises)) / 2
+        return flow + curvature(field, x, covariance)
+
+    def letters(field: Symbolic) -> list[int]:
+        """Only a noise that moves a state on which the field depends gives a term."""
+        moved = nonzero(ca.DM(ca.jacobian_sparsity(field, x), 1)).any(axis=0)
+        return [0, *(1 + np.flatnonzero(moved @ dynamics.structure.loadings)).tolist()]
 
     found: dict[Word, Symbolic] = {}
-    level = {(): x}
+    level: dict[Word, Symbolic] = {(): x}
     while level:
-        longer = {
-            (letter, *word): ca.densify(apply_g(letter, field) if letter else apply_l(field))
-            for word, field in level.items()
-            for letter in range(dynamics.noises + 1)
-            if belongs((letter, *word), order)
-        }
-        level = {word: field for word, field in longer.items() if not field.is_zero()}
+        growing = [word for word in level if len(word) != longest and belongs((1, *word), order + 1 / 2)]
+        words = [(letter, *word) for word in growing for letter in letters(level[word])]
+        if len(words := [word for word in words if belongs(word, order)]) + len(found) > MOST_TERMS:
+            raise InputError(f"At order {order}, this model has more than {MOST_TERMS:,} terms. Use a lower order.")
+        fields = (apply_g(word[0], level[word[1:]]) if word[0] else apply_l(level[word[1:]]) for word in words)
+        level = {word: ca.densify(field) for word, field in zip(words, fields) if not field.is_zero()}
         found |= level
     return found
 

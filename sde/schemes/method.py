@@ -1,7 +1,8 @@
-"""The user's choice of order, step and accuracy, and the table of steps that follows from it."""
+"""The user's choice of scheme, order, step and accuracy, and the table of steps that follows from it."""
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,7 +15,8 @@ from ..dynamics import Dynamics
 from ..integrals.truncation import least_pieces
 from ..timeline import Timeline
 from .expansion import ORDERS
-from .scheme import Scheme
+from .exponential import ExponentialScheme
+from .scheme import Point, Scheme
 from .steps import StepTable
 from .taylor import TaylorScheme
 
@@ -49,36 +51,47 @@ class PathAccuracy:
             checks.positive("time_scale", self.time_scale)
 
 
+SchemeName = Literal["auto", "taylor", "exponential"]
 Accuracy = Literal["law", "path"] | PathAccuracy
 
 
 @dataclass(frozen=True)
 class Method:
-    """Checked settings. `path` is None for accuracy "law", and `step` is None until it is chosen."""
+    """Checked settings. `path` is None for accuracy "law", and `step` is None where it is to be chosen."""
 
     order: float
     step: float | None
     path: PathAccuracy | None
     tolerance: float
+    scheme: str = "auto"
 
     @classmethod
-    def of(cls, order: Any, step: Any, accuracy: Any, tolerance: Any = DEFAULT_TOLERANCE) -> Method:
+    def of(
+        cls, order: Any, step: Any, accuracy: Any, tolerance: Any = DEFAULT_TOLERANCE, scheme: Any = "auto"
+    ) -> Method:
         """Check the user's arguments."""
         if checks.number("order", order) not in ORDERS:
             raise InputError(f"order must be one of {ORDERS}, not {order!r}.")
         if not isinstance(accuracy, PathAccuracy):
             accuracy = PathAccuracy() if checks.choice("accuracy", accuracy, ("law", "path")) == "path" else None
         step = None if step is None else checks.positive("step", step)
-        return cls(float(order), step, accuracy, checks.positive("tolerance", tolerance))
+        if checks.choice("scheme", scheme, ("auto", "taylor", "exponential")) == "exponential" and accuracy:
+            raise InputError("The exponential scheme is accurate in law only. Use accuracy 'law', or scheme 'taylor'.")
+        return cls(float(order), step, accuracy, checks.positive("tolerance", tolerance), scheme)
 
     @property
     def accuracy(self) -> str:
         """Either "law" or "path"."""
         return "path" if self.path else "law"
 
-    def scheme(self, dynamics: Dynamics) -> Scheme:
-        """Return the scheme for these dynamics."""
-        return TaylorScheme(dynamics, self.order, self.accuracy)
+    def schemes(self, dynamics: Dynamics) -> list[Scheme]:
+        """Return the schemes to choose from. With a given step there is one, and by default it is the paper's."""
+        explicit = TaylorScheme(dynamics, self.order, self.accuracy, flow=not self.step and self.order > 1)
+        exponential = ExponentialScheme(dynamics, self.order, self.accuracy)
+        if self.scheme == "exponential":
+            return [exponential]
+        free = self.scheme == "auto" and not self.step and not self.path and self.order > 1
+        return [explicit, exponential] if free else [explicit]
 
     def time_scale(self, of_model: float) -> float:
         """Return the unit in which Algorithm 1 measures time."""
@@ -100,13 +113,20 @@ class Method:
         return most
 
     def table(self, scheme: Scheme, timeline: Timeline, step: Array | float, time_scale: float) -> StepTable:
-        """Return equal steps of at most `step` in each interval of the timeline."""
-        counts = timeline.counts(step)
-        lengths = np.diff(timeline.edges) / counts
-        pieces = share_of_pieces(self.pieces(scheme, lengths.max(), time_scale), lengths, lengths.max())
-        return StepTable(timeline.edges[:-1], lengths, counts, pieces, timeline.inputs, timeline.slopes)
+        """Return equal steps of at most `step` in each interval of the timeline, with the pieces that they need."""
+        table = StepTable.over(timeline, step)
+        if not self.path:
+            return table
+        pieces = share_of_pieces(self.pieces(scheme, table.longest, time_scale), table.step, table.longest)
+        return dataclasses.replace(table, pieces=pieces)
 
 
 def share_of_pieces(pieces: int, length: Any, longest: float) -> Any:
     """Return the pieces of a shorter step, which need be no shorter than those of the longest."""
     return np.ceil(pieces * length / longest * (1 - 1e-12))
+
+
+def time_scale(dynamics: Dynamics, start: Point, span: float) -> float:
+    """Return the typical time scale at some points, or `span` for a model that has none."""
+    rate = float(np.median(dynamics.rate(*start.arguments)))
+    return 1 / rate if rate * span > 1e-6 else span

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
-from ...engine.compiler.formula import Symbolic
+from ...engine.compiler import Program
+from ...engine.compiler.formula import Symbolic, column
 from ..dynamics import Dynamics
 from ..integrals.sampler import Sampler
 from ..integrals.words import Term
+
+# A step is taken to reach this many standard deviations of its noise.
+REACH = 3
 
 
 class Point(NamedTuple):
@@ -33,16 +37,40 @@ class Point(NamedTuple):
         return Point(self.t + elapsed, x, self.u + elapsed * self.slope, self.slope, self.p)
 
 
-class Step(NamedTuple):
-    """The state after a step, and whether the policy for bounds and singular points touched it."""
+class Proposal(NamedTuple):
+    """A step, as if there were no bounds. All but `x` and `gaussian` are known before the noise is drawn."""
 
     x: Symbolic
-    touched: Symbolic
+    gaussian: Symbolic  # the step without the terms that need the model to be smooth
+    mean: Symbolic  # of the Gaussian step
+    cov: Symbolic  # the same
+    reach: Symbolic  # how far the noise may take each state from there
+    response: Symbolic  # the time over which each state adds up a steady push: the step, unless the state is fast
+
+
+class LocalError(NamedTuple):
+    """What a step may be wrong by in each state. It does not depend on the noise, so it may decide the step."""
+
+    mean: Symbolic
+    variance: Symbolic
+    # Variance that is misplaced in the same way at any step longer than the fast modes, so halving cannot show it.
+    unresolved: Symbolic
+
+
+class StepMoments(NamedTuple):
+    """A step's mean, the mean's Jacobian, the response to the `leading` normals, and the covariance."""
+
+    mean: Symbolic
+    jacobian: Symbolic
+    response: Symbolic
+    cov: Symbolic
 
 
 @dataclass(frozen=True)
 class Scheme(abc.ABC):
     """A rule for one step of a model. It serves all parameters, inputs and step sizes."""
+
+    name: ClassVar[str]
 
     dynamics: Dynamics
     order: float
@@ -53,13 +81,29 @@ class Scheme(abc.ABC):
     def terms(self) -> tuple[Term, ...]:
         """The iterated integrals that a step needs."""
 
+    @property
+    def normals(self) -> int:
+        """How many standard normals a step needs beside the integrals."""
+        return 0
+
+    @property
     @abc.abstractmethod
-    def step(self, point: Point, h: Symbolic, integrals: Symbolic) -> Step:
-        """Take a step of length h, with these values of the terms' integrals."""
+    def cost(self) -> float:
+        """About how many operations a step takes, apart from its random numbers."""
+
+    def prepare(self, program: Program, point: Point, h: Symbolic, differentiable: bool = False) -> Any:
+        """Do the work of a step that needs loops. A derivative of the step holds the result fixed."""
+        return None
 
     @abc.abstractmethod
-    def moments(self, point: Point, h: Symbolic) -> tuple[Symbolic, Symbolic]:
-        """Return the next state's mean, and a matrix S for which its covariance is S S'."""
+    def propose(
+        self, prepared: Any, point: Point, h: Symbolic, integrals: Symbolic, normals: Symbolic, estimate: bool
+    ) -> tuple[Proposal, LocalError | None]:
+        """Take a step of length h with this noise, and `estimate` its error if asked."""
+
+    @abc.abstractmethod
+    def moments(self, program: Program, point: Point, h: Symbolic) -> StepMoments:
+        """Return the moments of a step."""
 
     @abc.abstractmethod
     def amplification(self, z: Array) -> Array:
@@ -69,6 +113,12 @@ class Scheme(abc.ABC):
     def sampler(self) -> Sampler:
         """The source of the terms' integrals."""
         return _sampler(self.terms, self.dynamics.noises, self.accuracy)
+
+    def increments(self, integrals: Symbolic) -> Symbolic:
+        """Return each noise's increment, from the terms' integrals."""
+        places = {term: index for index, term in enumerate(self.terms)}
+        singles = (((noise,),) for noise in range(1, self.dynamics.noises + 1))
+        return column(*(integrals[places[term]] if term in places else 0 for term in singles))
 
 
 _sampler = built_once(Sampler)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +15,20 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program
 from ...engine.compiler.formula import Symbolic, split
+from ...engine.floats import HUGE
 from ..dynamics import Dynamics
-from .scheme import Point
+from ..invariants import conserved_totals
+from ..timeline import Timeline
+from .integrator import Integrator
+from .scheme import Point, Scheme
 
 
 @dataclass(frozen=True)
 class StepTable:
     """Intervals of time, each from `start` in `steps` steps of length `step`, which are cut into `pieces`.
 
-    `inputs` and `slopes` are (interval, input). The other fields have one value for each interval.
+    Steps that follow the state may be shorter. `inputs` and `slopes` are (interval, input), and the other
+    fields have one value for each interval.
     """
 
     start: Array
@@ -29,6 +37,19 @@ class StepTable:
     pieces: Array
     inputs: Array
     slopes: Array
+
+    @classmethod
+    def over(cls, timeline: Timeline, longest: Array | float) -> StepTable:
+        """Return equal steps, of at most the longest, in each interval of a timeline."""
+        counts = timeline.counts(longest)
+        return cls(
+            timeline.edges[:-1],
+            np.diff(timeline.edges) / counts,
+            counts,
+            np.ones(len(counts)),
+            timeline.inputs,
+            timeline.slopes,
+        )
 
     def __len__(self) -> int:
         return len(self.start)
@@ -72,9 +93,9 @@ class Interval(NamedTuple):
         """The time after the last step."""
         return self.start + self.step * self.steps
 
-    def point(self, index: Symbolic, x: Symbolic, p: Symbolic) -> Point:
-        """Return the point at which the step of this number starts."""
-        return Point(self.start, x, self.inputs, self.slopes, p).after(index * self.step, x)
+    def point(self, elapsed: Symbolic, x: Symbolic, p: Symbolic) -> Point:
+        """Return the point at this time after the start."""
+        return Point(self.start, x, self.inputs, self.slopes, p).after(elapsed, x)
 
 
 def read_interval(program: Program, dynamics: Dynamics) -> Interval:
@@ -82,3 +103,52 @@ def read_interval(program: Program, dynamics: Dynamics) -> Interval:
     inputs = dynamics.sizes[2]
     *fields, slopes = split(program.shared("intervals", 4 + 2 * inputs), 1, 1, 1, 1, inputs, inputs)
     return Interval(*fields, slopes=dynamics.ramp(slopes))
+
+
+@contextmanager
+def each_interval(program: Program, dynamics: Dynamics) -> Iterator[Interval]:
+    """Loop over as many intervals as the next record of the shared array "counts" says."""
+    with program.loop(program.shared("counts", 1)):
+        yield read_interval(program, dynamics)
+
+
+@dataclass(frozen=True, eq=False)
+class Stepping:
+    """How a run chooses its steps. Without `adaptive` steps in the integrator, only the totals matter.
+
+    Each step's error may be `tolerance` times a state's unit, which is its `scale` plus its distance from its
+    `centre`, plus `learning` times how far it has moved so far. A path tries the step `first` first. After
+    `budget` attempts it takes no step under `least`, whatever its error.
+    """
+
+    integrator: Integrator
+    totals: Array
+    tolerance: float = math.inf
+    scale: Array | float = 1.0
+    centre: Array | float = 0.0
+    learning: float = 0.0
+    first: float = HUGE
+    budget: float = math.inf
+    least: float = 0.0
+
+    @classmethod
+    def of(cls, scheme: Scheme, p: Array, adaptive: bool = False) -> Stepping:
+        """Return the stepping for a scheme at these parameter values, with no limit on the error yet."""
+        totals = conserved_totals(scheme.dynamics, p)
+        return cls(Integrator(scheme, adaptive, len(totals)), totals)
+
+    @lazy
+    def record(self) -> Array:
+        """The array "stepping" that the loop reads."""
+        each = np.ones(self.integrator.dynamics.states)
+        numbers = [self.tolerance, self.learning, self.first, self.budget, self.least]
+        return np.concatenate([numbers, self.scale * each, self.centre * each, self.totals.T.ravel()])
+
+    def arrays(self, p: Array, table: StepTable, counts: Array | None = None) -> dict[str, Any]:
+        """Return what the loop reads. `counts` groups the intervals, and by default they are one group."""
+        groups = [len(table)] if counts is None else counts[:, None]
+        return {"p": p, "stepping": self.record, "intervals": table.records, "counts": groups}
+
+    def work(self, table: StepTable) -> float:
+        """Return about how many pieces a path takes through a table, which guides the use of threads."""
+        return 1 + table.total_pieces + float(table.step @ table.steps) / self.first

@@ -20,9 +20,9 @@ from ..integrals.wiener import WienerPath
 from ..model import Model, parameter_values
 from ..schemes.expansion import ORDERS
 from ..schemes.method import Accuracy, Method
-from ..schemes.planning import noise_structure
 from ..timeline import Inputs, Timeline, input_timeline
 from .ensemble import InitialState, first_states
+from .planning import noise_structure
 from .run import Simulation
 from .simulate import simulate
 
@@ -168,7 +168,15 @@ def convergence(
 
     def last_states(order: float, step: float, noise: WienerPath = noise) -> Array:
         return simulate(
-            model, x0, times, inputs=inputs, order=order, step=step, noise=noise, seed=seed, threads=threads
+            model,
+            starts.T if starts.shape[1] > 1 else starts[:, 0],
+            times,
+            inputs=inputs,
+            order=order,
+            step=step,
+            noise=noise,
+            seed=seed,
+            threads=threads,
         ).states[:, -1]
 
     fine = sizes[-1] / _REFERENCE_STEPS_IN_A_STEP
@@ -247,7 +255,7 @@ def _step_for(tolerance: float, steps: Array, errors: Array, slope: float) -> fl
 def _time_run(model: Model, method: Method, start: Array, times: Array, timeline: Timeline) -> tuple[float, float]:
     """Return a seeded run's seconds for each path, and the resolution of a path that lacks as much area."""
     try:
-        run = Simulation.prepare(model, method, start, times, timeline, seed=0)
+        run = Simulation.prepare(model, model.dynamics, method, start, times, timeline, seed=0)
     except InputError:
         return math.nan, 0.0
     # The cost is linear in the pieces, so a sample of them tells it.
@@ -262,5 +270,5 @@ def _time_run(model: Model, method: Method, start: Array, times: Array, timeline
         began = time.perf_counter()
         sample.launch(start, 0, count)
         durations.append(time.perf_counter() - began)
-    missed = first.step[0] / first.pieces[0] / (2 * AREA_Q + 1) if run.scheme.sampler.areas else 0.0
+    missed = first.step[0] / first.pieces[0] / (2 * AREA_Q + 1) if run.stepping.integrator.scheme.sampler.areas else 0.0
     return min(durations) / count * run.table.total_pieces / timed.total_pieces, missed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,15 +14,18 @@ from ...engine import checks
 from ...engine.checks import Array, Vector
 from ...engine.errors import InputError
 from ...engine.progress import Progress, silent
+from ..dynamics import Dynamics
 from ..integrals.wiener import Cutting, WienerPath
-from ..model import Model
+from ..model import Model, ModelFunction, require_model, trace_vector
 from ..schemes.method import Method
-from ..timeline import input_timeline
-from .run import Simulation, part_of
+from ..schemes.stopping import boundary
+from ..timeline import Timeline, input_timeline, input_values
+from .run import Batch, Simulation, part_of
 
 # Returns the first states of the paths from `first` on, as (state, path), with one path if all share it.
 Starts = Callable[[int, int], Array]
 
+_TRIAL_STARTS = 1024
 _FLOATS_IN_A_BATCH = 2**22
 _MOST_PATHS_IN_A_BATCH = 2**17
 
@@ -40,6 +44,7 @@ InitialState = Vector | Distribution
 
 def first_states(model: Model, x0: Any, paths: int | None, seed: int) -> tuple[Starts, int]:
     """Read x0, which is a state, one state for each path, or a prior; and settle the number of paths."""
+    require_model(model)
     paths = None if paths is None else checks.count("paths", paths)
     if isinstance(x0, Distribution):
         return functools.partial(x0.traced(model).draw, model, seed), paths or 1
@@ -57,9 +62,13 @@ def first_states(model: Model, x0: Any, paths: int | None, seed: int) -> tuple[S
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A prepared run, with where its paths start and, if it is given, their noise."""
+    """A prepared run, with where its paths start and, if it is given, their noise.
+
+    The run may start before the first of the `times` that were asked for.
+    """
 
     run: Simulation
+    times: Array
     starts: Starts
     paths: int
     cutting: Cutting | None
@@ -75,18 +84,32 @@ class Ensemble:
         paths: int | None,
         seed: int | None,
         noise: WienerPath | None = None,
+        stop: ModelFunction | None = None,
+        threads: int = 1,
     ) -> Ensemble:
-        """Check the user's arguments, and choose the step."""
+        """Check the user's arguments, and choose the steps."""
         times = checks.times("times", times)
         seed = checks.seed(seed)
         starts, paths = first_states(model, x0, paths if noise is None else _paths_of(noise, model, paths), seed)
-        timeline = input_timeline(model, times, inputs)
-        run = Simulation.prepare(model, method, starts(0, min(paths, 1024)), times, timeline, seed, drawn=noise is None)
+        outputs, timeline = _from_start(
+            model, getattr(x0, "start", None) if isinstance(x0, Distribution) else None, times, inputs
+        )
+        dynamics = with_stop(model, stop)
+        # The steps must not depend on the seed, so a prior's trial paths have draws of their own.
+        sample = first_states(model, x0, paths, 0)[0](0, _TRIAL_STARTS if isinstance(x0, Distribution) else paths)
+        run = Simulation.prepare(
+            model, dynamics, method, sample, outputs, timeline, seed, paths, noise is None, threads
+        )
+        if noise and method.path:
+            # The path is then the only source of chance, also for what happens at walls.
+            run = dataclasses.replace(run, seed=noise.seed or 0)
+        table = run.table
         return cls(
             run,
+            times,
             starts,
             paths,
-            Cutting(noise, run.table.start, run.table.step, run.table.steps) if noise and len(run.table) else None,
+            Cutting(noise, table.start, table.step, table.steps) if noise and len(table) else None,
         )
 
     @property
@@ -96,10 +119,34 @@ class Ensemble:
         size = min(_FLOATS_IN_A_BATCH // floats, _MOST_PATHS_IN_A_BATCH, max(self.paths // 16, 256))
         return max(size // 8 * 8, 8)
 
-    def batch(self, first: int, count: int, threads: int = 1, tick: Progress = silent) -> tuple[Array, int]:
-        """Return some paths as (time, state, path), and how many steps the policy for bounds touched."""
+    def batch(self, first: int, count: int, threads: int = 1, tick: Progress = silent) -> Batch:
+        """Return `count` paths from the one numbered `first`."""
         given = self.cutting and self.cutting.arrays(first, count)
-        return self.run.paths(self.starts(first, count), first, count, threads, tick, given)
+        batch = self.run.paths(self.starts(first, count), first, count, threads, tick, given)
+        return batch._replace(states=batch.states[-len(self.times) :])
+
+
+def with_stop(model: Model, stop: ModelFunction | None) -> Dynamics:
+    """Return the model's dynamics, ended by a user's function."""
+    if stop is None:
+        return model.dynamics
+    if not callable(stop):
+        raise InputError("stop must be a function of (t, x, u, p), such as lambda t, x, u, p: x[0] - 1.")
+    return dataclasses.replace(model.dynamics, stop=boundary(trace_vector(model, "stop", stop, None)))
+
+
+def _from_start(model: Model, start: float | None, times: Array, inputs: Any) -> tuple[Array, Timeline]:
+    """Return the run's outputs and its timeline, which begin at a prior's start if it has one."""
+    if start is None or start == times[0]:
+        return times, input_timeline(model, times, inputs)
+    if start > times[0]:
+        raise InputError(
+            f"times begins at {times[0]:.12g}, before the prior's start, {start:.12g}. Begin no earlier than that."
+        )
+    outputs = np.append(start, times)
+    if hasattr(inputs, "columns"):
+        return outputs, input_timeline(model, outputs, inputs)
+    return outputs, Timeline.through(outputs, times, input_values(model, times, inputs), model.dynamics.ramps)
 
 
 def _paths_of(noise: WienerPath, model: Model, paths: int | None) -> int:

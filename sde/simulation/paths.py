@@ -24,6 +24,7 @@ class Simulated:
 
     times: Array = field(repr=False)
     names: tuple[str, ...]
+    scheme: str
     order: float
     accuracy: str
     step: float
@@ -34,6 +35,11 @@ class Simulated:
     warnings: tuple[str, ...]
 
 
+def method_text(result: Simulated) -> str:
+    """Return a result's scheme as a plot's title names it."""
+    return f"order {result.order} ({result.accuracy})" if result.scheme == "taylor" else "exponential scheme"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Paths(Simulated):
     """Simulated paths.
@@ -42,23 +48,27 @@ class Paths(Simulated):
     ----------
     times : ndarray, shape (time,)
     states : ndarray, shape (path, time, state)
+    stop_times : ndarray, shape (path,)
+        When each path reached its `stop`. NaN if it never did.
     names : tuple of str
+    scheme : {"taylor", "exponential"}
     order : float
     accuracy : {"law", "path"}
     step : float
         The longest step taken.
     steps : int
-        The number of steps on each path.
+        The most steps that a path took.
     time_scale : float
         The time scale of the model's fastest mode at the start.
     seed : int or None
         Repeats the run. None for given increments.
     bounded_steps : int
-        How many steps, on all paths together, were clipped or fell back to Euler's.
+        How many steps, on all paths together, met a bound or dropped their higher terms near a root.
     warnings : tuple of str
     """
 
     states: Array = field(repr=False)
+    stop_times: Array = field(repr=False)
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return the states as columns, indexed by path and time.
@@ -79,7 +89,7 @@ class Paths(Simulated):
         -------
         matplotlib.figure.Figure
         """
-        figure, axes = plotting.panels(self.names, f"Simulated paths, order {self.order} ({self.accuracy})")
+        figure, axes = plotting.panels(self.names, f"Simulated paths, {method_text(self)}")
         many = len(self.states) >= 20
         for axis, values in zip(axes, self.states.transpose(2, 1, 0)):
             axis.plot(self.times, values[:, : 5 if many else 20], linewidth=0.7, color="0.5" if many else None)

@@ -1,10 +1,10 @@
-"""The run behind a simulation: its kernel, its default step, and its account of failures."""
+"""The run behind a simulation: its kernel, its steps, and its account of failures."""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -14,14 +14,23 @@ from ...engine.compiler import Kernel, Program, random_key
 from ...engine.compiler.formula import Symbolic
 from ...engine.errors import NumericalError, warn
 from ...engine.progress import Progress, silent
+from ..dynamics import Dynamics
+from ..forcing import around_forcing
 from ..model import Model, parameter_values
-from ..schemes import stepsize
-from ..schemes.loop import advance
-from ..schemes.method import Method
-from ..schemes.scheme import Point, Scheme
-from ..schemes.steps import StepTable, read_interval
+from ..schemes.calibration import Job, choose, forced_warnings, step_warnings
+from ..schemes.integrator import Integrator
+from ..schemes.loop import Draw, Stepper
+from ..schemes.method import Method, time_scale
+from ..schemes.scheme import Point
+from ..schemes.stability import Suspects, instability, require_no_slow_growth
+from ..schemes.steps import Stepping, StepTable, each_interval
+from ..schemes.trial import OpenLoop
 from ..timeline import Timeline
 
+# No step is longer than the span over this, so that a step's estimate of its error has something to see.
+_FEWEST_STEPS = 8
+# A known start has no spread yet to hide an error in, so the first output gets this many steps.
+_FIRST_STEPS = 3
 _SCOUTS = 8
 
 
@@ -30,25 +39,51 @@ def part_of(starts: Array, first: int, count: int) -> Array:
     return starts if starts.shape[1] == 1 else starts[:, first : first + count]
 
 
+class Account(NamedTuple):
+    """The most steps that a path took, the longest step, and the totals of `Path.touched` and `Path.forced`."""
+
+    steps: int = 0
+    longest: float = 0.0
+    touched: int = 0
+    forced: int = 0
+
+    def merged(self, other: Account) -> Account:
+        """Return the account of both sets of paths."""
+        return Account(
+            max(self.steps, other.steps),
+            max(self.longest, other.longest),
+            self.touched + other.touched,
+            self.forced + other.forced,
+        )
+
+
+class Batch(NamedTuple):
+    """Some paths: their (time, state, path) states, when each stopped or NaN, and the account of their steps."""
+
+    states: Array
+    stop_times: Array
+    account: Account
+
+
 @built_once
-def _kernel(scheme: Scheme, given_path: bool, watchful: bool) -> Kernel:
-    """Compile the run. A `watchful` one stops at the first state that is not finite, and says when."""
-    program, (_, states, _, parameters) = Program(), scheme.dynamics.sizes
-    x, p = program.variable(program.read("x0", states)), program.shared("p", parameters)
-    touched, reached = program.variable(0), program.variable(0)
-    program.write("states", x)
+def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel:
+    """Compile a run, which may `watch` for where a fixed step is least stable."""
+    program, dynamics = Program(), integrator.dynamics
+    stepper = Stepper(program, integrator, watch)
+    path = stepper.start(program.read("x0", dynamics.states))
+    program.write("states", path.x)
     with program.loop(program.shared("outputs", 1)):
-        with program.loop(program.shared("intervals to output", 1)):
-            interval = read_interval(program, scheme.dynamics)
+        with each_interval(program, dynamics) as interval:
 
-            def followed(point: Point, index: Symbolic) -> Symbolic:
-                return scheme.sampler.follow(program, interval.step, program.shared("pieces", 1))
+            def followed(point: Point, h: Symbolic) -> Draw:
+                integrals = integrator.scheme.sampler.follow(program, h, program.shared("pieces", 1))
+                return Draw(integrator.with_normals(program, integrals))
 
-            noise = followed if given_path else None
-            hits = advance(program, scheme, interval, x, p, noise, reached if watchful else None)
-            program.set((touched, touched + hits))
-        program.write("states", x)
-    program.write("report", touched, reached)
+            stepper.advance(interval, path, followed if given_path else None)
+        program.write("states", path.x)
+    program.write("report", path.steps, path.longest, path.touched, path.forced, path.reached, path.stop_time)
+    if watch:
+        program.write("stiffest", path.stiffest)
     return program.compile()
 
 
@@ -60,52 +95,55 @@ class Simulation:
     method: Method
     times: Array
     timeline: Timeline
-    choice: stepsize.Choice
+    stepping: Stepping
     table: StepTable
+    time_scale: float
+    warnings: tuple[str, ...]
     seed: int
 
     @classmethod
     def prepare(
         cls,
         model: Model,
+        dynamics: Dynamics,
         method: Method,
         starts: Array,
         times: Array,
         timeline: Timeline,
         seed: int,
+        paths: int = 1,
         drawn: bool = True,
+        threads: int = 1,
     ) -> Simulation:
-        """Choose the step if need be, and check that it is stable at the start. Only `drawn` noise needs a plan."""
-        scheme = method.scheme(model.dynamics)
-        if not timeline.span:
+        """Choose the steps if need be. Only `drawn` noise needs a plan, or lets each path have its own steps."""
+        p, scheme, span = parameter_values(model), method.schemes(dynamics)[0], timeline.span
+        if not span:
             return cls(
-                model,
-                method,
-                times,
-                timeline,
-                stepsize.Choice(method.step or 0.0, 0.0),
-                StepTable(*np.zeros((6, 0))),
-                seed,
+                model, method, times, timeline, Stepping.of(scheme, p), StepTable(*np.zeros((6, 0))), 0.0, (), seed
             )
         scouts = starts[:, np.linspace(0, starts.shape[1] - 1, _SCOUTS).astype(int)]
-        probes = points_on(model, timeline, np.full(_SCOUTS, times[0]), scouts)
-        choice = stepsize.Choice(method.step or 0.0, stepsize.time_scale(scheme, probes, timeline.span))
-        step = choice.step
+        start = Point(timeline.edges[None, :1], scouts, timeline.inputs[:1].T, timeline.slopes[:1].T, p[:, None])
+        stepping, longest, warnings = Stepping.of(scheme, p), method.step or 0.0, []
         if not method.step:
-            choice = _scout(model, method, scouts, timeline, probes)._replace(time_scale=choice.time_scale)
-            edges, samples = timeline.edges, int(np.clip(2**20 // len(timeline.edges), 16, 2**13))
-            step = np.minimum(
-                choice.step, model.dynamics.forcing_steps(edges[:-1], edges[1:], parameter_values(model), samples)
+            common_grid = bool(method.path) or not drawn
+            if common_grid:
+                cuts = StepTable.over(timeline, span / _FEWEST_STEPS)
+                timeline = timeline.refined(
+                    np.concatenate([t + h * np.arange(n) for t, h, n in zip(cuts.start, cuts.step, cuts.steps)])
+                )
+            timeline, longest = around_forcing(
+                dynamics, timeline, p, int(np.clip(2**20 // len(timeline.edges), 16, 2**13))
             )
+            longest = np.minimum(longest, span / _FEWEST_STEPS)
+            longest[0] = min(longest[0], (times[times > times[0]][0] - times[0]) / _FIRST_STEPS)
+            trials = OpenLoop(p, timeline, times, starts, threads)
+            job = Job(dynamics, model.states, start, timeline, longest, trials, paths, method.tolerance)
+            choice = choose(method, job, common_grid)
+            stepping, longest, warnings = choice.stepping, choice.longest, step_warnings(job, choice)
+        scale = time_scale(dynamics, start, span)
         planned = method if drawn else dataclasses.replace(method, path=None)
-        table = planned.table(scheme, timeline, step, choice.time_scale)
-        stepsize.require_stable(scheme, model.states, probes, table.step[0])
-        return cls(model, method, times, timeline, choice, table, seed)
-
-    @property
-    def scheme(self) -> Scheme:
-        """The scheme."""
-        return self.method.scheme(self.model.dynamics)
+        table = planned.table(stepping.integrator.scheme, timeline, longest, scale)
+        return cls(model, method, times, timeline, stepping, table, scale, tuple(warnings), seed)
 
     def paths(
         self,
@@ -115,101 +153,66 @@ class Simulation:
         threads: int = 1,
         progress: Progress = silent,
         given: dict[str, Array] | None = None,
-    ) -> tuple[Array, int]:
-        """Return the states as (time, state, path), and how many steps the policy for bounds touched."""
+    ) -> Batch:
+        """Run `count` paths from the one numbered `first`, and refuse them if they failed or their step is unstable."""
         if not len(self.table):
-            return np.broadcast_to(starts, (len(self.times), len(starts), count)).copy(), 0
+            states = np.broadcast_to(starts, (len(self.times), len(starts), count)).copy()
+            return Batch(states, np.full(count, np.nan), Account())
         outputs = self.launch(starts, first, count, given, threads=threads, progress=progress)
-        states = outputs["states"]
-        # Clipping aside, a state that is not finite stays so to the end.
+        states, (steps, longest, touched, forced, reached, stop_times) = outputs["states"], outputs["report"]
+        if self.method.step:
+            self._require_stable(outputs["stiffest"], states)
+        # A path stands still at its first state that is not finite.
         if not np.isfinite(states[-1]).all():
-            self._explain_failure(starts, first, count, given, np.isfinite(states[-1]).all(axis=0))
-        extremes = np.abs(states[-1]).argmax(axis=1)
-        points = points_on(self.model, self.timeline, np.full(len(extremes), self.times[-1]), states[-1][:, extremes])
-        stepsize.require_stable(self.scheme, self.model.states, points, self.table.step[-1], margin=10)
-        return states, int(outputs["report"][0].sum())
+            self._explain_failure(states[-1], reached, first)
+        account = Account(int(steps.max()), float(longest.max()), int(touched.sum()), int(forced.sum()))
+        return Batch(states, np.where(np.isfinite(stop_times), stop_times, np.nan), account)
 
-    def settings(self) -> dict[str, Any]:
-        """Return what every result of a simulation reports."""
+    def settings(self, account: Account) -> dict[str, Any]:
+        """Return what every result of a simulation reports, and issue its warnings."""
         return {
-            "times": self.times,
             "names": self.model.states,
+            "scheme": self.stepping.integrator.scheme.name,
             "order": self.method.order,
             "accuracy": self.method.accuracy,
-            "step": self.table.longest,
-            "steps": self.table.total_steps,
-            "time_scale": self.method.time_scale(self.choice.time_scale),
+            "step": account.longest,
+            "steps": account.steps,
+            "bounded_steps": account.touched,
+            "time_scale": self.method.time_scale(self.time_scale),
             "seed": self.seed,
-            "warnings": warn(self.choice.warnings),
+            "warnings": warn(self.warnings or forced_warnings(account.forced)),
         }
 
     def launch(
-        self,
-        starts: Array,
-        first: int,
-        count: int,
-        given: dict[str, Array] | None = None,
-        watchful: bool = False,
-        **options: Any,
+        self, starts: Array, first: int, count: int, given: dict[str, Array] | None = None, **options: Any
     ) -> dict[str, Array]:
         """Run the kernel, on the arrays of a `given` path if there is one."""
-        to_output = np.diff(np.searchsorted(self.timeline.edges, self.times))[:, None]
-        arrays = {"x0": starts, "p": parameter_values(self.model), "intervals": self.table.records, **(given or {})}
-        return _kernel(self.scheme, given is not None, watchful)(
+        counts = np.diff(np.searchsorted(self.timeline.edges, self.times))
+        arrays = self.stepping.arrays(parameter_values(self.model), self.table, counts)
+        return path_kernel(self.stepping.integrator, given is not None, bool(self.method.step))(
             count,
-            arrays | {"outputs": [len(to_output)], "intervals to output": to_output},
+            arrays | {"x0": starts, "outputs": [len(counts)]} | (given or {}),
             records={"states": len(self.times)},
             key=random_key(self.seed, "paths"),
             first_path=first,
-            rounds=len(given["lengths"]) if given else self.table.total_pieces,
+            rounds=len(given["lengths"]) if given else self.stepping.work(self.table),
             **options,
         )
 
-    def _explain_failure(
-        self, starts: Array, first: int, count: int, given: dict[str, Array] | None, sound: Array
-    ) -> NoReturn:
-        path = int(np.argmin(sound))
-        start = part_of(starts, path, 1)
-        given = given and given | {"rises": given["rises"][..., [path]]}
-        outputs = self.launch(start, first + path, 1, given, watchful=True)
-        state = int(np.argmin(np.isfinite(outputs["states"][-1, :, 0])))
+    def _require_stable(self, stiffest: Array, states: Array) -> None:
+        scheme, p = self.stepping.integrator.scheme, parameter_values(self.model)
+        suspects = Suspects.stiffest(scheme.dynamics, stiffest)
+        if message := instability(scheme, self.model.states, suspects, p):
+            raise NumericalError(message)
+        require_no_slow_growth(scheme, suspects.beside(states[[0, -1], :, 0].T), p, self.table.step, self.table.steps)
+
+    def _explain_failure(self, last: Array, reached: Array, first: int) -> NoReturn:
+        failed = np.flatnonzero(~np.isfinite(last).all(axis=0))
+        path = int(failed[0])
+        state = int(np.argmin(np.isfinite(last[:, path])))
+        remedy = f"Use a step below {self.table.longest:.3g}, or give" if self.method.step else "Give"
         raise NumericalError(
-            f"The state {self.model.states[state]!r} became {outputs['states'][-1, state, 0]} at time "
-            f"{outputs['report'][1, 0]:.12g} on path {first + path}; {count - sound.sum()} of {count} paths failed. "
-            f"Use a step below {self.table.longest:.3g}, or give bounds to a state under a root or a logarithm. "
-            "If no step helps, the model itself blows up: stop before that time."
+            f"The state {self.model.states[state]!r} became {last[state, path]} at time {reached[path]:.12g} on path "
+            f"{first + path}; {len(failed)} of {last.shape[1]} paths failed. {remedy} bounds to a state under a root "
+            "or a logarithm. If that does not help, the model itself blows up: stop before that time."
         )
-
-
-def points_on(model: Model, timeline: Timeline, times: Array, states: Array) -> Point:
-    """Return the points with these times and states, which are (state, point)."""
-    row = np.clip(np.searchsorted(timeline.edges, times, side="right") - 1, 0, len(timeline.inputs) - 1)
-    slopes = timeline.slopes[row].T
-    inputs = timeline.inputs[row].T + slopes * (times - timeline.edges[row])
-    return Point(times[None], states, inputs, slopes, parameter_values(model)[:, None])
-
-
-def _scout(model: Model, method: Method, scouts: Array, timeline: Timeline, start: Point) -> stepsize.Choice:
-    """Choose the step at states that a few trial paths visit."""
-    scheme, random = method.scheme(model.dynamics), np.random.default_rng(0)
-    rough = dataclasses.replace(method, path=None, tolerance=max(method.tolerance, 0.05))
-    first = stepsize.choose_step(rough, rough.scheme(model.dynamics), start, timeline.span)
-    # Irregular times cannot fall into step with a periodic forcing. Sudden inputs get probes of their own.
-    jumps = np.abs(np.diff(timeline.inputs, axis=0)).sum(axis=1)
-    sudden = timeline.edges[1:-1][np.argsort(-jumps)[: min(4, np.count_nonzero(jumps))]]
-    spaced = (np.arange(stepsize.PROBES - 4) + random.random(stepsize.PROBES - 4)) / (stepsize.PROBES - 4)
-    times = np.unique([*timeline.edges[[0, -1]], *sudden, *(timeline.edges[0] + timeline.span * spaced)])
-    refined, step = timeline.refined(times), min(first.step, timeline.span / 32)
-
-    def trial(step: float, retries: int) -> Array:
-        try:
-            run = Simulation(model, rough, times, refined, first, rough.table(scheme, refined, step, 1.0), seed=0)
-            return run.paths(scouts, 0, _SCOUTS)[0]
-        except NumericalError:
-            if not retries:
-                raise
-        return trial(step / 16, retries - 1)
-
-    visited = trial(step, retries=2)[np.arange(len(times)), :, np.arange(len(times)) % _SCOUTS].T
-    choice = stepsize.choose_step(method, scheme, points_on(model, timeline, times, visited), timeline.span, 100_000)
-    return choice._replace(step=min(choice.step, first.step, timeline.span / 16))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +13,12 @@ from ...engine.compiler import thread_count
 from ...engine.parallel import batches, each
 from ...engine.progress import progress_bar
 from ..integrals.wiener import WienerPath
-from ..model import Model
-from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
+from ..model import Model, ModelFunction, require_model
+from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ..timeline import Inputs
 from .ensemble import Ensemble, InitialState
 from .paths import Paths
+from .run import Account
 
 
 def simulate(
@@ -27,6 +27,8 @@ def simulate(
     times: ArrayLike,
     *,
     inputs: Inputs | None = None,
+    stop: ModelFunction | None = None,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy | None = None,
@@ -44,22 +46,27 @@ def simulate(
     ----------
     model : Model
     x0 : array_like, shape (state,) or (path, state), mapping, or filtering.Prior
-        The state at ``times[0]``.
+        The state at ``times[0]``, or at a prior's `start` if it has one.
     times : array_like
         When to record the state. Steps land on each of these times and on each row of the inputs.
     inputs : DataFrame, mapping or array_like, optional
         A log indexed by time; or, by name, constants or arrays along `times`; or an array of times by
         inputs. They are held or linear in between, as the model says. Inputs left out are zero.
+    stop : callable, optional
+        A function of ``(t, x, u, p)``. A path ends, and keeps its state, when that rises above zero.
+    scheme : {"auto", "taylor", "exponential"}
+        The explicit Taylor-Ito scheme, or the exponential one for a stiff drift. "auto" takes the cheaper,
+        but always the first if a step, an order below 1.5 or accuracy "path" is asked for.
     order : {0.5, 1.0, 1.5, 2.0}
-        The strong order of the scheme. In law, 1.5 is the best buy and 2.0 adds little.
+        The strong order of the Taylor-Ito scheme. In law, 1.5 is the best buy and 2.0 adds little.
     step : float, optional
-        The longest step. By default it is chosen to meet `tolerance`.
+        The longest step of a fixed grid. By default the steps follow the state, and meet `tolerance`.
     accuracy : {"law", "path"} or PathAccuracy, optional
         "law" gets the distribution right, with a few normals a step. "path" also gets each path right
         to the strong order, and costs more as the step shrinks.
     tolerance : float
-        For the default step: the error over one time scale of the model, as a share of the spread that
-        the noise causes in that time.
+        For the default steps: the error at each of the times, as a share of the state's spread there.
+        It is checked on trial paths, and a warning says if it is not met.
     noise : WienerPath, optional
         A given Brownian path, which makes "path" the default accuracy. In law, only the increment of
         each step is taken from it.
@@ -83,16 +90,28 @@ def simulate(
     NumericalError
         If the step is unstable, or a path stops being finite.
     """
-    method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance)
-    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise)
-    floats = ensemble.paths * len(ensemble.run.times) * len(model.states)
-    checks.memory("The paths", floats, "Ask for fewer paths or times, or use summarize.")
+    method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance, scheme)
+    threads = thread_count(threads)
+    require_model(model)
+    _require_room(paths, times, model)
+    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise, stop, threads)
+    _require_room(ensemble.paths, ensemble.times, model)
     parts, size = [], ensemble.batch_size if executor or noise else ensemble.paths
     with progress_bar(progress, ensemble.paths, "Simulating") as tick:
-        here = functools.partial(ensemble.batch, threads=thread_count(threads), tick=tick)
+        here = functools.partial(ensemble.batch, threads=threads, tick=tick)
         for part in each(ensemble.batch if executor else here, batches(ensemble.paths, size), executor):
             parts.append(part)
-            tick(part[0].shape[2] if executor else 0)
-    states = parts[0][0] if len(parts) == 1 else np.concatenate([states for states, _ in parts], axis=2)
-    settings: dict[str, Any] = ensemble.run.settings() | ({"seed": noise.seed} if noise and method.path else {})
-    return Paths(states=states.transpose(2, 0, 1), bounded_steps=sum(touched for _, touched in parts), **settings)
+            tick(len(part.stop_times) if executor else 0)
+    states = parts[0].states if len(parts) == 1 else np.concatenate([part.states for part in parts], axis=2)
+    settings = ensemble.run.settings(functools.reduce(Account.merged, (part.account for part in parts)))
+    if noise and method.path:
+        settings["seed"] = noise.seed
+    stop_times = np.concatenate([part.stop_times for part in parts])
+    return Paths(times=ensemble.times, states=states.transpose(2, 0, 1), stop_times=stop_times, **settings)
+
+
+def _require_room(paths: int | None, times: ArrayLike, model: Model) -> None:
+    floats = (
+        checks.count("paths", 1 if paths is None else paths) * len(checks.times("times", times)) * len(model.states)
+    )
+    checks.memory("The paths", floats, "Ask for fewer paths or times, or use summarize.")

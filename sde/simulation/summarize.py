@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -17,11 +18,12 @@ from ...engine.compiler import thread_count
 from ...engine.errors import InputError, NumericalError
 from ...engine.parallel import batches, each
 from ...engine.progress import progress_bar
-from ..model import Model
-from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method
+from ..model import Model, ModelFunction
+from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ..timeline import Inputs
 from .ensemble import Ensemble, InitialState
-from .paths import Simulated
+from .paths import Simulated, method_text
+from .run import Account
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,11 +43,15 @@ class Summary(Simulated):
     ----------
     paths : int
     mean, sd, min, max : ndarray, shape (time, state)
-    times, names, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
+    stopped, stop_time : float
+        The share of the paths that reached their `stop`, and the mean time at which they did, or NaN.
+    times, names, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
         As for `Paths`.
     """
 
     paths: int
+    stopped: float
+    stop_time: float
     mean: Array = field(repr=False)
     sd: Array = field(repr=False)
     min: Array = field(repr=False)
@@ -76,9 +82,7 @@ class Summary(Simulated):
         -------
         matplotlib.figure.Figure
         """
-        figure, axes = plotting.panels(
-            self.names, f"{self.paths:,} simulated paths, order {self.order} ({self.accuracy})"
-        )
+        figure, axes = plotting.panels(self.names, f"{self.paths:,} simulated paths, {method_text(self)}")
         for axis, mean, sd in zip(axes, self.mean.T, self.sd.T):
             plotting.band(axis, self.times, mean, mean - sd, mean + sd, "mean and one sd")
         plotting.legend(axes[0])
@@ -91,11 +95,13 @@ class _Tally(NamedTuple):
     squares: Array  # about the mean
     least: Array
     most: Array
-    touched: int
+    account: Account
+    stopped: int
+    stop_total: float
 
 
 def _tally(ensemble: Ensemble, observe: Observer | None, threads: int, first: int, count: int) -> _Tally:
-    values, touched = ensemble.batch(first, count, threads)
+    values, stop_times, account = ensemble.batch(first, count, threads)
     if observe:
         observed = np.asarray(observe(values.transpose(2, 0, 1)), dtype=float)
         if observed.shape[:2] != (count, len(values)) or observed.ndim > 3:
@@ -106,8 +112,11 @@ def _tally(ensemble: Ensemble, observe: Observer | None, threads: int, first: in
             raise NumericalError("observe gave a value that is not finite. Guard its roots and divisions.")
         values = np.atleast_3d(observed).transpose(1, 2, 0)
     mean, least, most = values.mean(axis=-1), values.min(axis=-1), values.max(axis=-1)
+    stops = stop_times[~np.isnan(stop_times)]
     centred = values - mean[..., None]
-    return _Tally(count, mean, np.einsum("tsp,tsp->ts", centred, centred), least, most, touched)
+    return _Tally(
+        count, mean, np.einsum("tsp,tsp->ts", centred, centred), least, most, account, len(stops), float(stops.sum())
+    )
 
 
 def _merged(one: _Tally, other: _Tally) -> _Tally:
@@ -118,7 +127,9 @@ def _merged(one: _Tally, other: _Tally) -> _Tally:
         one.squares + other.squares + gap**2 * (one.paths * other.paths / paths),
         np.minimum(one.least, other.least),
         np.maximum(one.most, other.most),
-        one.touched + other.touched,
+        one.account.merged(other.account),
+        one.stopped + other.stopped,
+        one.stop_total + other.stop_total,
     )
 
 
@@ -130,6 +141,8 @@ def summarize(
     paths: int,
     observe: Observer | None = None,
     inputs: Inputs | None = None,
+    stop: ModelFunction | None = None,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
     accuracy: Accuracy = "law",
@@ -143,7 +156,7 @@ def summarize(
 
     Parameters
     ----------
-    model, x0, times, paths, inputs, order, step, accuracy, tolerance, seed, threads, executor, progress
+    model, x0, times, paths, inputs, stop, scheme, order, step, accuracy, tolerance, seed, threads, executor, progress
         As for `simulate`.
     observe : callable, optional
         Turns a batch of states, (path, time, state), into the (path, time) or (path, time, k) values to
@@ -153,7 +166,8 @@ def summarize(
     -------
     Summary
     """
-    ensemble = Ensemble.of(model, x0, times, inputs, Method.of(order, step, accuracy, tolerance), paths, seed)
+    method = Method.of(order, step, accuracy, tolerance, scheme)
+    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, stop=stop, threads=thread_count(threads))
     job, total = functools.partial(_tally, ensemble, observe, 1 if executor else thread_count(threads)), None
     with progress_bar(progress, ensemble.paths, "Simulating") as tick:
         for tally in each(job, batches(ensemble.paths, ensemble.batch_size), executor):
@@ -161,7 +175,7 @@ def summarize(
             tick(tally.paths)
     assert total
     names = {"names": tuple(f"observed{index + 1}" for index in range(total.mean.shape[1]))} if observe else {}
-    settings: dict[str, Any] = ensemble.run.settings() | names
+    settings: dict[str, Any] = ensemble.run.settings(total.account) | names
     sd = np.sqrt(total.squares / max(total.paths - 1, 1))
     return Summary(
         paths=total.paths,
@@ -169,6 +183,8 @@ def summarize(
         sd=sd,
         min=total.least,
         max=total.most,
-        bounded_steps=total.touched,
+        times=ensemble.times,
+        stopped=total.stopped / total.paths,
+        stop_time=total.stop_total / total.stopped if total.stopped else math.nan,
         **settings,
     )

@@ -1,14 +1,31 @@
 """Translate a program's statements to LLVM, one vector lane per path.
 
-The result is ``entry(table, first, last)``, which runs the paths from `first` to `last`. The table holds
-the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides count doubles.
+The result is ``entry(table, memory, first, last)``, which runs the paths from `first` to `last`. The table
+holds the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides count doubles.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
-from ..statements import Assign, Draw, Expression, Loop, Port, Read, Statement, Write
+from ..formula import Formula
+from ..statements import (
+    Assign,
+    Expression,
+    For,
+    Index,
+    Listing,
+    Load,
+    Loop,
+    Normals,
+    Read,
+    Reseed,
+    Statement,
+    Store,
+    When,
+    Write,
+)
 from . import elementary
 from .ir import LANES, Function, Slot, Value
 from .normals import BATCH
@@ -17,22 +34,35 @@ HEADER = ("stop", "generator", "key", "stream", "first_path")
 PORT_WORDS = ("address", "records", "record_stride", "item_stride", "path_stride")
 # Totals are kept per block of paths and added in order, so they do not depend on the threads.
 BLOCK = 256
+_NORMALS_IN_A_BLOCK = 2**36
 
 
-def generate(statements: list[Statement], ports: dict[str, Port], variables: int, firm_zero: bool) -> str:
+def generate(listing: Listing) -> str:
     """Return the LLVM module for a program."""
-    return _Generator(statements, ports, variables, firm_zero).function.text()
+    return _Generator(listing).function.text()
 
 
 def _largest_draw(statements: list[Statement]) -> int:
-    draws = [len(statement.slots) for statement in statements if isinstance(statement, Draw)]
-    inner = [_largest_draw(statement.body) for statement in statements if isinstance(statement, Loop)]
+    draws = [len(statement.slots) for statement in statements if isinstance(statement, Normals)]
+    inner = [_largest_draw(statement.body) for statement in statements if isinstance(statement, Loop | When | For)]
     return max([0, *draws, *inner])
 
 
+def _with_selects(formula: Formula) -> Formula:
+    """CasADi writes a choice as the sum of two masked values. One instruction does the same."""
+    nodes = list(formula.nodes)
+    for index, (name, *operands) in enumerate(nodes):
+        if name == "add" and all(nodes[operand][0] == "if_else_zero" for operand in operands):
+            for (_, condition, yes), (_, opposite, no) in itertools.permutations(nodes[each] for each in operands):
+                if nodes[opposite] == ("not", condition):
+                    nodes[index] = ("select", condition, yes, no)
+    return Formula(formula.sizes, tuple(nodes), formula.outputs, formula.shape)
+
+
 class _Generator:
-    def __init__(self, statements: list[Statement], ports: dict[str, Port], variables: int, firm_zero: bool) -> None:
-        function = self.function = Function("ptr %table, i64 %first, i64 %last")
+    def __init__(self, listing: Listing) -> None:
+        statements, ports, variables, cached, _, firm_zero = listing
+        function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
         self.apply = elementary.apply_with_firm_zero if firm_zero else elementary.apply
         self.table = Value(function, "ptr", 0, "%table")
@@ -41,10 +71,14 @@ class _Generator:
             name: self._words(PORT_WORDS, len(HEADER) + index * len(PORT_WORDS)) for index, name in enumerate(ports)
         }
         self.variables = [function.slot("double", LANES) for _ in range(variables)]
+        for slot in cached:
+            self.variables[slot].store(0)
+        self.memory = Value(function, "ptr", 0, "%memory")
+        self.counters: dict[int, Value] = {}
         self.cursors = {name: function.slot("i64") for name in ports}
         self.ring_size = 1 << (_largest_draw(statements) + BATCH - 1).bit_length()
         self.ring = function.slot("double", LANES, self.ring_size).pointer
-        self.used, self.generated = function.slot("i64"), function.slot("i64")
+        self.used, self.generated, self.block_start = (function.slot("i64") for _ in range(3))
 
         next_path, last = function.slot("i64"), Value(function, "i64", 0, "%last")
         next_path.store(Value(function, "i64", 0, "%first"))
@@ -52,7 +86,7 @@ class _Generator:
             self.path = next_path.load()
             function.leave_unless(self.path < last, self.finish)
             self.mask = self.path.broadcast() + function.integers(list(range(LANES))) < last.broadcast()
-            for counter in (*self.cursors.values(), self.used, self.generated):
+            for counter in (*self.cursors.values(), self.used, self.generated, self.block_start):
                 counter.store(0)
             self._block(statements)
             next_path.store(self.path + LANES)
@@ -66,7 +100,7 @@ class _Generator:
                 case Assign(slots, values):
                     for slot, value in zip(slots, self._evaluate(values)):
                         self.variables[slot].store(value)
-                case Draw(slots):
+                case Normals(slots):
                     self._draw(slots)
                 case Read(name, slots):
                     shared = self.ports[name].kind == "shared"
@@ -80,12 +114,26 @@ class _Generator:
                             place.store(value, self.mask)
                 case Loop():
                     self._loop(statement)
+                case When(condition, body):
+                    with self.function.when((self._evaluate(condition)[0].differs(0) & self.mask).any()):
+                        self._block(body)
+                case Reseed():
+                    start = self.block_start.load() + _NORMALS_IN_A_BLOCK
+                    for counter in (self.used, self.generated, self.block_start):
+                        counter.store(start)
+                case For():
+                    self._count(statement)
+                case Load(slots, places):
+                    for slot, place in zip(slots, places):
+                        self.variables[slot].store(self._in_memory(place).load())
+                case Store(places, values):
+                    for place, value in zip(places, self._evaluate(values)):
+                        self._in_memory(place).store(value)
 
     def _evaluate(self, expression: Expression) -> list[Value]:
         inputs = [self.variables[slot].load() for slot in expression.slots]
-        return expression.formula.interpret(
-            inputs, lambda number: self.function.constant("double", LANES, number), self.apply
-        )
+        formula = _with_selects(expression.formula)
+        return formula.interpret(inputs, lambda number: self.function.constant("double", LANES, number), self.apply)
 
     def _loop(self, loop: Loop) -> None:
         with self.function.forever() as after:
@@ -94,6 +142,24 @@ class _Generator:
             stop = self.table.at(HEADER.index("stop"), "i64").load(volatile=True)
             self.function.leave_unless(stop.equals(0), self.finish)
             self._block(loop.body)
+
+    def _count(self, loop: For) -> None:
+        counter, count = self.function.slot("i64"), self._index(loop.limit)
+        counter.store(0)
+        with self.function.forever() as after:
+            value = self.counters[loop.counter] = counter.load()
+            self.function.leave_unless(value < count, after)
+            self._block(loop.body)
+            counter.store(value + 1)
+
+    def _index(self, index: Index) -> Value:
+        total = self.function.constant("i64", 0, 0)
+        for counter, stride in index.strides:
+            total += self.counters[counter] * stride
+        return total + index.offset
+
+    def _in_memory(self, place: Index) -> Slot:
+        return self.memory.at(self._index(place * LANES) if place.strides else place.offset * LANES, width=LANES)
 
     def _next_record(self, name: str) -> Iterator[Slot]:
         port, array, cursor = self.ports[name], self.arrays[name], self.cursors[name].load()
@@ -116,7 +182,7 @@ class _Generator:
             function.leave_unless(generated < used + len(slots), enough)
             start, path = generated & -BATCH, self.path + header["first_path"]
             # A filter's row may need only a few normals, so an early batch is first made by half.
-            whole = (start > BATCH) | (used + len(slots) > start + BATCH // 2)
+            whole = (start - self.block_start.load() > BATCH) | (used + len(slots) > start + BATCH // 2)
             arguments = (in_ring(start).pointer, header["key"], header["stream"], path, start, whole)
             generator = header["generator"].cast("inttoptr", "ptr")
             function.do(f"call void {generator.name}({', '.join(map(str, arguments))})")

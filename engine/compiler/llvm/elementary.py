@@ -184,6 +184,7 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "and": _indicator(lambda x, y: x.differs(0) & y.differs(0)),
     "or": _indicator(lambda x, y: x.differs(0) | y.differs(0)),
     "if_else_zero": lambda condition, x: condition.differs(0).choose(x, 0),
+    "select": lambda condition, yes, no: condition.differs(0).choose(yes, no),
     "exp": _exp,
     "expm1": _expm1,
     "tanh": _tanh,

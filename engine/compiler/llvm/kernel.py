@@ -27,6 +27,7 @@ from .normals import generator_source
 # above the second, the caller's thread must stay free to notice Ctrl-C.
 _WORTH_A_THREAD = 500_000
 _LONG = 200_000_000
+_LINE = 8 * LANES
 
 
 @functools.lru_cache(maxsize=256)
@@ -59,6 +60,7 @@ class Kernel:
 
     source: str
     ports: dict[str, Port]
+    memory: int  # the doubles that a path needs
 
     def __call__(
         self,
@@ -121,7 +123,9 @@ class Kernel:
 
         # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
         def run(first: int, last: int, held: object = held) -> int:
-            code.call(table, first, last)
+            memory = np.zeros((self.memory + 1) * LANES) if self.memory else None
+            # Vectors that straddle two cache lines are slow.
+            code.call(table, None if memory is None else -(-_address(memory) // _LINE) * _LINE, first, last)
             return last - first
 
         if cost < (_LONG if threads == 1 else _WORTH_A_THREAD):

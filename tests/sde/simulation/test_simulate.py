@@ -79,7 +79,7 @@ def test_a_clock_reads_every_requested_time(times, step):
 def test_the_default_step_works_at_any_time_scale(scale):
     paths = sde.simulate(model(lambda x: -x / scale), 1, [0, scale])
     assert paths.states[0, -1, 0] == pytest.approx(np.exp(-1), abs=2e-4)
-    assert paths.step / scale == pytest.approx(1 / 27)
+    assert paths.step / scale == pytest.approx(1 / 8)
 
 
 @pytest.mark.parametrize("tolerance", [0.03, 0.003])
@@ -135,7 +135,7 @@ def test_paths_differ_and_repeat_on_any_number_of_threads():
 
 
 @pytest.mark.parametrize("order", ORDERS)
-def test_a_root_at_its_bound_is_clipped_and_counted(order):
+def test_a_root_at_its_bound_stays_within_it_and_is_counted(order):
     root = model(lambda x: 0.3 - x, lambda x: np.sqrt(x), bounds={"x1": (0, None)})
     paths = sde.simulate(root, 0, [0, 1], order=order, step=0.002, paths=20_000, seed=1)
     assert paths.states.min() == 0 < paths.bounded_steps
@@ -145,7 +145,7 @@ def test_a_root_at_its_bound_is_clipped_and_counted(order):
 def test_a_speed_of_zero_under_a_root_gives_no_nan():
     drag = model(lambda x: [1, 0] - np.sqrt(x @ x) * x, states=2)
     paths = sde.simulate(drag, [0, 0], [0, 1], step=0.01)
-    assert (paths.states[0, -1, 0], paths.bounded_steps) == (pytest.approx(np.tanh(1), abs=1e-4), 2)
+    assert (paths.states[0, -1, 0], paths.bounded_steps) == (pytest.approx(np.tanh(1), abs=1e-4), 1)
 
 
 def test_an_unstable_step_is_explained():
@@ -173,7 +173,9 @@ def test_a_ramp_is_integrated_within_the_step(order):
 def test_one_compilation_serves_all_parameters_inputs_and_steps():
     forced = sde.Model(lambda t, x, u, p: u - p["k"] * x, states=1, inputs=1, params={"k": 1})
     sde.simulate(forced, 0, [0, 1])
+    sde.simulate(forced, 0, [0, 1], step=0.1)
     compiled = jit.machine_code.cache_info().misses
+    sde.simulate(forced.with_params(k=3), 1, [0, 0.5, 2], inputs=[1], tolerance=1e-3)
     x = sde.simulate(forced.with_params(k=2), 0, [0, 0.3, 1], inputs=[4], step=0.001).states[0, -1, 0]
     assert (x, jit.machine_code.cache_info().misses) == (pytest.approx(2 - 2 * np.exp(-2)), compiled)
 
@@ -214,9 +216,9 @@ def test_noise_between_two_bounds_sets_a_time_scale():
     assert paths.states[:, -1].std() == pytest.approx(12**-0.5, rel=0.04)
 
 
-def test_a_state_that_lives_at_its_bound_gets_a_warning():
-    with pytest.warns(sde.AccuracyWarning, match="often at a bound"):
-        sde.simulate(model(lambda x: -5, lambda x: 0.1, bounds={"x1": (0, None)}), 0, [0, 1])
+def test_a_state_that_lives_at_its_bound_has_its_exponential_law():
+    pressed = model(lambda x: -5, lambda x: 0.1, bounds={"x1": (0, None)})
+    assert_mean(sde.simulate(pressed, 0, [0, 1], paths=20_000, seed=1).states[:, -1], 0.1**2 / (2 * 5))
 
 
 @pytest.mark.parametrize(

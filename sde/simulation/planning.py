@@ -12,8 +12,8 @@ from ...engine.checks import Vector
 from ..integrals.truncation import joined_error, levy_areas, truncation
 from ..integrals.words import degree
 from ..model import Model, model_arguments
-from .expansion import taylor_expansion
-from .method import Accuracy, Method
+from ..schemes.expansion import taylor_expansion
+from ..schemes.method import Accuracy, Method, SchemeName
 
 if TYPE_CHECKING:
     import pandas
@@ -72,6 +72,7 @@ def plan(
     x0: Vector,
     step: float,
     *,
+    scheme: SchemeName = "auto",
     order: float = 1.5,
     accuracy: Accuracy = "path",
     t: float = 0.0,
@@ -85,18 +86,19 @@ def plan(
     x0, t, u
         The state, time and inputs at which the model's time scale is measured.
     step : float
-    order, accuracy
+    scheme, order, accuracy
         As for `simulate`. A model without a time scale takes the run's length for it; here, one step.
 
     Returns
     -------
     Plan
     """
-    method, step = Method.of(order, step, accuracy), checks.positive("step", step)
-    scheme = method.scheme(model.dynamics)
-    sampler, rate = scheme.sampler, float(model.dynamics.rate(*model_arguments(model, t, x0, u)))
+    step = checks.positive("step", step)
+    method = Method.of(order, step, accuracy, scheme=scheme)
+    (chosen,) = method.schemes(model.dynamics)
+    sampler, rate = chosen.sampler, float(model.dynamics.rate(*model_arguments(model, t, x0, u)))
     time_scale = method.time_scale(1 / rate if rate else step)
-    pieces, h = method.pieces(scheme, step, time_scale), step / time_scale
+    pieces, h = method.pieces(chosen, step, time_scale), step / time_scale
     allowed = method.path.constant * h ** (2 * method.order + 1) if method.path else np.inf
     integrals = tuple(
         Integral(
@@ -114,7 +116,7 @@ def plan(
         step,
         time_scale,
         pieces,
-        pieces * sampler.normals,
+        pieces * sampler.normals + chosen.normals,
         integrals,
     )
 

@@ -1,0 +1,91 @@
+"""Choose and check a problem's steps by trials in closed loop, where each path and its shadow have a controller."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.floats import LARGE
+from ...sde.schemes.calibration import Job, choose, on_grid, step_warnings
+from ...sde.schemes.method import Method
+from ...sde.schemes.steps import Stepping, StepTable
+from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
+from ..problem import Problem
+from .loop import Agent, Loop
+
+# A controller that plans at every call makes each path dear.
+_SLOW_PAIRS = 4
+
+
+def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method: Method | None = None) -> Problem:
+    """Return the loop's problem with steps that suit its controller on so many paths, unless the user gave a step."""
+    problem = dataclasses.replace(loop.problem, method=method or loop.problem.method)
+    if problem.method.step:
+        return problem
+    job = _job(dataclasses.replace(loop, problem=problem), paths)
+    choice = choose(problem.method, job, common_grid or bool(problem.method.path), keep_adaptive=True)
+    return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
+
+
+def grid_warnings(loop: Loop, paths: int) -> list[str]:
+    """Check a design's grid again with the controller that came of it, which may be the most forceful yet."""
+    problem = loop.problem
+    if problem.method.step or problem.steps.warnings:
+        return list(problem.steps.warnings)
+    job = _job(loop, paths)
+    missed = step_warnings(job, on_grid(job, problem.steps.stepping, problem.steps.table.step))
+    return [f"The design's own steps are too long for it. {warning}" for warning in missed]
+
+
+def _job(loop: Loop, paths: int) -> Job:
+    problem = loop.problem
+    # The steps suit the plant whatever the controller sees, so the true state will do wherever it can stand in.
+    sees_the_plant = set(loop.controller.states) <= set(problem.model.states)
+    seeing = {"filter": None, "sensors": None} if sees_the_plant else {}
+    trials = functools.partial(_trial, dataclasses.replace(loop, seed=0, purpose="trial", **seeing))
+    start, timeline = problem.first_points(), problem.timeline
+    return Job(
+        problem.task.dynamics,
+        problem.names,
+        start,
+        timeline,
+        problem.forcing_steps,
+        trials,
+        paths,
+        problem.method.tolerance,
+    )
+
+
+def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interval: bool) -> Trial:
+    problem, pairs = loop.problem, min(pairs, _SLOW_PAIRS) if loop.slow else pairs
+    plant, table = len(problem.model.states), StepTable.over(problem.timeline, longest)
+    firsts, origin = (
+        np.searchsorted(problem.timeline.edges, problem.edges),
+        problem.first_states(pairs, loop.key, "plant"),
+    )
+    signed = [not_yet_run(stepping.integrator, origin)] * 2
+    agents, inputs = [Agent(loop, 0, 2 * pairs, 1) for _ in range(2)], [np.tile(problem.rest, 2 * pairs)] * 2
+    checked, outputs, steps = checked_outputs(problem.periods), [], []
+    latest = Trial.joined(signed)
+    for period in range(problem.periods):
+        # A path that has failed stands still, and must hand its controller nothing harmful.
+        states = (
+            np.where(np.abs(x[-1, :plant]) < LARGE, x[-1, :plant], np.tile(origin[:plant], 2)) for x in latest[:2]
+        )
+        inputs = [agent.choose(period, x, held)[0] for agent, x, held in zip(agents, states, inputs)]
+        part = table[firsts[period] : firsts[period + 1]]
+        job = origin, stepping, problem.values(), part, np.array([len(part)])
+        signed = [
+            continued(trial, *job, sign, held, by_interval, key=loop.key, stream=period)
+            for trial, sign, held in zip(signed, (1, -1), np.hsplit(np.vstack(inputs), 2))
+        ]
+        latest = Trial.joined(signed)
+        steps.append(latest.steps)
+        if period in checked:
+            outputs.append(latest[:3])
+    whole, halves, unresolved = (np.concatenate(values) for values in zip(*outputs))
+    trial = latest._replace(whole=whole, halves=halves, unresolved=unresolved, steps=np.concatenate(steps))
+    return with_durations(trial, problem.task.dynamics, problem.edges[0], problem.edges[1:][checked])

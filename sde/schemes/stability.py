@@ -1,0 +1,126 @@
+"""Refuse a given step at which the scheme amplifies what the model does not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.caching import built_once
+from ...engine.checks import Array
+from ...engine.compiler.formula import Formula, ca, column, symbols
+from ...engine.errors import NumericalError, state_text
+from ..dynamics import Dynamics
+from ..edges import find_edges
+from .scheme import Point, Scheme
+from .steps import StepTable
+
+# Beyond this step, in time scales of a mode, the explicit schemes of the paper are unstable or lose a growing mode.
+STABLE_UP_TO = 2
+# A slow instability is refused once it has multiplied a mode by this.
+_MOST_GROWTH = 10
+# The modes are worked out at this many of the points that look worst.
+_SUSPECTS = 32
+
+
+class Suspects(NamedTuple):
+    """Points at which to test a fixed step, each field with a last axis of points."""
+
+    step: Array
+    t: Array
+    x: Array
+    u: Array
+
+    @classmethod
+    def stiffest(cls, dynamics: Dynamics, records: Array) -> Suspects:
+        """Return the stiffest of the points that some paths recorded in `Path.stiffest`."""
+        records = records[:, np.argsort(-records[0])[:_SUSPECTS]]
+        records = records[:, records[0] >= 0]
+        return cls(records[1], records[2:3], *np.split(records[3:], [dynamics.states]))
+
+    def beside(self, x: Array) -> Suspects:
+        """Return the first point, and then the same with each of these (state, point) states."""
+        step, t, own, u = (np.repeat(values[..., :1], 1 + x.shape[1], axis=-1) for values in self)
+        return Suspects(step, t, np.hstack([own[:, :1], x]), u) if step.size else self
+
+
+@built_once
+def squared_rate(dynamics: Dynamics) -> Formula:
+    """Return a cheap measure of the drift's fastest mode, squared. It does not depend on the states' units."""
+    point = symbols(*dynamics.sizes)
+    jacobian = ca.jacobian(dynamics.drift.symbolic(*point), point[1])
+    return Formula.of(point, ca.sum1(ca.fabs(column(jacobian * jacobian.T))))
+
+
+def _modes(scheme: Scheme, suspects: Suspects, p: Array) -> tuple[Array, Array]:
+    """Return z, each mode's rate times the step, and the size of the scheme's factor, as (point, mode)."""
+    z = suspects.step[:, None] * scheme.dynamics.eigenvalues(suspects.t, suspects.x, suspects.u, p[:, None])[..., 0, :]
+    with np.errstate(all="ignore"):
+        return z, np.abs(scheme.amplification(z))
+
+
+def unstable(scheme: Scheme, suspects: Suspects, p: Array) -> Array:
+    """Tell at which points the step is too long for a fast mode."""
+    if scheme.name != "taylor" or not suspects.step.size:
+        return np.zeros(suspects.step.shape, dtype=bool)
+    z, factors = _modes(scheme, suspects, p)
+    return ((np.abs(z) > STABLE_UP_TO) & ((factors > 1) | (np.real(z) > 0))).sum(axis=-1) > 0
+
+
+def instability(scheme: Scheme, names: Sequence[str], suspects: Suspects, p: Array) -> str | None:
+    """Return a message for the earliest point at which the step is too long for a fast mode, if there is one."""
+    if not (found := np.flatnonzero(unstable(scheme, suspects, p))).size:
+        return None
+    point = found[np.argmin(suspects.t[0, found])]
+    step, z = suspects.step[point], _modes(scheme, suspects, p)[0][point]
+    return (
+        f"The step {step:.3g} is unstable at time {suspects.t[0, point]:.12g}, state "
+        f"{state_text(names, suspects.x[:, point])}: the fastest mode there has a time scale of "
+        f"{step / np.abs(z).max():.3g}. Use a step below that, or leave the step out. "
+        "If no step helps, the model itself blows up."
+    )
+
+
+def require_stable_from(scheme: Scheme, names: Sequence[str], start: Point, table: StepTable) -> None:
+    """Raise if a table's steps are unstable at the middle of the points from which they start."""
+    suspects = Suspects(
+        np.array([table.longest]), start.t[:, :1], np.median(start.x, axis=1, keepdims=True), start.u[:, :1]
+    )
+    edges = find_edges(scheme.dynamics.drift)
+    # Near a root, the slope says nothing of the step.
+    if not edges.roots.any() and (message := instability(scheme, names, suspects, start.p[:, 0])):
+        raise NumericalError(message)
+    if scheme.dynamics.structure.linear.all():
+        require_no_slow_growth(scheme, suspects, start.p[:, 0], table.step, table.steps)
+
+
+def require_mostly_stable(scheme: Scheme, names: Sequence[str], stiffest: Array, p: Array) -> float:
+    """Return the share of paths on which the step was unstable, from their `Path.stiffest`. Raise if it is most."""
+    doubtful = stiffest[:, stiffest[0] > STABLE_UP_TO**2]
+    suspects = Suspects.stiffest(scheme.dynamics, doubtful[:, :: max(doubtful.shape[1] // _SUSPECTS, 1)])
+    share = unstable(scheme, suspects, p).mean() * doubtful.shape[1] / stiffest.shape[1] if doubtful.size else 0.0
+    if share > 1 / 2:
+        raise NumericalError(instability(scheme, names, suspects, p))
+    return float(share)
+
+
+def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: Array, counts: Array) -> None:
+    """Raise if, at all of the points, so many `counts` of these steps make an oscillation grow that should not."""
+    if scheme.name != "taylor" or not suspects.step.size:
+        return
+    growth = np.zeros(len(suspects.step))
+    lengths, groups = np.unique(np.round(np.log(steps[counts > 0]), 2), return_inverse=True)
+    rates, _ = _modes(scheme, suspects._replace(step=np.ones(len(growth))), p)
+    for step, count in zip(np.exp(lengths), np.bincount(groups, counts[counts > 0])):
+        z = rates * step
+        factors = np.abs(scheme.amplification(z))
+        wrongly = (factors > 1) & (np.real(z) <= 1e-9 * np.abs(z))
+        growth += count * np.where(wrongly, np.log(np.maximum(factors, 1)), 0).max(axis=-1)
+    if growth.min() > math.log(_MOST_GROWTH):
+        raise NumericalError(
+            f"The step {steps.max():.3g} is unstable: over this run it makes an oscillation grow by a factor of "
+            f"1e{growth.min() / math.log(10):.0f}, where the model does not. "
+            "Use a step below that, or leave the step out."
+        )

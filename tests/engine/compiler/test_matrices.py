@@ -1,0 +1,64 @@
+"""Compiled matrix algebra against NumPy, on both sides of the size at which loops take over."""
+
+import numpy as np
+import pytest
+
+from itokit.engine.compiler import Program, matrices, standard_normals
+from itokit.engine.compiler.formula import ca
+
+PATHS = 11
+
+
+def compiled(function, *arrays):
+    """Apply a function of matrices to (path, row, column) arrays."""
+    program = Program()
+    given = [ca.reshape(program.read(str(n), a[0].size), a[0].shape) for n, a in enumerate(arrays)]
+    result = matrices.read(function(program, *(matrices.hold(program, each) for each in given)))
+    program.write("result", result)
+    output = program.compile()(PATHS, {str(n): a.T.reshape(-1, PATHS) for n, a in enumerate(arrays)})["result"]
+    return output.reshape(*result.shape[::-1], PATHS).T
+
+
+@pytest.mark.parametrize("size", [1, 3, 5, 12])
+def test_products_and_sums(size):
+    a, b = np.random.default_rng(size).normal(size=(2, PATHS, size, size))
+    result = compiled(lambda program, a, b, c: (a @ b.T + a * 3 - b) @ c, a, b, b[..., :2])
+    assert result == pytest.approx((a @ b.mT + 3 * a - b) @ b[..., :2])
+
+
+@pytest.mark.parametrize(("size", "rank"), [(3, 3), (3, 1), (9, 9), (9, 4)])
+def test_the_root_of_a_covariance_keeps_its_rank_in_any_units(size, rank):
+    factor = np.random.default_rng(0).normal(size=(PATHS, size, rank)) * np.logspace(-6, 6, size)[:, None]
+    cov = factor @ factor.mT
+    root = compiled(lambda program, a: matrices.semidefinite_root(a, a), cov)
+    sd = np.sqrt(np.einsum("pii->pi", cov))[..., None]
+    assert abs((root @ root.mT - cov) / sd / sd.mT).max() < 1e-9
+    assert not np.triu(root, 1).any() and abs(root[..., rank:] / sd).max(initial=0) < 1e-5
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_each_path_squares_its_matrix_as_often_as_it_wants(size):
+    a = np.random.default_rng(0).normal(size=(PATHS, size, size))
+
+    def squared(program, matrix, counts):
+        power, left = matrices.variable(program, matrix), program.variable(counts)
+        with program.loop_while(left > 0):
+            matrices.assign(program, [power], [power @ power], where=left > 0)
+            program.set((left, left - 1))
+        return power
+
+    counts = np.arange(PATHS) % 4
+    expected = [np.linalg.matrix_power(matrix, 2**count) for matrix, count in zip(a, counts)]
+    assert compiled(squared, a, counts.reshape(-1, 1, 1)) == pytest.approx(np.array(expected))
+
+
+def test_after_reseeding_normals_do_not_depend_on_a_neighbours_loop():
+    program = Program()
+    left = program.variable(program.read("rounds", 1))
+    with program.loop_while(left > 0):
+        program.normals(3)
+        program.set((left, left - 1))
+    program.reseed()
+    program.write("z", program.normals(5))
+    few, many = (program.compile()(2, {"rounds": [[1, rounds]]})["z"] for rounds in (1, 50))
+    assert np.array_equal(few, many) and not np.isin(few, standard_normals(200, 2)).any()
