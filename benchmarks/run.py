@@ -5,7 +5,19 @@ import os
 import sys
 import warnings
 
-GROUPS = ["steps", "series", "estimation", "strong", "filters", "planning", "transcendental", "scaling", "startup"]
+GROUPS = [
+    "steps",
+    "release",
+    "stiff",
+    "series",
+    "estimation",
+    "strong",
+    "filters",
+    "planning",
+    "transcendental",
+    "scaling",
+    "startup",
+]
 
 if __name__ == "__main__":
     # Peers get one thread, like us. This must come before NumPy is imported.

@@ -10,8 +10,10 @@ from steps import numpy_euler
 
 from itokit import sde
 from itokit.engine.compiler import Program
-from itokit.sde.schemes.loop import advance
-from itokit.sde.schemes.steps import read_interval
+from itokit.engine.compiler.formula import column
+from itokit.sde.schemes.integrator import Integrator
+from itokit.sde.schemes.loop import Stepper
+from itokit.sde.schemes.steps import Stepping, read_interval
 from itokit.sde.schemes.taylor import TaylorScheme
 
 jax.config.update("jax_enable_x64", True)
@@ -45,11 +47,13 @@ class Fed(Program):
 def ours(model, increments, order, steps, pieces):
     """Return the last states on the known path, and a job that does the same work from a seed."""
     scheme, program = TaylorScheme(model.dynamics, order, "path"), Fed()
-    x = program.variable([1, 0])
-    advance(program, scheme, read_interval(program, model.dynamics), x, program.shared("p", 0))
-    program.write("x", x)
+    stepper = Stepper(program, Integrator(scheme))
+    path = stepper.start(column(1, 0))
+    stepper.advance(read_interval(program, model.dynamics), path)
+    program.write("x", path.x)
+    arrays = {"intervals": [0, 1 / steps, steps, pieces], "p": [], "stepping": Stepping.of(scheme, np.zeros(0)).record}
     normals = legendre(increments, steps * pieces, 4).transpose(1, 3, 2, 0).reshape(-1, 8, PATHS)
-    last = program.compile()(PATHS, {"intervals": [0, 1 / steps, steps, pieces], "p": [], "normals": normals})["x"].T
+    last = program.compile()(PATHS, arrays | {"normals": normals})["x"].T
     # This constant makes Algorithm 1 ask for just those pieces.
     accuracy = sde.PathAccuracy(1.001 * steps ** (2 * order - 1) / (28 * pieces), time_scale=1)
     options = {"order": order, "step": 1 / steps, "accuracy": accuracy}

@@ -9,6 +9,8 @@ from common import best_times, drawing, duffing_euler, report, rigid_body, rigid
 
 from itokit import sde
 from itokit.engine.compiler.llvm import elementary
+from itokit.sde.schemes.integrator import Integrator
+from itokit.sde.schemes.steps import Stepping
 from itokit.sde.schemes.taylor import TaylorScheme
 from itokit.sde.simulation import run as simulation
 
@@ -30,13 +32,14 @@ def with_library_calls(scheme):
     """Return a job whose kernel calls the C library once for each lane, as LLVM would by itself."""
     scalar = {name: lambda x, name=name: elementary._library(name, x) for name in ("sin", "cos", "exp")}
     with mock.patch.dict(elementary._OPERATIONS, scalar):
-        kernel = simulation._kernel.__wrapped__.__wrapped__(scheme, False, False)
+        kernel = simulation.path_kernel.__wrapped__.__wrapped__(Integrator(scheme), False, True)
     arrays = {
         "x0": np.full((6, 1), 0.1),
         "p": [],
         "intervals": [0, 1 / STEPS, STEPS, 1],
         "outputs": [1],
-        "intervals to output": [1],
+        "counts": [1],
+        "stepping": Stepping.of(scheme, np.zeros(0)).record,
     }
     return lambda: kernel(PATHS, arrays)
 

@@ -165,20 +165,21 @@ class Problem:
         return np.vstack([self.start.draw(self.model, seed, first, count, f"{purpose} prior"), np.zeros(count)])
 
     def stable(self, states: Array) -> Array:
-        """Tell at which (state, point) states the grid's first step is stable. Trial runs that went beyond are noise."""
+        """Tell at which (state, point) states the first step is stable. Trial runs that went beyond are noise."""
         if self.steps.integrator.scheme.name != "taylor":
             return np.ones(states.shape[1], dtype=bool)
         modes = self.model.dynamics.eigenvalues(self.edges[0], states, self.rest, parameter_values(self.model))[:, 0]
         return np.abs(modes).max(axis=-1) * self.steps.of_period(0).longest < STABLE_UP_TO
 
-    def move(self, period: int, states: Array, u: Array, **selection: Any) -> Moved:
-        """Take paths through a period of held input."""
+    def move(self, period: int, states: Array, u: Array, next_step: Array | None = None, **selection: Any) -> Moved:
+        """Take paths through a period of held input, beginning with the steps that the last period suggested."""
         stepping, table = self.steps.stepping, self.steps.of_period(period)
         length, last = self.edges[period + 1] - self.edges[period], period == self.periods - 1
         arrays = stepping.arrays(self.values(), table) | {"x": states, "u": u, "length": [length], "last": [last]}
+        arrays["next step"] = [[stepping.first]] if next_step is None else next_step[None]
         outputs = self._kernel(states.shape[1], arrays, stream=period, rounds=stepping.work(table), **selection)
-        margins, terminal, longest, forced = outputs["moved"][-4:]
-        return Moved(outputs["moved"][:-4], margins, terminal, longest, forced, outputs.get("stiffest"))
+        width = stepping.integrator.width
+        return Moved(outputs["moved"][:width], *outputs["moved"][width:], stiffest=outputs.get("stiffest"))
 
     @lazy
     def _kernel(self) -> Kernel:

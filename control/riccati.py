@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from .task import Task
 from .trim import operating_point
 
 _TRIALS = 256
+# With more time scales than this in a period, an implicit solver is the quicker.
+_STIFF = 100
 
 
 def lqr(
@@ -107,12 +110,21 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
         form = flat.reshape(drift.shape)
         return (end - start) * (drift.T @ form + form @ drift + sum(b.T @ form @ b for b in noises) + running).ravel()
 
+    def jacobian(share: float, flat: Array, start: float, end: float) -> Array:
+        _, _, drift, *noises = expanded(end - share * (end - start), start)
+        identity = np.eye(len(drift))
+        return (end - start) * (
+            np.kron(drift, identity) + np.kron(identity, drift) + sum(np.kron(b, b) for b in noises)
+        ).T
+
     last = expanded(problem.edges[-1], problem.edges[-1])
     if not np.isfinite(last).all():
         raise NumericalError(
             f"The model or the cost has no finite derivatives at the state {x}, as a root or a length has none "
             "at zero. Write a squared length as x @ x, or give another `about`."
         )
+    stiff = -np.real(np.linalg.eigvals(last[2])).min() * problem.period > _STIFF
+    solver: dict[str, Any] = {"method": "LSODA", "jac": jacobian} if stiff else {"method": "DOP853"}
     form, laws, largest = last[0], [], np.zeros(len(u))
     free = np.ptp(problem.limits, axis=0)[:, 0] > 0
     for start, end in zip(problem.edges[-2::-1], problem.edges[:0:-1]):
@@ -122,7 +134,7 @@ def regulator(problem: Problem, about: tuple[Array, Array] | None = None) -> Fee
         precision = max(1e-9, 100 * np.spacing(abs(end)) / (end - start))  # Unix times are coarse
         with np.errstate(all="ignore"):
             solution = solve_ivp(
-                rate, (0, 1), form.ravel(), "DOP853", args=(start, end), rtol=precision, atol=1e-14 * size
+                rate, (0, 1), form.ravel(), **solver, args=(start, end), rtol=precision, atol=1e-14 * size
             )
         form = solution.y[:, -1].reshape(form.shape)
         # After a period that cancels all cost, what is left of an input's curvature is round-off.

@@ -109,6 +109,7 @@ class Moved(NamedTuple):
     states: Array
     margins: Array
     terminal: Array
+    next_step: Array
     longest: Array
     forced: Array
     stiffest: Array | None
@@ -119,13 +120,14 @@ def period_kernel(integrator: Integrator, task: Task, given_step: bool) -> Kerne
     program, (_, _, inputs, _) = Program(), task.dynamics.sizes
     stepper, u = Stepper(program, integrator, watch=given_step), program.read("u", inputs)
     path = stepper.start(program.read("x", integrator.width))
+    program.set((path.next_step, program.read("next step", 1)))
     bridge = (
         None if given_step or integrator.scheme.accuracy == "path" else _Bridge(stepper, program.shared("length", 1))
     )
     end = through_period(stepper, u, lambda each: stepper.advance(each, path, bridge and bridge.noise(each)))
     point = task.ending(path.state, end, u, stepper.p)
     figures = task.margin_at(program.shared("last", 1), *point), task.terminal.symbolic(*point)
-    program.write("moved", path.state, *figures, path.longest, path.forced)
+    program.write("moved", path.state, *figures, path.next_step, path.longest, path.forced)
     if given_step:
         program.write("stiffest", path.stiffest)
     return program.compile()

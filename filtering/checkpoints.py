@@ -36,7 +36,18 @@ def _from_format_1(memory: dict[str, Any], template: dict[str, Any]) -> dict[str
     if "doubts" not in memory:
         return memory
     unchosen = {"scheme": 0, "tolerance": 1.0, "scale": np.ones_like(template["scale"]), "first_step": np.inf}
-    return memory | unchosen | {"step": np.inf, "probed_gap": 0.0, "forced": 0, "warnings": memory["doubts"]}
+    return (
+        memory
+        | unchosen
+        | {
+            "step": np.inf,
+            "probed_gap": 0.0,
+            "forced": 0,
+            "budget": 1.0,
+            "probed_steps": 0.0,
+            "warnings": memory["doubts"],
+        }
+    )
 
 
 def _like(key: str, stored: Any, template: Any) -> Any:
@@ -52,7 +63,9 @@ def _like(key: str, stored: Any, template: Any) -> Any:
     else:
         stored = float(stored)
         signed = key in ("time", "log_likelihood", "log_total")
-        sound = abs(stored) < HUGE if signed else stored > 0 if key.endswith("step") else 0 <= stored < np.inf
+        sound = (
+            abs(stored) < HUGE if signed else stored > 0 if key.endswith(("step", "budget")) else 0 <= stored < np.inf
+        )
     if not sound:
         raise ValueError(f"the entry {key!r} is malformed")
     return stored

@@ -44,8 +44,8 @@ class Model:
         Names for the columns of the diffusion.
     calculus : {"ito", "stratonovich"}
     bounds : mapping of str to (min, max), optional
-        For states and inputs; None leaves a side open. States are clipped after each step, and a step
-        that starts within reach of a bound is an Euler step. Input bounds apply to controllers.
+        For states and inputs; None leaves a side open. A state is reflected at a bound, unless its
+        noise vanishes there; totals that the model conserves survive. Input bounds apply to controllers.
     hold : {"zero", "linear"} or mapping of input name to these
         How an input moves between the rows of a log.
     columns : mapping of input name to str, optional

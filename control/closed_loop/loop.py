@@ -113,10 +113,11 @@ class Loop:
         x, u = integrator.started(problem.first_states(count, self.key, "plant", first)), np.tile(problem.rest, count)
         alive, margins = np.ones(count, dtype=bool), np.full(count, NO_CONSTRAINT)
         longest, forced, unstable = np.zeros((3, count))
+        next_step = None
         states, inputs, estimates, terminal = [x[:plant, :kept].copy()], [], [], 0
         for period in range(problem.periods):
             u, mean, sound = agent.choose(period, x[:plant], u)
-            moved = problem.move(period, x, u, key=self.key, first_path=first, threads=threads)
+            moved = problem.move(period, x, u, next_step, key=self.key, first_path=first, threads=threads)
             if self.watch and moved.stiffest is not None:
                 share = require_mostly_stable(integrator.scheme, problem.names, moved.stiffest, problem.values())
                 unstable = np.maximum(unstable, share)
@@ -128,6 +129,7 @@ class Loop:
                 else (np.where(alive, moved.states, x), np.where(alive, u, problem.rest))
             )
             margins, terminal = np.fmax(margins, moved.margins), moved.terminal
+            next_step = moved.next_step
             longest, forced = np.maximum(longest, moved.longest), forced + moved.forced
             for history, values in ((states, x[:plant]), (inputs, u), (estimates, mean)):
                 history.append(values[:, :kept].copy())

@@ -8,8 +8,9 @@ import functools
 import numpy as np
 
 from ...engine.checks import Array
+from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
-from ...sde.schemes.calibration import Job, choose, on_grid, step_warnings
+from ...sde.schemes.calibration import Job, choose, leanest, on_grid, step_warnings
 from ...sde.schemes.method import Method
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
@@ -26,8 +27,14 @@ def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method:
     if problem.method.step:
         return problem
     job = _job(dataclasses.replace(loop, problem=problem), paths)
-    choice = choose(problem.method, job, common_grid or bool(problem.method.path), keep_adaptive=True)
+    choice = choose(problem.method, job, common_grid or bool(problem.method.path))
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
+
+
+def with_lean_steps(loop: Loop, paths: int) -> Problem:
+    """Return the loop's problem with the cheapest scheme that its grid allows."""
+    problem, (stepping, table, _, warnings) = loop.problem, loop.problem.steps
+    return problem.with_steps(leanest(_job(loop, paths), stepping, table.step), table.step, warnings)
 
 
 def grid_warnings(loop: Loop, paths: int) -> list[str]:
@@ -66,7 +73,7 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
         np.searchsorted(problem.timeline.edges, problem.edges),
         problem.first_states(pairs, loop.key, "plant"),
     )
-    signed = [not_yet_run(stepping.integrator, origin)] * 2
+    signed = [not_yet_run(stepping, origin)] * 2
     agents, inputs = [Agent(loop, 0, 2 * pairs, 1) for _ in range(2)], [np.tile(problem.rest, 2 * pairs)] * 2
     checked, outputs, steps = checked_outputs(problem.periods), [], []
     latest = Trial.joined(signed)
@@ -75,9 +82,15 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
         states = (
             np.where(np.abs(x[-1, :plant]) < LARGE, x[-1, :plant], np.tile(origin[:plant], 2)) for x in latest[:2]
         )
-        inputs = [agent.choose(period, x, held)[0] for agent, x, held in zip(agents, states, inputs)]
+        try:
+            inputs = [agent.choose(period, x, held)[0] for agent, x, held in zip(agents, states, inputs)]
+        except NumericalError:
+            if not latest.forced.any():
+                raise
+            # It was the trial's own short budget that led the controller to where it cannot work.
+            return latest._replace(whole=np.full_like(latest.whole, np.nan))
         part = table[firsts[period] : firsts[period + 1]]
-        job = origin, stepping, problem.values(), part, np.array([len(part)])
+        job = stepping, problem.values(), part, np.array([len(part)])
         signed = [
             continued(trial, *job, sign, held, by_interval, key=loop.key, stream=period)
             for trial, sign, held in zip(signed, (1, -1), np.hsplit(np.vstack(inputs), 2))

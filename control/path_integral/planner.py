@@ -23,6 +23,7 @@ from ...sde.schemes.loop import Stepper
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Scheme
 from ...sde.schemes.steps import Stepping, StepTable
+from ...sde.schemes.taylor import TaylorScheme
 from ..controller import CLOCK_SLACK, Controller
 from ..cost import Cost
 from ..interpolation import hat_functions
@@ -74,15 +75,16 @@ class Search:
     steps: int  # in a period
     pieces: int
     key: int
-    # Files of format 1 have neither of these.
+    # Files of format 1 have none of these.
     scheme: str = "taylor"
-    chosen: bool = False  # whether the steps were chosen, not given
+    flow: bool = False
+    follows_forcing: bool = False
 
 
 def scheme_of(search: Search, dynamics: Dynamics) -> Scheme:
     """Return the scheme that a search plans with."""
-    method = Method.of(search.order, None if search.chosen else 1.0, search.accuracy, scheme=search.scheme)
-    return method.schemes(dynamics)[0]
+    scheme = Method.of(search.order, None, search.accuracy, scheme=search.scheme).schemes(dynamics)[0]
+    return dataclasses.replace(scheme, flow=bool(search.flow)) if isinstance(scheme, TaylorScheme) else scheme
 
 
 @dataclass(kw_only=True, eq=False)
@@ -153,7 +155,9 @@ class Planner(Controller):
         edges = t + self.period * np.arange(min(search.ahead, remaining) + 1)
         if final := remaining <= search.ahead:
             edges[-1] = self.times[-1]
-        timeline, longest = period_timeline(self.task.dynamics, edges, np.append(self.model_params, t), search.chosen)
+        timeline, longest = period_timeline(
+            self.task.dynamics, edges, np.append(self.model_params, t), search.follows_forcing
+        )
         counts = np.diff(np.searchsorted(timeline.edges, edges))
         longest = np.minimum(longest, np.repeat(np.diff(edges), counts) / search.steps)
         return StepTable.over(timeline, longest), counts, final

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Literal
@@ -100,8 +101,7 @@ def gradient(
 
     warnings = []
     with progress_bar(progress, trial * len(rivals) + rest, "Designing") as tick:
-        descent = _best(rivals, trial, tick)
-        descent.run(rest, 1, 0.03, tick)
+        descent = _descend(_best(rivals, trial, tick), rest, tick)
         if problem.constrained and iterations:
             warnings += _calibrate(descent, check, iterations // 4)
         elif iterations:
@@ -140,6 +140,19 @@ def _best(rivals: list[Descent], iterations: int, tick: Progress) -> Descent:
         return rival.objective(rival.simulator(rival.weights, 4 * rival.paths, judges)), not rival.moved
 
     return min(survivors, key=merit, default=rivals[0])
+
+
+def _descend(descent: Descent, iterations: int, tick: Progress) -> Descent:
+    """Run the main search. If a wild batch throws it somewhere worse than it began, run it again more gently."""
+    before, judges = copy.copy(descent), 0
+    descent.run(iterations, 1, 0.03, tick)
+    began, ended = (
+        before.objective(before.simulator(each.weights, before.paths, judges)) for each in (before, descent)
+    )
+    if not ended > began + abs(began) / 2:
+        return descent
+    before.run(iterations, 0.3, 0.03, silent)
+    return before
 
 
 def _finish(descent: Descent, iterations: int) -> None:

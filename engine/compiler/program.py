@@ -18,6 +18,7 @@ from .formula import Formula, Symbolic, ca, column, entries, symbols
 from .llvm.codegen import generate
 from .llvm.kernel import Kernel
 from .statements import (
+    Aside,
     Assign,
     Expression,
     For,
@@ -28,7 +29,6 @@ from .statements import (
     Normals,
     Port,
     Read,
-    Reseed,
     Statement,
     Store,
     When,
@@ -135,9 +135,11 @@ class Program:
         self._block.append(Normals(self._places(drawn)))
         return drawn
 
-    def reseed(self) -> None:
-        """Make later normals independent of how many were drawn so far, as in the extra rounds of a loop."""
-        self._block.append(Reseed())
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Draw the enclosed normals from a block of their own, so that a loop's extra rounds change no other draw."""
+        with self._nested(Aside):
+            yield
 
     def allocate(self, size: int) -> Index:
         """Return the first of `size` new places in memory. They start as a `cache` does."""

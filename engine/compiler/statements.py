@@ -64,8 +64,10 @@ class When(NamedTuple):
     body: list[Statement]
 
 
-class Reseed(NamedTuple):
-    """Go on to the path's next block of normals, however many of this one were drawn."""
+class Aside(NamedTuple):
+    """Run the body on a new block of the path's normals, so that no other draw depends on how many it takes."""
+
+    body: list[Statement]
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ class Store(NamedTuple):
     values: Expression
 
 
-Statement = Assign | Normals | Read | Write | Loop | When | Reseed | For | Load | Store
+Statement = Assign | Normals | Read | Write | Loop | When | Aside | For | Load | Store
 
 
 class Listing(NamedTuple):

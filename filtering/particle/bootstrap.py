@@ -21,7 +21,7 @@ from ..prior import Prior
 from ..recursion import Memory
 from ..rows import LogRows, Track
 from ..sensors import Sensor
-from .cloud import CloudFilter, CloudRecursion, Steps
+from .cloud import ACCOUNT_SIZE, CloudFilter, CloudRecursion, Steps
 from .genealogy import Genealogy
 from .resampling import RESAMPLERS, jitter_constants
 from .weighing import bootstrap, summing_kernel, weighing_kernel
@@ -140,14 +140,19 @@ class ParticleRecursion(CloudRecursion):
             threads=self._threads,
             rounds=steps.work,
         )
-        failed, weight, *sums = outputs["prediction"][3:].tolist()
+        failed, weight, *sums = outputs["prediction"][ACCOUNT_SIZE:].tolist()
         innovations = [
             _in_sd(first / weight, second / weight) if is_used and weight > 0 else math.nan
             for first, second, is_used in zip(sums, sums[len(used) :], used.tolist())
         ]
         best = int(outputs["posterior"].argmax())
         return _Weighed(
-            outputs["moved"], outputs["posterior"], best, int(failed), np.array(innovations), outputs["prediction"][:3]
+            outputs["moved"],
+            outputs["posterior"],
+            best,
+            int(failed),
+            np.array(innovations),
+            outputs["prediction"][:ACCOUNT_SIZE],
         )
 
     def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:

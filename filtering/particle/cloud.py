@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,14 @@ import numpy as np
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.compiler import random_key, thread_count
-from ...engine.compiler.formula import Symbolic, column
+from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE
 from ...sde import Model
 from ...sde.forcing import around_forcing
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
-from ...sde.schemes.calibration import MOST_REFINED_STEPS, Job, choose, forced_warnings, step_warnings
+from ...sde.schemes.calibration import Job, choose, forced_warnings, quickest, step_warnings
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path
 from ...sde.schemes.method import Method, share_of_pieces, time_scale
@@ -37,9 +38,16 @@ from .resampling import systematic
 
 # Trial paths start from this many of the particles.
 _PROBES = 64
-# The tolerance is for a time scale of the model. A shorter gap gets its share of it, but no less than this.
+# The errors of the rows within a time scale add up, less what the readings correct. So a row gets the root of its
+# share of that time, as its share of the tolerance, but no less than this.
 _LEAST_SHARE = 0.1
-_ROWS_BETWEEN_PROBES = 256
+# One row of many gets this share of the steps that a whole simulation may take.
+_EFFORT = 0.1
+# A cloud that takes this many times the steps of its last trial has come to where another choice may be better.
+_SURGE = 10
+# For a cloud this large, a grid saves more than its trials cost. It stays until the next probe, so it must be coarse.
+_LARGE_CLOUD, _MOST_ON_GRID = 5000, 8
+_EARLY_PROBES, _ROWS_BETWEEN_PROBES = (4, 16, 64), 256
 
 
 class Steps(NamedTuple):
@@ -59,9 +67,12 @@ class Steps(NamedTuple):
         return self.stepping.work(self.table)
 
 
+ACCOUNT_SIZE = 4
+
+
 def account(path: Path) -> Symbolic:
     """Return what a kernel must total for `CloudRecursion._account`."""
-    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2)
+    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, ca.log(path.next_step))
 
 
 class CloudFilter(Filter):
@@ -96,6 +107,7 @@ class CloudRecursion(Recursion):
         checks.memory("The particles", self._count * (3 * len(model.states) + 6), "Use fewer.")
         self._numerics = numerics
         self._schemes = numerics.schemes(model.dynamics)
+        self._grid_first = self._count >= _LARGE_CLOUD and not (numerics.step or numerics.path)
         self._integrators: dict[tuple[int, int], Integrator] = {}
         self.seed = checks.seed(seed)
         self._threads = thread_count(threads)
@@ -115,16 +127,18 @@ class CloudRecursion(Recursion):
             "key": random_key(self.seed, "particles"),
             "rows": 0,
             "moves": 0,
-            # The last choice of steps: the scheme's number, and the fields of a `Stepping` or the step of a grid.
+            # The last choice of steps: the scheme's number, and the fields of a `Stepping` and the longest step.
             "scheme": 0,
             "tolerance": 1.0,
             "scale": np.ones(len(self.model.states)),
             "first_step": np.inf,
+            "budget": 1.0,
             "step": np.inf,
             "forced": 0,
             "longest": 0.0,
             "time_scale": 0.0,
             "probed_gap": 0.0,
+            "probed_steps": 0.0,
             "probed_inputs": np.zeros((2, inputs)),
             "warnings": [],
         }
@@ -158,22 +172,22 @@ class CloudRecursion(Recursion):
         number, totals = memory["scheme"] % len(self._schemes), conserved_totals(self.model.dynamics, p)
         adaptive = not (self._numerics.step or self._numerics.path)
         integrator = self._integrators.setdefault(
-            (number, len(totals)), Integrator(self._schemes[number], adaptive, len(totals))
+            (number, len(totals)), Integrator(self._schemes[number], adaptive, len(totals), self._grid_first)
         )
-        first = min(memory["first_step"], HUGE)
-        budget = max(MOST_REFINED_STEPS / 10, 100 * gap / first)
-        return Stepping(
-            integrator, totals, memory["tolerance"], memory["scale"], memory["mean"], 0, first, budget, gap / budget
-        )
+        limits = {"first": min(memory["first_step"], HUGE), "budget": memory["budget"], "least": gap / memory["budget"]}
+        return Stepping(integrator, totals, memory["tolerance"], memory["scale"], memory["mean"], **limits)
 
     def _account(self, memory: Memory, row: LogRows, steps: Steps, totals: Array) -> None:
         """Note the particles' `account` of their steps up to a row, and refuse a step that is unstable for most."""
-        taken, forced, doubtful = totals.tolist()
+        taken, forced, doubtful, log_steps = totals.tolist()
         memory["forced"] += int(forced)
         if steps.stepping.integrator.adaptive and taken:
             memory["longest"] = max(
                 memory["longest"], float(steps.table.step @ steps.table.steps) * self._count / taken
             )
+            memory["first_step"] = math.exp(log_steps / self._count)
+            if taken / self._count > _SURGE * memory["probed_steps"]:
+                memory["probed_gap"] = 0.0  # so that the next row chooses afresh
         if doubtful > self._count / 2:
             arrays = steps.arrays() | {"x0": self._sample(memory), "outputs": [1]}
             stiffest = path_kernel(steps.stepping.integrator, False, True)(_PROBES, arrays)["stiffest"]
@@ -192,7 +206,7 @@ class CloudRecursion(Recursion):
             return True
         if self._numerics.step:
             return moves % _ROWS_BETWEEN_PROBES == 0
-        if moves.bit_count() == 1 or moves % _ROWS_BETWEEN_PROBES == 0:
+        if moves in _EARLY_PROBES or moves % _ROWS_BETWEEN_PROBES == 0:
             return True
         low, high = memory["probed_inputs"]
         driving = np.where(self.model.dynamics.ramps, row.inputs, row.held)
@@ -206,18 +220,30 @@ class CloudRecursion(Recursion):
         if self._numerics.step:
             require_stable_from(self._schemes[0], model.states, start, StepTable.over(timeline, longest))
         else:
-            tolerance = self._numerics.tolerance * float(np.clip(gap / scale, _LEAST_SHARE, 1))
+            tolerance = self._numerics.tolerance * float(np.clip(math.sqrt(gap / scale), _LEAST_SHARE, 1))
             trials = OpenLoop(p, timeline, timeline.edges[-1:], x)
             job = Job(
-                model.dynamics, model.states, start, timeline, longest, trials, self._count, tolerance, x.std(axis=1)
+                model.dynamics,
+                model.states,
+                start,
+                timeline,
+                longest,
+                trials,
+                self._count,
+                tolerance,
+                x.std(axis=1),
+                _EFFORT,
             )
-            choice = choose(self._numerics, job, common_grid=bool(self._numerics.path), keep_adaptive=True)
+            choice = choose(self._numerics, job, common_grid=bool(self._numerics.path))
+            if self._grid_first and choice.steps <= _MOST_ON_GRID:
+                choice = quickest(job, choice)
             stepping = choice.stepping
             memory["scheme"] = [scheme.name for scheme in self._schemes].index(stepping.integrator.scheme.name)
             if stepping.integrator.adaptive:
                 memory.update(tolerance=stepping.tolerance, scale=stepping.scale, first_step=stepping.first)
-            else:
-                memory["step"] = float(choice.longest[np.diff(timeline.edges).argmax()])
+                memory.update(budget=stepping.budget, probed_steps=choice.steps)
+            shortened = choice.longest[choice.longest < longest]
+            memory["step"] = float(shortened.max()) if shortened.size else np.inf
             if not memory["warnings"] and choice.verdict:
                 # The user's own tolerance is what a warning is about.
                 missed = step_warnings(dataclasses.replace(job, tolerance=self._numerics.tolerance), choice)

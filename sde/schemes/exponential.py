@@ -28,6 +28,7 @@ from .scheme import REACH, LocalError, Point, Proposal, Scheme, StepMoments
 _NODES = (1 / 3, 2 / 3, 1)
 # Without a limit, round-off in R would count in a slow state.
 _MOST_WIDENING = 2
+_RARE_REACH = 6
 # Steps that agree to this many bits share their matrices.
 _SHARED_BITS = 36
 # The products of matrices in a step whose time is doubled about eight times.
@@ -119,11 +120,17 @@ class ExponentialScheme(Scheme):
 
         increments, (z, fresh) = self.increments(integrals), self._spread_out(normals)
         direct = prepared.loadings @ increments / h if dynamics.noises else 0
-        mean = point.x + moves[2] + integrated(remainders)
+        # The nodes miss what happens while fast modes settle. That is the lag of the mean path times J's change.
+        average = whole.second @ drift / h
+        turned = ca.sparsify(
+            derivatives.jacobian.symbolic(*stages[2].arguments) - derivatives.jacobian.symbolic(*point.arguments)
+        )
+        turned = ca.if_else(ca.fabs(turned) < HUGE, turned, 0) if dynamics.singular else turned
+        settling = whole.first @ (turned @ (3 / 4 * moves[0] + moves[2] / 4 - average))
+        mean = point.x + moves[2] + integrated(remainders) - settling
         gaussian = mean + direct + prepared.rest @ z
 
         # The noise is taken at the mean path's average, with the fast states at fresh values from their law.
-        average = whole.second @ drift / h
         loadings = matrices.read(prepared.loadings, derivatives.loadings)[:, : dynamics.noises]
         sampled = dynamics.inside(point.x + average + self._widening(prepared, loadings, h) * (prepared.rest @ fresh))
         changed = dynamics.diffusion.symbolic(*point.after(h / 2, sampled).arguments) - noise
@@ -143,17 +150,13 @@ class ExponentialScheme(Scheme):
         variance = ca.fmax(column(ca.diag(cov)), 0) * column(*self._reached.astype(float))
         # A fast state forgets itself many times within a step, and so gets further than its sd suggests.
         tries = 1 + ca.sum2(ca.horzcat(noise, 0 * drift) ** 2) * h / (variance + TINY)
-        reach = ca.sqrt(variance * (REACH**2 + 2 * ca.log(tries)))
+        # Nor does its end tell of a stop on the way, so even a rare one must be out of its reach.
+        rare = (_RARE_REACH**2 - REACH**2) * (1 - ca.fmin(response / h, 1)) if dynamics.stop else 0
+        reach = ca.sqrt(variance * (REACH**2 + 2 * ca.log(tries) + rare))
         proposal = Proposal(column(x), column(gaussian), mean, cov, reach, response)
         if not estimate:
             return proposal, None
 
-        # The nodes miss what happens while fast modes settle, before the first of them.
-        turned = ca.sparsify(
-            derivatives.jacobian.symbolic(*stages[0].arguments) - derivatives.jacobian.symbolic(*point.arguments)
-        )
-        turned = ca.if_else(ca.fabs(turned) < HUGE, turned, 0)
-        settling = whole.first @ (turned @ ((moves[0] + moves[1]) / 2 - average))
         bending = whole.first @ (remainders[0] - 2 * remainders[1] + remainders[2])
         early, late = (dynamics.diffusion.symbolic(*stage.arguments) for stage in stages[::2])
         # A slow state sees the noise's trend over the step. A fast one ends with the noise of the start.

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...engine.caching import lazy
+from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Builder, Program
-from ...engine.compiler.formula import Symbolic, ca, column, entries, split
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, entries, split, symbols
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
@@ -25,6 +25,7 @@ from .surroundings import Surroundings, look_around, probed_errors, whole_model
 _ROUGH = 1 / 4
 _CROSSING, _CROSSING_IN_NOISE = 1 / 2, 1 / 100
 _STOPPING = 1 / 2
+_COMPOUNDING = 1 / 2
 # The share of the room between two bounds that a step may reach.
 _ROOM = 1
 # The error that a step may leave in a state that forgets it at once.
@@ -44,10 +45,10 @@ class Step(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """Each state's error in a step may be `tolerance` times its `unit`."""
+    """Each state's error in a step may be the local tolerance times its unit. Both are held as reciprocals."""
 
-    tolerance: Symbolic
-    unit: Symbolic
+    strictness: Symbolic
+    per_unit: Symbolic
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Integrator:
     scheme: Scheme
     adaptive: bool = False
     totals: int = 0
+    grid_first: bool = False  # keep to the table's steps, which is quicker, until their error is too large
 
     @property
     def dynamics(self) -> Dynamics:
@@ -108,7 +110,9 @@ class Integrator:
         error = error or LocalError(*[ca.SX.zeros(dynamics.states)] * 3)
         has_edges = bool(find_edges(whole_model(dynamics)).sides.outputs) and allowance is not None
         if not (dynamics.bounded or dynamics.singular or dynamics.stop or has_edges):
-            ratio = _smooth_error(error, allowance, proposal, h) if allowance else ca.SX(0)
+            ratio = ca.SX(0)
+            if allowance:
+                ratio = _smooth_error(error, allowance, proposal, h) + self._compounding(point, proposal, allowance)
             return Step(proposal.x, ca.SX(0), ca.mmax(ratio), error.unresolved, _retained(proposal, h))
         if not (dynamics.bounded or dynamics.stop):
             proposal = proposal._replace(cov=ca.SX(dynamics.states, dynamics.states))
@@ -131,6 +135,12 @@ class Integrator:
         ratio = self._error(builder, point, h, proposal, error, near, allowance) if allowance else ca.SX(0)
         return Step(state, ca.logic_or(near.rough, pushed), ratio, error.unresolved, _retained(proposal, h))
 
+    def _compounding(self, point: Point, proposal: Proposal, allowance: Allowance) -> Symbolic:
+        """Noise in proportion to a state must be followed however small the state is, or its sign could change."""
+        rates = _noise_rates(self.dynamics).symbolic(*point.arguments)
+        rates = ca.if_else(rates < HUGE, rates, 0) if self.dynamics.singular else rates
+        return (rates * proposal.response) ** 3 * (ca.fmin(allowance.strictness, 1 / _FORGOTTEN) * (1 / _COMPOUNDING))
+
     def _error(
         self,
         builder: Builder,
@@ -141,7 +151,7 @@ class Integrator:
         near: Surroundings,
         allowance: Allowance,
     ) -> Symbolic:
-        dynamics, (tolerance, unit) = self.dynamics, allowance
+        dynamics, (strictness, per_unit) = self.dynamics, allowance
         none = ca.SX.zeros(dynamics.states, 2)
         probed = builder.rarely(
             near.rough + ca.sum1(near.abrupt), lambda: probed_errors(dynamics, point, proposal, near), none
@@ -151,12 +161,14 @@ class Integrator:
             # Whether a term is infinite shows in the step, but its square may overflow sooner.
             variance = ca.if_else(ca.logic_or(near.rough, variance < HUGE), variance, 0)
         share = _CROSSING_IN_NOISE if find_edges(dynamics.diffusion).switches.any() else _CROSSING
-        crossing = probed[:, 1] / (share * tolerance * ca.sqrt(tolerance))
+        crossing = probed[:, 1] * (strictness * ca.sqrt(strictness) * (1 / share))
         travel = (proposal.reach / REACH) ** 2 + (proposal.mean - point.x) ** 2
-        stopping = ca.if_else(near.stopping, travel / (_STOPPING * ca.sqrt(tolerance)), 0)
+        stopping = ca.if_else(near.stopping, travel * (ca.sqrt(strictness) * (1 / _STOPPING)), 0)
         ratio = (
-            _smooth_error(error._replace(variance=variance), allowance, proposal, h) + (crossing + stopping) / unit**2
+            _smooth_error(error._replace(variance=variance), allowance, proposal, h)
+            + (crossing + stopping) * per_unit**2
         )
+        ratio += ca.if_else(near.rough, 0, self._compounding(point, proposal, allowance))
         # A step knows of one bound only, so it must not reach across the room between two.
         rooms = zip(entries(column(proposal.reach)), dynamics.lower, dynamics.upper, dynamics.structure.direct)
         crowding = [
@@ -169,12 +181,19 @@ class Integrator:
 
 def _smooth_error(error: LocalError, allowance: Allowance, proposal: Proposal, h: Symbolic) -> Symbolic:
     """A run lowers the tolerance because errors add up. A fast state forgets its own, and is held less tightly."""
-    tolerance, unit = allowance
-    fast = ca.fmin(ca.sqrt(tolerance / _FORGOTTEN), 1)
+    strictness, per_unit = allowance
+    fast = ca.fmin(1 / ca.sqrt(strictness * _FORGOTTEN), 1)
     slow = [ca.is_equal(response, h) for response in entries(column(proposal.response))]
     weights = 1 if all(slow) else ca.fmax(ca.fmin(proposal.response / h, 1), fast)
-    per_unit = 1 / unit
-    return column((error.mean + error.variance * per_unit) * per_unit * weights * (1 / tolerance))
+    return column((error.mean + error.variance * per_unit) * per_unit * weights * strictness)
+
+
+@built_once
+def _noise_rates(dynamics: Dynamics) -> Formula:
+    """Return how fast the noise compounds in each state, in a measure that does not depend on units."""
+    _, x, _, _ = point = symbols(*dynamics.sizes)
+    slopes = [ca.jacobian(noise, x) for noise in ca.horzsplit(dynamics.fields(*point))[1:]]
+    return Formula.of(point, sum((ca.sum2(ca.fabs(each * each.T)) for each in slopes), 0 * x))
 
 
 def _retained(proposal: Proposal, h: Symbolic) -> Symbolic:

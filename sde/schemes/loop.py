@@ -7,6 +7,7 @@ how many attempts its neighbours need.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -56,7 +57,7 @@ class Path:
         # Steps that a bound or a root changed, and steps that were taken although their error was too large.
         self.touched, self.forced = program.variable(0), program.variable(0)
         self.unresolved = program.variable(0 * self.x)
-        self.origin, self.movement = program.variable(self.x), program.variable(0 * self.x)
+        self.low, self.high = program.variable(self.x), program.variable(self.x)
         # Where a fixed step came closest to being unstable: a measure of that, the step, and (t, x, u).
         self.stiffest = program.variable(ca.SX.zeros(2 + sum(dynamics.sizes[:3])) - 1)
 
@@ -72,6 +73,7 @@ class Stepper:
         sizes = 1, 1, 1, 1, 1, states, states, integrator.totals * states
         *numbers, self._scale, self._centre, totals = split(program.shared("stepping", sum(sizes)), *sizes)
         self._tolerance, self._learning, self._first, self._budget, self._least = numbers
+        self._strictness = program.variable(1 / self._tolerance)
         self._totals = ca.reshape(totals, integrator.totals, states)
 
     def start(self, state: Symbolic) -> Path:
@@ -88,8 +90,22 @@ class Stepper:
         """Move a path through an interval. It stands still once it has stopped, or is no longer finite."""
         program = self.program
         going = ca.logic_or(self._running(path.state), self._running(shadow.path.state) if shadow else 0)
-        pace = self._chosen_steps if self.integrator.adaptive else self._fixed_steps
-        with pace(interval, path, going) as (elapsed, h, decide):
+        gone, integrator = program.variable(0), self.integrator
+        if integrator.grid_first or not integrator.adaptive:
+            self._repeat(self._grid_steps(interval, gone), interval, path, noise, shadow)
+        if integrator.adaptive:
+            self._repeat(self._chosen_steps(interval, gone, path, going), interval, path, noise, shadow)
+
+    def _repeat(
+        self,
+        pace: contextlib.AbstractContextManager[_Pace],
+        interval: Interval,
+        path: Path,
+        noise: Noise | None,
+        shadow: Shadow | None,
+    ) -> None:
+        program = self.program
+        with pace as (elapsed, h, decide):
             point = interval.point(elapsed, path.x, self.p)
             if shadow:
                 step, updates = self._with_shadow(point, h, path, shadow)
@@ -141,20 +157,32 @@ class Stepper:
         return self._scale + ca.fabs(x - self._centre)
 
     def _step(self, point: Point, h: Symbolic, state: Symbolic, draw: Symbolic, unit: Symbolic) -> Step:
-        allowance = Allowance(self._tolerance, unit) if self.integrator.adaptive else None
+        allowance = Allowance(self._strictness, self.program.variable(1 / unit)) if self.integrator.adaptive else None
         prepared = self.integrator.scheme.prepare(self.program, point, h)
         return self.integrator.step(self.program, prepared, point, h, draw, self._totals, allowance)
 
     @contextmanager
-    def _fixed_steps(self, interval: Interval, path: Path, going: Symbolic) -> Iterator[_Pace]:
-        with self.program.loop(interval.steps) as index:
-            yield index * interval.step, interval.step, lambda error: ca.SX(1)
+    def _grid_steps(self, interval: Interval, elapsed: Symbolic) -> Iterator[_Pace]:
+        """Take the table's steps. A path whose error is too large leaves off, at the time `elapsed`."""
+        program = self.program
+        on_grid = program.variable(1)
+        with program.loop(interval.steps) as index:
+
+            def decide(error: Symbolic) -> Symbolic:
+                if not self.integrator.adaptive:
+                    return ca.SX(1)
+                program.set((on_grid, ca.logic_and(on_grid, error <= 1)))
+                program.set((elapsed, ca.if_else(on_grid, interval.step * (index + 1), elapsed)))
+                return on_grid
+
+            yield index * interval.step, interval.step, decide
 
     @contextmanager
-    def _chosen_steps(self, interval: Interval, path: Path, going: Symbolic) -> Iterator[_Pace]:
+    def _chosen_steps(self, interval: Interval, elapsed: Symbolic, path: Path, going: Symbolic) -> Iterator[_Pace]:
+        """Choose each step from the error of the last attempt, from the time `elapsed` to the interval's end."""
         program, length = self.program, interval.step * interval.steps
-        elapsed, h = program.variable(0), program.variable(interval.step)
-        with program.loop_while(ca.logic_and(elapsed < length, going)):
+        h = program.variable(interval.step)
+        with program.aside(), program.loop_while(ca.logic_and(elapsed < length, going)):
             rest, active = length - elapsed, program.variable(ca.logic_and(elapsed < length, going))
             least = _RESOLUTION * (elapsed + _RESOLUTION * length) + ca.if_else(
                 path.attempts > self._budget, self._least, 0
@@ -188,7 +216,6 @@ class Stepper:
                 return taken
 
             yield start, h, decide
-        program.reseed()
 
     def _with_shadow(
         self, point: Point, h: Symbolic, path: Path, shadow: Shadow
@@ -210,7 +237,7 @@ class Stepper:
                 h / 2 * (stage == 2), state[:states]
             )
             t, u, length = map(column, program.keep(start.t, start.u, ca.if_else(own, h, h / 2)))
-            unit = self._unit(start.x) + self._learning * path.movement
+            unit = self._unit(start.x) + self._learning * (path.high - path.low)
             step = self._step(start._replace(t=t, u=u), length, state, draw, unit)
             running = self._running(state)
             moved = ca.if_else(running, step.state, state)
@@ -222,8 +249,8 @@ class Stepper:
                 (error, ca.fmax(error, judged)),
                 (unresolved, ca.if_else(own * running, unresolved * step.retained + step.unresolved, unresolved)),
             )
-        movement = ca.fmax(path.movement, ca.fabs(whole[:states] - path.origin))
-        updates = [(shadow.path.state, halves), (path.unresolved, unresolved), (path.movement, movement)]
+        ranges = [(path.low, ca.fmin(path.low, whole[:states])), (path.high, ca.fmax(path.high, whole[:states]))]
+        updates = [(shadow.path.state, halves), (path.unresolved, unresolved), *ranges]
         return Step(whole, ca.SX(0), error, unresolved, ca.SX(1)), updates
 
     def _note_stiffness(self, path: Path, point: Point, h: Symbolic, counts: Symbolic) -> None:

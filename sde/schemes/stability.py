@@ -107,7 +107,7 @@ def require_mostly_stable(scheme: Scheme, names: Sequence[str], stiffest: Array,
 
 
 def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: Array, counts: Array) -> None:
-    """Raise if, at all of the points, so many `counts` of these steps make an oscillation grow that should not."""
+    """Raise if `counts` of these steps make an oscillation grow that should not. The first point is the stiffest."""
     if scheme.name != "taylor" or not suspects.step.size:
         return
     growth = np.zeros(len(suspects.step))
@@ -118,9 +118,11 @@ def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: 
         factors = np.abs(scheme.amplification(z))
         wrongly = (factors > 1) & (np.real(z) <= 1e-9 * np.abs(z))
         growth += count * np.where(wrongly, np.log(np.maximum(factors, 1)), 0).max(axis=-1)
-    if growth.min() > math.log(_MOST_GROWTH):
+    # A run need not stay where it was stiffest, but there a step of a whole time scale is no small error.
+    worst = growth[0] if steps.max() * np.abs(rates[0]).max() > 1 else growth.min()
+    if worst > math.log(_MOST_GROWTH):
         raise NumericalError(
-            f"The step {steps.max():.3g} is unstable: over this run it makes an oscillation grow by a factor of "
-            f"1e{growth.min() / math.log(10):.0f}, where the model does not. "
+            f"The step {steps.max():.3g} is unstable: over this run it can make an oscillation grow by a factor of "
+            f"1e{worst / math.log(10):.0f}, where the model does not. "
             "Use a step below that, or leave the step out."
         )

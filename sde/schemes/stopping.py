@@ -14,6 +14,7 @@ from ..dynamics import Dynamics
 from .scheme import Point
 
 NORMALS_FOR_STOPPING = 3
+_PROJECTIONS = 3
 
 
 @exclusive
@@ -68,12 +69,14 @@ def stopped(
         share = ca.if_else(early, before / (before + root), before * root / (before * root + beyond**2))
         share = ca.if_else(before > 0, share, 0)
         between = point.after(share * h, point.x + share * (x - point.x))
-        gap, gradient = distance(between)
-        # One Newton step puts the state on the boundary, along the noise that took it there.
-        direction = cov @ gradient
-        rate = ca.dot(gradient, direction)
-        shift = ca.if_else(ca.logic_and(rate > 0, before > 0), direction * (gap / rate), 0)
-        return column(dynamics.inside(between.x + shift), between.t)
+        # Newton's method puts the state on the boundary, along the noise that took it there.
+        for _ in range(_PROJECTIONS):
+            gap, gradient = distance(between)
+            direction = cov @ gradient
+            rate = ca.dot(gradient, direction)
+            shift = ca.if_else(ca.logic_and(rate > 0, before > 0), direction * (gap / rate), 0)
+            between = between._replace(x=dynamics.inside(between.x + shift))
+        return column(between.x, between.t)
 
     result = builder.rarely(crossed, at_the_crossing, column(x, math.inf))
     return result[:-1], result[-1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -31,6 +32,7 @@ class TaylorScheme(Scheme):
 
     With `flow`, the words of zeros go on to (0, 0, 0, 0), as far as they hold no noise. That makes the drift of
     fourth order, which decides the error when the noise is small. A Runge-Kutta rule sums them without derivatives.
+    The words with two zeros and one noise join them, as they carry that small noise along the flow.
     """
 
     name = "taylor"
@@ -58,13 +60,13 @@ class TaylorScheme(Scheme):
     ) -> tuple[Proposal, LocalError | None]:
         dynamics, coefficients = self.dynamics, self.expansion.coefficients.symbolic(*point)
         drift, noise = dynamics.drift.symbolic(*point.arguments), dynamics.diffusion.symbolic(*point.arguments)
-        flow, flow_error = _flow(dynamics, point, h) if self.flow or estimate else (None, None)
+        flow, flow_error = _flow(dynamics, point, h) if self.flow or (estimate and self.order < 1.5) else (None, None)
         ito, passed_on = (part.symbolic(*point.arguments) for part in _noise_in_drift(dynamics))
         if self.flow and flow is not None:
             noisy = [index for index, term in enumerate(self.terms) if any(term[0])]
             mean = point.x + flow
             x = mean + ito * h**2 / 2 + (coefficients[:, noisy] @ integrals[noisy] if noisy else 0)
-            x += _carried_noise(dynamics).symbolic(*point, self.increments(integrals)) * h**2 / 6
+            x += _carried_noise(dynamics).symbolic(*point, self.increments(integrals)) * (h**2 * (1 / 6))
             # From a bound at which it vanishes, the noise comes only as the drift leaves the bound.
             noise = dynamics.diffusion.symbolic(*point.after(h / 2, dynamics.inside(point.x + flow / 2)).arguments)
         else:
@@ -77,9 +79,12 @@ class TaylorScheme(Scheme):
             reach += ca.fabs(mean - point.x - drift * h)
         gaussian = mean + noise @ self.increments(integrals)
         proposal = Proposal(column(x), column(gaussian), mean, cov, reach, h * ca.SX.ones(dynamics.states))
-        if not estimate or flow is None:
+        if not estimate:
             return proposal, None
-        missed = ca.fabs(flow_error) if self.flow else ca.fabs(flow_error) + ca.fabs(flow - self._own_flow(point, h))
+        if flow is None:
+            missed = ca.fabs(_third_derivative(dynamics).symbolic(*point)) * (h**3 * (1 / 6))
+        else:
+            missed = ca.fabs(flow_error) + (0 if self.flow else ca.fabs(flow - drift * h))
         return proposal, LocalError(missed, self._last_terms(point, h) + (ito * h**2 / 2) ** 2, 0 * missed)
 
     def mean_and_loadings(self, point: Point, h: Symbolic) -> tuple[Symbolic, Symbolic]:
@@ -110,12 +115,6 @@ class TaylorScheme(Scheme):
     def amplification(self, z: Array) -> Array:
         last = 4 if self.flow else 2 if self.order > 1 else 1
         return sum((z**power / math.factorial(power) for power in range(1, last + 1)), np.ones(z.shape))
-
-    def _own_flow(self, point: Point, h: Symbolic) -> Symbolic:
-        """Return what the words of zeros add to the state."""
-        coefficients = self.expansion.coefficients.symbolic(*point)
-        zeros = [(index, len(term[0])) for index, term in enumerate(self.terms) if not any(term[0])]
-        return sum((coefficients[:, index] * h**n / math.factorial(n) for index, n in zeros), 0 * point.x)
 
     def _last_terms(self, point: Point, h: Symbolic) -> Symbolic:
         """Return the variance of the terms of degree 1.5, which is about what a step of order 1.5 gets wrong."""
@@ -154,28 +153,45 @@ def _noise_in_drift(dynamics: Dynamics) -> tuple[Formula, Formula]:
     return Formula.of(point, curvature(drift, x, noise @ noise.T)), Formula.of(point, silent * passed_on)
 
 
+def _along_flow(dynamics: Dynamics, point: Point, field: Symbolic) -> Symbolic:
+    """Apply L without its Ito part."""
+    direction = column(1, dynamics.drift.symbolic(*point.arguments), dynamics.ramp(point.slope))
+    return ca.jtimes(field, column(point.t, point.x, point.u), direction)
+
+
+def _new_point(dynamics: Dynamics) -> Point:
+    t, x, u, p, slope = symbols(*dynamics.sizes, dynamics.sizes[2])
+    return Point(t, x, u, slope, p)
+
+
+@built_once
+def _third_derivative(dynamics: Dynamics) -> Formula:
+    """Return the coefficient of (0, 0, 0) without noise, the first that a step of order 1.5 leaves out."""
+    point = _new_point(dynamics)
+    along = functools.partial(_along_flow, dynamics, point)
+    return Formula.of(point, along(along(dynamics.drift.symbolic(*point.arguments))))
+
+
 @built_once
 def _carried_noise(dynamics: Dynamics) -> Formula:
     """Return, for (point, dW), the coefficients of (i, 0, 0), (0, i, 0) and (0, 0, i) summed against dW.
 
     Given dW, each of those integrals has the mean dW h**2 / 6. As in the flow, L leaves out its Ito part.
     """
-    t, x, u, p, slope, increments = symbols(*dynamics.sizes, dynamics.sizes[2], dynamics.noises)
-    drift, kick = dynamics.drift.symbolic(t, x, u, p), column(dynamics.diffusion.symbolic(t, x, u, p) @ increments)
-
-    def along_flow(field: Symbolic) -> Symbolic:
-        return ca.jtimes(field, column(t, x, u), column(1, drift, dynamics.ramp(slope)))
-
-    total = ca.jtimes(along_flow(drift), x, kick) + along_flow(ca.jtimes(drift, x, kick) + along_flow(kick))
-    return Formula.of([t, x, u, slope, p, increments], total)
+    point, (increments,) = _new_point(dynamics), symbols(dynamics.noises)
+    along, x = functools.partial(_along_flow, dynamics, point), point.x
+    drift = dynamics.drift.symbolic(*point.arguments)
+    kick = column(dynamics.diffusion.symbolic(*point.arguments) @ increments)
+    total = ca.jtimes(along(drift), x, kick) + along(ca.jtimes(drift, x, kick) + along(kick))
+    return Formula.of([*point, increments], total)
 
 
 @built_once
 def _linearised(scheme: TaylorScheme) -> Formula:
     """Return, side by side for (point, h): the step's mean, its Jacobian and its response to the normals."""
     dynamics = scheme.dynamics
-    t, x, u, p, slope, h, normals = symbols(*dynamics.sizes, dynamics.sizes[2], 1, scheme.sampler.normals)
-    point = Point(t, x, u, slope, p)
+    point, (h, normals) = _new_point(dynamics), symbols(1, scheme.sampler.normals)
+    x = point.x
     mean, _ = scheme.mean_and_loadings(point, h)
     proposal, _ = scheme.propose(None, point, h, scheme.sampler.whole_step(h, normals), column(), False)
     rough = look_around(scheme, point, h, proposal).rough

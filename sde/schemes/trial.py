@@ -14,6 +14,7 @@ from ...engine.compiler import Kernel, Program, random_key
 from ...engine.compiler.formula import ca, column, split
 from ...engine.floats import LARGE, SMALL
 from ..dynamics import Dynamics
+from ..edges import find_edges
 from ..timeline import Timeline
 from .integrator import Integrator
 from .loop import Shadow, Stepper
@@ -23,6 +24,8 @@ from .steps import Stepping, StepTable, each_interval
 _SHARE_OF_MOVEMENT = 0.02
 # A spread below this share of the movement would ask for more digits than any use of the result has.
 _LEAST_SHARE = 1e-5
+# A cost is only compared with others, so it is measured against no less than this share of itself.
+_SHARE_OF_COST = 0.1
 # Early outputs, to which little noise has come yet, are measured against this share of the usual spread.
 _SHARE_OF_USUAL = 1 / 4
 # How often a check may find an error that is only chance.
@@ -38,7 +41,8 @@ class Trial(NamedTuple):
     whole: Array  # (output, value, path): the states and, with a stop, the time spent before it
     halves: Array  # the same for the shadows
     unresolved: Array  # (output, state, path), as in `LocalError`
-    movement: Array  # (state, path): the furthest from the start
+    low: Array  # (state, path): the least value so far
+    high: Array  # and the greatest
     steps: Array  # (interval, path), or one row for the last interval
     attempts: Array  # (path,)
     forced: Array  # (path,)
@@ -50,10 +54,15 @@ class Trial(NamedTuple):
         return cls(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
 
     @property
+    def movement(self) -> Array:
+        """The range that each (state, path) has covered."""
+        return self.high - self.low
+
+    @property
     def sound(self) -> Array:
         """Which paths stayed finite, with their opposites."""
         finite = np.isfinite(self.whole).all(axis=(0, 1)) & np.isfinite(self.halves).all(axis=(0, 1))
-        finite &= np.abs(self.movement).max(axis=0) < LARGE
+        finite &= (np.abs(self.low) < LARGE).all(axis=0) & (np.abs(self.high) < LARGE).all(axis=0)
         return np.tile(finite.reshape(2, -1).all(axis=0), 2)
 
 
@@ -62,7 +71,7 @@ def _kernel(integrator: Integrator, own_inputs: bool) -> Kernel:
     program, dynamics = Program(), integrator.dynamics
     stepper, inputs = Stepper(program, integrator), dynamics.sizes[2]
     path, follower = (stepper.start(program.read(name, integrator.width)) for name in ("whole", "halves"))
-    carried = column(path.origin, path.unresolved, path.movement, path.attempts, path.forced)
+    carried = column(path.unresolved, path.low, path.high, path.attempts, path.forced, path.next_step)
     program.set((carried, program.read("carried", carried.numel())))
     held = split(program.read("inputs", 2 * inputs), inputs, inputs) if own_inputs else None
     shadow = Shadow(follower, held[1] - held[0] if held else ca.SX.zeros(inputs), program.shared("sign", 1))
@@ -72,19 +81,18 @@ def _kernel(integrator: Integrator, own_inputs: bool) -> Kernel:
             stepper.advance(interval._replace(inputs=held[0]) if held else interval, path, shadow=shadow)
             program.write("steps", path.attempts - before)
         program.write("states", path.state, follower.state, path.unresolved)
-    program.write("report", path.attempts, path.forced, path.next_step, path.movement)
+    program.write("report", path.attempts, path.forced, path.next_step, path.low, path.high)
     return program.compile()
 
 
-def not_yet_run(integrator: Integrator, x: Array) -> Trial:
+def not_yet_run(stepping: Stepping, x: Array) -> Trial:
     """Return the trial whose paths and shadows stand at these (state, path) states."""
-    states, none = integrator.started(x)[None], np.zeros(x.shape[1])
-    return Trial(states, states, 0 * x[None], 0 * x, none[None], none, none, none)
+    states, none = stepping.integrator.started(x)[None], np.zeros(x.shape[1])
+    return Trial(states, states, 0 * x[None], x, x, none[None], none, none, none + stepping.first)
 
 
 def continued(
     trial: Trial,
-    origin: Array,
     stepping: Stepping,
     p: Array,
     table: StepTable,
@@ -96,10 +104,10 @@ def continued(
 ) -> Trial:
     """Run paths and their shadows on from a trial's last output, with a new output after each of `counts` intervals.
 
-    `origin` is where they first stood. `inputs` replaces the table's: those of the paths above those of the shadows.
+    `inputs` replaces the table's: those of the paths above those of the shadows.
     """
     width, paths = trial.whole.shape[1:]
-    carried = np.vstack([origin, trial.unresolved[-1], trial.movement, trial.attempts, trial.forced])
+    carried = np.vstack([trial.unresolved[-1], trial.low, trial.high, trial.attempts, trial.forced, trial.next_step])
     arrays = {"whole": trial.whole[-1], "halves": trial.halves[-1], "carried": carried, "inputs": inputs}
     outputs = _kernel(stepping.integrator, inputs is not None)(
         paths,
@@ -109,7 +117,8 @@ def continued(
         **selection,
     )
     whole, halves, unresolved = np.split(outputs["states"], [width, 2 * width], axis=1)
-    return Trial(whole, halves, unresolved, outputs["report"][3:], outputs["steps"][:, 0], *outputs["report"][:3])
+    low, high = np.split(outputs["report"][3:], 2)
+    return Trial(whole, halves, unresolved, low, high, outputs["steps"][:, 0], *outputs["report"][:3])
 
 
 def checked_outputs(count: int) -> Array:
@@ -140,8 +149,7 @@ class OpenLoop(NamedTuple):
         ends = ends[checked_outputs(len(ends))]
         x = self.starts[:, np.linspace(0, self.starts.shape[1] - 1, pairs).astype(int)]
         job = (
-            not_yet_run(integrator, x),
-            x,
+            not_yet_run(stepping, x),
             stepping,
             self.p,
             StepTable.over(self.timeline, longest),
@@ -158,23 +166,30 @@ def units(trial: Trial, dynamics: Dynamics, least: Array | float) -> Array:
 
     No state's unit is below its entry in `least`.
     """
-    sound = trial.sound
-    values, movement = trial.halves[..., sound], np.median(trial.movement[:, sound], axis=1)
-    noisy, spread = dynamics.structure.noisy, values.std(axis=-1)
-    if dynamics.stop:
-        noisy, movement = np.append(noisy, noisy.any()), np.append(movement, values[-1, -1].mean())
+    values, low, high = (part[..., trial.sound] for part in (trial.halves, trial.low, trial.high))
     # Most paths may stand still while a few do not.
-    movement[: dynamics.states] += trial.movement[:, sound].max(axis=1) * (movement[: dynamics.states] == 0)
-    round_off = ROUND_OFF * np.abs(values).max(axis=(0, 2)) + SMALL
-    usual = np.median(spread, axis=0)
-    noisy = noisy & (spread.max(axis=0) > 1e-9 * movement + round_off)
-    by_noise = np.maximum(np.maximum(spread, _SHARE_OF_USUAL * usual), _LEAST_SHARE * movement)
-    by_noise = np.where(
-        by_noise > _LEAST_SHARE * movement, by_noise, np.maximum(by_noise, _SHARE_OF_USUAL * spread.max(axis=0))
+    movement = np.median(high - low, axis=1)
+    movement = np.where(movement > 0, movement, (high - low).max(axis=1))
+    noisy, one_sign = dynamics.structure.noisy, (low.min(axis=1) >= 0) | (high.max(axis=1) <= 0)
+    one_sign &= not find_edges(dynamics.drift).switches.any()  # what is left may be a switch's chatter
+    if dynamics.stop:
+        noisy, one_sign = np.append(noisy, noisy.any()), np.append(one_sign, False)
+        movement = np.append(movement, values[-1, -1].mean())
+    spread, sizes = values.std(axis=-1), np.abs(values).max(axis=-1)
+    round_off, floor = ROUND_OFF * sizes.max(axis=0) + SMALL, _LEAST_SHARE * movement
+    # An output at which all paths agree, as when all are at a bound, takes its measure from the others.
+    usual = np.where(spread > floor, np.median(spread, axis=0), spread.max(axis=0))
+    with_noise = np.maximum(spread, _SHARE_OF_USUAL * usual)
+    # A state that dies away without changing its sign is measured against what is left of it.
+    left = np.where(one_sign & (sizes[-1] > 0), np.maximum.accumulate(sizes[::-1])[::-1], np.inf)
+    without = np.minimum(_SHARE_OF_MOVEMENT * movement, left)
+    unit = np.maximum(
+        np.where(noisy & (spread.max(axis=0) > _LEAST_SHARE * floor + round_off), with_noise, without), floor
     )
-    unit = np.where(noisy, by_noise, _SHARE_OF_MOVEMENT * movement) + round_off
+    ledgers = slice(dynamics.states - dynamics.ledgers, dynamics.states)
+    unit[:, ledgers] = np.maximum(unit[:, ledgers], _SHARE_OF_COST * movement[ledgers])
     unit[:, : dynamics.states] = np.maximum(unit[:, : dynamics.states], least)
-    return unit
+    return unit + round_off
 
 
 class Verdict(NamedTuple):
@@ -207,14 +222,24 @@ def judge(trial: Trial, unit: Array, order: float, strong: bool) -> Verdict:
         return Verdict(largest, largest, largest, *divmod(int(errors.argmax()), errors.shape[1]))
     sd = np.maximum(halves.std(axis=-1, keepdims=True), 1)
     tests = [whole - halves, math.sqrt(math.pi / 2) * (abs(whole) - abs(halves)), (whole**2 - halves**2) / (2 * sd)]
-    pairs = factor * np.reshape(tests, (len(tests), *unit.shape, 2, -1)).mean(axis=-2)
+    unresolved = np.zeros_like(whole)
+    unresolved[:, : trial.unresolved.shape[1]] = trial.unresolved[..., sound]
+    tests = [*(factor * test for test in tests), unresolved / (2 * unit[..., None] ** 2)]
+    pairs = np.reshape(tests, (len(tests), *unit.shape, 2, -1)).mean(axis=-2)
     count = pairs.shape[-1]
     errors, se = np.abs(pairs.mean(axis=-1)), pairs.std(axis=-1) / math.sqrt(max(count - 1, 1))
-    states = trial.unresolved.shape[1]
-    errors[-1, :, :states] += trial.unresolved[..., sound].mean(axis=-1) / (2 * unit[:, :states] ** 2)
+    # That one is no difference of noisy values, and so never appears by chance.
+    se[-1] = 0
     # Student's quantile, roughly, for the largest of this many estimates.
     z = math.sqrt(2 * math.log(errors.size / _FALSE_ALARMS))
     z *= 1 + z**2 / (4 * count) - 1 / z
     surely = errors - z * se
     worst = np.unravel_index((np.where(surely > 0, errors, 0) if surely.max() > 0 else errors).argmax(), errors.shape)
-    return Verdict(float(surely.max()), float(errors[worst]), float((errors + se).max()), int(worst[1]), int(worst[2]))
+    # The largest of many estimates is too large, by about a standard error.
+    return Verdict(
+        float(surely.max()),
+        float(max(errors[worst] - se[worst], 0)),
+        float((errors + se).max()),
+        int(worst[1]),
+        int(worst[2]),
+    )

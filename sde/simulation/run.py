@@ -17,7 +17,7 @@ from ...engine.progress import Progress, silent
 from ..dynamics import Dynamics
 from ..forcing import around_forcing
 from ..model import Model, parameter_values
-from ..schemes.calibration import Job, choose, forced_warnings, step_warnings
+from ..schemes.calibration import Job, choose, forced_warnings, quickest, step_warnings
 from ..schemes.integrator import Integrator
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
@@ -32,6 +32,8 @@ _FEWEST_STEPS = 8
 # A known start has no spread yet to hide an error in, so the first output gets this many steps.
 _FIRST_STEPS = 3
 _SCOUTS = 8
+# Above this many steps in all, it pays to look for a grid.
+_LONG_JOB = 1e6
 
 
 def part_of(starts: Array, first: int, count: int) -> Array:
@@ -139,6 +141,8 @@ class Simulation:
             trials = OpenLoop(p, timeline, times, starts, threads)
             job = Job(dynamics, model.states, start, timeline, longest, trials, paths, method.tolerance)
             choice = choose(method, job, common_grid)
+            if not common_grid and paths * choice.steps > _LONG_JOB:
+                choice = quickest(job, choice, lean=True)
             stepping, longest, warnings = choice.stepping, choice.longest, step_warnings(job, choice)
         scale = time_scale(dynamics, start, span)
         planned = method if drawn else dataclasses.replace(method, path=None)
@@ -204,7 +208,9 @@ class Simulation:
         suspects = Suspects.stiffest(scheme.dynamics, stiffest)
         if message := instability(scheme, self.model.states, suspects, p):
             raise NumericalError(message)
-        require_no_slow_growth(scheme, suspects.beside(states[[0, -1], :, 0].T), p, self.table.step, self.table.steps)
+        usual = int(np.argsort(stiffest[0])[stiffest.shape[1] // 2])
+        suspects = Suspects.stiffest(scheme.dynamics, stiffest[:, [usual]]).beside(states[[0, -1], :, usual].T)
+        require_no_slow_growth(scheme, suspects, p, self.table.step, self.table.steps)
 
     def _explain_failure(self, last: Array, reached: Array, first: int) -> NoReturn:
         failed = np.flatnonzero(~np.isfinite(last).all(axis=0))

@@ -142,3 +142,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_limits_are_refused(itokit, text, message):
     Path("model.toml").write_text(text)
     assert message in itokit("simulate model.toml --until 1", code=2)
+
+
+def test_a_stop_and_a_scheme_reach_the_commands(itokit):
+    model = "[inputs.u]\n[states.x]\ndrift = '1 + u'\nnoise.w = 1\ninitial = 0\n"
+    model += "[cost]\nhorizon = 20\nstop = 'abs(x) >= 1'\n"
+    Path("model.toml").write_text(model)
+    result = itokit("simulate model.toml --until 20 --paths 20000 --scheme exponential --json")
+    assert (result["scheme"], result["stopped"]) == ("exponential", 1)
+    assert result["mean_stop_time"] == pytest.approx(0.7616, rel=0.02)

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..formula import Formula
 from ..statements import (
+    Aside,
     Assign,
     Expression,
     For,
@@ -20,7 +22,6 @@ from ..statements import (
     Loop,
     Normals,
     Read,
-    Reseed,
     Statement,
     Store,
     When,
@@ -44,7 +45,9 @@ def generate(listing: Listing) -> str:
 
 def _largest_draw(statements: list[Statement]) -> int:
     draws = [len(statement.slots) for statement in statements if isinstance(statement, Normals)]
-    inner = [_largest_draw(statement.body) for statement in statements if isinstance(statement, Loop | When | For)]
+    inner = [
+        _largest_draw(statement.body) for statement in statements if isinstance(statement, Loop | When | For | Aside)
+    ]
     return max([0, *draws, *inner])
 
 
@@ -57,6 +60,15 @@ def _with_selects(formula: Formula) -> Formula:
                 if nodes[opposite] == ("not", condition):
                     nodes[index] = ("select", condition, yes, no)
     return Formula(formula.sizes, tuple(nodes), formula.outputs, formula.shape)
+
+
+class _Stream(NamedTuple):
+    """A buffer of normals, with the positions at which its block starts, and up to which it is used and filled."""
+
+    ring: Value
+    start: Slot
+    used: Slot
+    generated: Slot
 
 
 class _Generator:
@@ -77,8 +89,10 @@ class _Generator:
         self.counters: dict[int, Value] = {}
         self.cursors = {name: function.slot("i64") for name in ports}
         self.ring_size = 1 << (_largest_draw(statements) + BATCH - 1).bit_length()
-        self.ring = function.slot("double", LANES, self.ring_size).pointer
-        self.used, self.generated, self.block_start = (function.slot("i64") for _ in range(3))
+        self.stream, self.side_stream = (
+            _Stream(function.slot("double", LANES, self.ring_size).pointer, *(function.slot("i64") for _ in range(3)))
+            for _ in range(2)
+        )
 
         next_path, last = function.slot("i64"), Value(function, "i64", 0, "%last")
         next_path.store(Value(function, "i64", 0, "%first"))
@@ -86,7 +100,7 @@ class _Generator:
             self.path = next_path.load()
             function.leave_unless(self.path < last, self.finish)
             self.mask = self.path.broadcast() + function.integers(list(range(LANES))) < last.broadcast()
-            for counter in (*self.cursors.values(), self.used, self.generated, self.block_start):
+            for counter in (*self.cursors.values(), *self.stream[1:], *self.side_stream[1:]):
                 counter.store(0)
             self._block(statements)
             next_path.store(self.path + LANES)
@@ -117,10 +131,8 @@ class _Generator:
                 case When(condition, body):
                     with self.function.when((self._evaluate(condition)[0].differs(0) & self.mask).any()):
                         self._block(body)
-                case Reseed():
-                    start = self.block_start.load() + _NORMALS_IN_A_BLOCK
-                    for counter in (self.used, self.generated, self.block_start):
-                        counter.store(start)
+                case Aside(body):
+                    self._aside(body)
                 case For():
                     self._count(statement)
                 case Load(slots, places):
@@ -142,6 +154,15 @@ class _Generator:
             stop = self.table.at(HEADER.index("stop"), "i64").load(volatile=True)
             self.function.leave_unless(stop.equals(0), self.finish)
             self._block(loop.body)
+
+    def _aside(self, body: list[Statement]) -> None:
+        assert self.stream is not self.side_stream
+        outer, self.stream = self.stream, self.side_stream
+        start = self.stream.start.load() + _NORMALS_IN_A_BLOCK
+        for counter in self.stream[1:]:
+            counter.store(start)
+        self._block(body)
+        self.stream = outer
 
     def _count(self, loop: For) -> None:
         counter, count = self.function.slot("i64"), self._index(loop.limit)
@@ -171,22 +192,22 @@ class _Generator:
             yield address.at(start + array["item_stride"] * item, width=width)
 
     def _draw(self, slots: tuple[int, ...]) -> None:
-        function, header = self.function, self.header
+        function, header, stream = self.function, self.header, self.stream
 
         def in_ring(position: Value) -> Slot:
-            return self.ring.at((position & (self.ring_size - 1)) * LANES, width=LANES)
+            return stream.ring.at((position & (self.ring_size - 1)) * LANES, width=LANES)
 
-        used = self.used.load()
+        used = stream.used.load()
         with function.forever() as enough:
-            generated = self.generated.load()
+            generated = stream.generated.load()
             function.leave_unless(generated < used + len(slots), enough)
             start, path = generated & -BATCH, self.path + header["first_path"]
             # A filter's row may need only a few normals, so an early batch is first made by half.
-            whole = (start - self.block_start.load() > BATCH) | (used + len(slots) > start + BATCH // 2)
+            whole = (start - stream.start.load() > BATCH) | (used + len(slots) > start + BATCH // 2)
             arguments = (in_ring(start).pointer, header["key"], header["stream"], path, start, whole)
             generator = header["generator"].cast("inttoptr", "ptr")
             function.do(f"call void {generator.name}({', '.join(map(str, arguments))})")
-            self.generated.store(whole.choose(start + BATCH, start + BATCH // 2))
+            stream.generated.store(whole.choose(start + BATCH, start + BATCH // 2))
         for offset, slot in enumerate(slots):
             self.variables[slot].store(in_ring(used + offset).load())
-        self.used.store(used + len(slots))
+        stream.used.store(used + len(slots))

@@ -52,13 +52,15 @@ def test_each_path_squares_its_matrix_as_often_as_it_wants(size):
     assert compiled(squared, a, counts.reshape(-1, 1, 1)) == pytest.approx(np.array(expected))
 
 
-def test_after_reseeding_normals_do_not_depend_on_a_neighbours_loop():
+def test_normals_drawn_aside_do_not_depend_on_a_neighbours_loop():
     program = Program()
     left = program.variable(program.read("rounds", 1))
-    with program.loop_while(left > 0):
+    with program.aside(), program.loop_while(left > 0):
         program.normals(3)
         program.set((left, left - 1))
-    program.reseed()
-    program.write("z", program.normals(5))
+    with program.aside():
+        aside = program.normals(5)
+    program.write("z", aside, program.normals(5))
     few, many = (program.compile()(2, {"rounds": [[1, rounds]]})["z"] for rounds in (1, 50))
-    assert np.array_equal(few, many) and not np.isin(few, standard_normals(200, 2)).any()
+    assert np.array_equal(few, many) and np.array_equal(few[5:], standard_normals(5, 2))
+    assert not np.isin(few[:5], standard_normals(200, 2)).any()
