@@ -19,7 +19,7 @@ from ...engine.errors import InputError, NumericalError, warn
 from ...engine.progress import progress_bar
 from ...filtering import Filter, Sensor
 from ...sde import Model
-from ...sde.schemes.calibration import forced_warnings
+from ...sde.schemes.job import forced_warnings
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ..controller import Controller, fields_for

@@ -10,7 +10,8 @@ import numpy as np
 from ...engine.checks import Array
 from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
-from ...sde.schemes.calibration import Job, choose, leanest, on_grid, step_warnings
+from ...sde.schemes.calibration import choose, leanest
+from ...sde.schemes.job import Job, on_grid, step_warnings
 from ...sde.schemes.method import Method
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations

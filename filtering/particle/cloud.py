@@ -19,8 +19,9 @@ from ...sde import Model
 from ...sde.forcing import around_forcing
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
-from ...sde.schemes.calibration import Job, choose, forced_warnings, quickest, step_warnings
+from ...sde.schemes.calibration import choose, quickest
 from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.job import Job, forced_warnings, step_warnings
 from ...sde.schemes.loop import Path
 from ...sde.schemes.method import Method, share_of_pieces, time_scale
 from ...sde.schemes.scheme import Point

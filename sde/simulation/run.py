@@ -17,8 +17,9 @@ from ...engine.progress import Progress, silent
 from ..dynamics import Dynamics
 from ..forcing import around_forcing
 from ..model import Model, parameter_values
-from ..schemes.calibration import Job, choose, forced_warnings, quickest, step_warnings
+from ..schemes.calibration import choose, quickest
 from ..schemes.integrator import Integrator
+from ..schemes.job import Job, forced_warnings, step_warnings
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
 from ..schemes.scheme import Point
