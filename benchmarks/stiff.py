@@ -21,7 +21,7 @@ class Motor:
 
     name, x0, until, target = "motor", [0.0, 0.0, 0.0], 30.0, 0.05
     noise = np.array([[3.0, 0], [0, 1], [0, 0]])
-    paths, peer_paths = 16_000, 1024
+    paths, peer_paths = 16_000, 256
     steps = 1 / np.array([600, 700, 1000, 1400, 2000, 3000, 4000, 6000])
 
     @staticmethod
@@ -55,7 +55,7 @@ class VanDerPol:
     name, x0, until, target = "Van der Pol", [2.0, 0.0], 1000.0, 0.25
     noise = np.array([[0], [0.1]])
     paths, peer_paths = 256, 32
-    steps = 1 / np.array([4000, 8000, 12_000, 16_000, 24_000, 32_000, 48_000])
+    steps = 1 / np.array([8000, 16_000, 20_000, 24_000, 48_000])
 
     @staticmethod
     def drift(x):
@@ -67,7 +67,7 @@ class VanDerPol:
         self.mean, self.sd = x.mean(), x.std()
 
     def peers(self):
-        yield ((f"Kvaerno3 at tolerance {e}", by_diffrax(self, diffrax.Kvaerno3(), 1e-3, e)) for e in (1e-3, 3e-4))
+        yield ((f"Kvaerno3 at tolerance {e}", by_diffrax(self, diffrax.Kvaerno3(), 1e-3, e)) for e in (1e-3,))
 
     def error(self, x):
         return max(abs(x[:, 0].mean() - self.mean), abs(x[:, 0].std() - self.sd)) / self.sd

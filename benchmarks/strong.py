@@ -41,7 +41,7 @@ class Fed(Program):
     """Runs our seeded code on the normals of a known path, so that its error can be measured."""
 
     def normals(self, count):
-        return self.read("normals", count)
+        return self.read("normals", count) if count else column()
 
 
 def ours(model, increments, order, steps, pieces):

@@ -19,7 +19,7 @@ from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from .integrator import Allowance, Integrator, Step
 from .scheme import Point
-from .stability import squared_rate
+from .stability import HARMLESS, squared_rate
 from .steps import Interval
 
 # The next step aims at this share of the error that is allowed, since the noise moves the state on meanwhile.
@@ -59,7 +59,7 @@ class Path:
         self.unresolved = program.variable(0 * self.x)
         self.low, self.high = program.variable(self.x), program.variable(self.x)
         # Where a fixed step came closest to being unstable: a measure of that, the step, and (t, x, u).
-        self.stiffest = program.variable(ca.SX.zeros(2 + sum(dynamics.sizes[:3])) - 1)
+        self.stiffest = program.variable(column(HARMLESS, ca.SX.zeros(1 + sum(dynamics.sizes[:3]))))
 
 
 class Stepper:
@@ -254,13 +254,14 @@ class Stepper:
         return Step(whole, ca.SX(0), error, unresolved, ca.SX(1)), updates
 
     def _note_stiffness(self, path: Path, point: Point, h: Symbolic, counts: Symbolic) -> None:
-        stiffness = ca.if_else(counts, squared_rate(self.dynamics).symbolic(*point.arguments) * h**2, -1)
-        # What follows a plainly unstable step would only hide where the trouble began.
-        plain = _PLAINLY_UNSTABLE * self.dynamics.states**2
-        with self.program.when(higher := ca.logic_and(stiffness > path.stiffest[0], path.stiffest[0] < plain)):
-            self.program.set(
-                (path.stiffest, ca.if_else(higher, column(stiffness, h, *point.arguments[:3]), path.stiffest))
+        program, highest = self.program, path.stiffest[0]
+        stiffness = program.variable(squared_rate(self.dynamics).symbolic(*point.arguments) * h**2)
+        with program.when(stiffness > highest):
+            # What follows a plainly unstable step would only hide where the trouble began.
+            news = ca.logic_and(
+                counts, ca.logic_and(stiffness > highest, highest < _PLAINLY_UNSTABLE * self.dynamics.states**2)
             )
+            program.set((path.stiffest, ca.if_else(news, column(stiffness, h, *point.arguments[:3]), path.stiffest)))
 
 
 class Shadow(NamedTuple):

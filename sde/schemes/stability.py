@@ -19,6 +19,8 @@ from .steps import StepTable
 
 # Beyond this step, in time scales of a mode, the explicit schemes of the paper are unstable or lose a growing mode.
 STABLE_UP_TO = 2
+# A path does not record a step for which `squared_rate` times its square is below this.
+HARMLESS = 1
 # A slow instability is refused once it has multiplied a mode by this.
 _MOST_GROWTH = 10
 # The modes are worked out at this many of the points that look worst.
@@ -37,13 +39,12 @@ class Suspects(NamedTuple):
     def stiffest(cls, dynamics: Dynamics, records: Array) -> Suspects:
         """Return the stiffest of the points that some paths recorded in `Path.stiffest`."""
         records = records[:, np.argsort(-records[0])[:_SUSPECTS]]
-        records = records[:, records[0] >= 0]
+        records = records[:, records[0] > HARMLESS]
         return cls(records[1], records[2:3], *np.split(records[3:], [dynamics.states]))
 
-    def beside(self, x: Array) -> Suspects:
-        """Return the first point, and then the same with each of these (state, point) states."""
-        step, t, own, u = (np.repeat(values[..., :1], 1 + x.shape[1], axis=-1) for values in self)
-        return Suspects(step, t, np.hstack([own[:, :1], x]), u) if step.size else self
+    def joined(self, other: Suspects) -> Suspects:
+        """Return these points, and then the others."""
+        return Suspects(*(np.concatenate(pair, axis=-1) for pair in zip(self, other)))
 
 
 @built_once
@@ -108,7 +109,7 @@ def require_mostly_stable(scheme: Scheme, names: Sequence[str], stiffest: Array,
 
 def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: Array, counts: Array) -> None:
     """Raise if `counts` of these steps make an oscillation grow that should not. The first point is the stiffest."""
-    if scheme.name != "taylor" or not suspects.step.size:
+    if scheme.name != "taylor":
         return
     growth = np.zeros(len(suspects.step))
     lengths, groups = np.unique(np.round(np.log(steps[counts > 0]), 2), return_inverse=True)

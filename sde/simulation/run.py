@@ -210,7 +210,9 @@ class Simulation:
         if message := instability(scheme, self.model.states, suspects, p):
             raise NumericalError(message)
         usual = int(np.argsort(stiffest[0])[stiffest.shape[1] // 2])
-        suspects = Suspects.stiffest(scheme.dynamics, stiffest[:, [usual]]).beside(states[[0, -1], :, usual].T)
+        inputs, ends = self.timeline.inputs[[0, -1]].T, [0, -1]
+        both_ends = Suspects(self.table.step[ends], self.timeline.edges[None, ends], states[ends, :, usual].T, inputs)
+        suspects = Suspects.stiffest(scheme.dynamics, stiffest[:, [usual]]).joined(both_ends)
         require_no_slow_growth(scheme, suspects, p, self.table.step, self.table.steps)
 
     def _explain_failure(self, last: Array, reached: Array, first: int) -> NoReturn:
