@@ -13,7 +13,6 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
-from ...engine.floats import TINY
 from .integrator import Integrator
 from .job import FEWEST_PAIRS, Choice, Job, in_law, on_grid, tried
 from .method import Method
@@ -147,10 +146,10 @@ def _calibrated(job: Job, scheme: Scheme, budget: float) -> tuple[Choice, bool]:
             return choice, False
         improved = best is None or (choice.error < best.error * 2 / 3 and not choice.exhausted)
         best, stalls = (choice, 0) if improved else (best, stalls + 1)
-        wanted = _AIM * job.tolerance / (choice.error + TINY)
+        wanted = _AIM * job.tolerance / max(choice.error, job.tolerance)
         if stalls or tolerance <= _LEAST_TOLERANCE:
             # The error is of a kind that a step cannot see in itself, so all steps must be shorter.
-            longest = np.minimum(longest, span / choice.steps * np.clip(wanted, 1 / 4, 1 / 2))
+            longest = np.minimum(longest, span / choice.trial.attempts.max() * np.clip(wanted, 1 / 4, 1 / 2))
         else:
             # The error at the outputs goes about as the local tolerance to the power 3/4.
             tolerance = max(tolerance * float(np.clip(wanted ** (4 / 3), 1e-4, 1 / 2)), _LEAST_TOLERANCE)
@@ -162,8 +161,10 @@ def _learnt(job: Job, choice: Choice, tolerance: float) -> Stepping:
     trial, states = choice.trial, choice.stepping.integrator.dynamics.states
     # A few paths' spread at a few times can be small by chance, but then their ranges still differ.
     scale = np.maximum(np.median(choice.unit[:, :states], axis=0), trial.movement[:, trial.sound].std(axis=1) / 2)
-    # Near its centre, a state may still use its share of the user's tolerance in each step.
-    scale *= max(job.tolerance / (2 * choice.steps * tolerance), 1)
+    # Near its centre, a state may still use its share of the user's tolerance in each step. The limit keeps
+    # errors of variance, which go with the scale squared, falling as the tolerance does.
+    most = (_FIRST_SHARE * job.tolerance / tolerance) ** (1 / 4)
+    scale *= float(np.clip(job.tolerance / (2 * choice.steps * tolerance), 1, most))
     centre = np.median(trial.halves[:, :states, trial.sound], axis=(0, 2))
     learnt = {"scale": scale, "centre": centre, "learning": 0.0, "first": choice.usual_step}
     return dataclasses.replace(choice.stepping, tolerance=tolerance, **learnt)
@@ -180,7 +181,8 @@ def _on_common_grid(job: Job, adaptive: Choice, fixed: Stepping, share: float, m
         lost = choice.trial.sound.mean() < trial.sound.mean() - 1 / 8
         if not adaptive.meets(job.tolerance) or (choice.meets(job.tolerance) and not lost):
             break
-        shrink = 1 / 4 if lost else np.clip(math.sqrt(_AIM * job.tolerance / choice.error), 1 / 8, 2 / 3)
+        wanted = _AIM * job.tolerance / max(choice.error, job.tolerance)
+        shrink = 1 / 4 if lost else np.clip(math.sqrt(wanted), 1 / 8, 2 / 3)
         if choice.steps / shrink > most:
             break
         choice = on_grid(job, fixed, lengths / job.timeline.counts(choice.longest) * shrink)
