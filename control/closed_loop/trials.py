@@ -10,7 +10,7 @@ import numpy as np
 from ...engine.checks import Array
 from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
-from ...sde.schemes.calibration import choose, leanest
+from ...sde.schemes.calibration import choose
 from ...sde.schemes.job import Job, on_grid, step_warnings
 from ...sde.schemes.method import Method
 from ...sde.schemes.steps import Stepping, StepTable
@@ -30,12 +30,6 @@ def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method:
     job = _job(dataclasses.replace(loop, problem=problem), paths)
     choice = choose(problem.method, job, common_grid or bool(problem.method.path))
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
-
-
-def with_lean_steps(loop: Loop, paths: int) -> Problem:
-    """Return the loop's problem with the cheapest scheme that its grid allows."""
-    problem, (stepping, table, _, warnings) = loop.problem, loop.problem.steps
-    return problem.with_steps(leanest(_job(loop, paths), stepping, table.step), table.step, warnings)
 
 
 def grid_warnings(loop: Loop, paths: int) -> list[str]:

@@ -16,11 +16,8 @@ from ...sde.model import parameter_values
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import step_counts
-from ..closed_loop.loop import Loop
-from ..closed_loop.trials import with_lean_steps
 from ..controller import fields_for
 from ..cost import Cost
-from ..laws import no_feedback
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import Survey, survey
 from ..trim import operating_point
@@ -86,9 +83,6 @@ def mppi(
         for pair in (("candidates", candidates), ("scenarios", scenarios), ("iterations", iterations))
     ]
     found = survey(problem)
-    # Every call pays for the scheme, so one more trial is worth its time.
-    loop = Loop(found.problem.evenly_stepped(), found.regulator or no_feedback(problem), 0, "survey")
-    found = found._replace(problem=with_lean_steps(loop, sizes[0] * sizes[1]))
     controller = planner(found, checks.count("seed", seed, least=0), exploration, ahead, cloud, *sizes)
     controller.warnings = warn(found.problem.steps.warnings)
     controller.converged = not controller.warnings

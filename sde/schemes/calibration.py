@@ -72,7 +72,7 @@ def quickest(job: Job, adaptive: Choice, lean: bool = False) -> Choice:
         return adaptive
     # Outputs may lie so close together that the drift's higher terms do not pay.
     lean = lean and grid.steps == job.least_steps
-    scheme = (leanest(job, stepping, grid.longest) if lean else stepping).integrator.scheme
+    scheme = (_leanest(job, stepping, grid.longest) if lean else stepping).integrator.scheme
     integrator = dataclasses.replace(stepping.integrator, scheme=scheme, grid_first=True)
     return grid._replace(
         stepping=dataclasses.replace(stepping, integrator=integrator, tolerance=_MARGIN * stepping.tolerance)
@@ -189,7 +189,7 @@ def _on_common_grid(job: Job, adaptive: Choice, fixed: Stepping, share: float, m
     return choice
 
 
-def leanest(job: Job, stepping: Stepping, longest: Array) -> Stepping:
+def _leanest(job: Job, stepping: Stepping, longest: Array) -> Stepping:
     """Return a fixed grid's stepping without the drift's higher terms, if the tolerance has no need of them."""
     scheme = stepping.integrator.scheme
     if not (isinstance(scheme, TaylorScheme) and scheme.flow):
