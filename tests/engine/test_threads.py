@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 # A deadlock would hang the test process too, so the work runs in another.
 WORK = """
 import sys
@@ -40,6 +42,7 @@ print(together == [work(k) for k in range(8)])
 """
 
 
+@pytest.mark.slow
 def test_threads_that_build_different_models_finish_with_the_results_of_one_thread():
     finished = subprocess.run([sys.executable, "-P", "-c", WORK], capture_output=True, text=True, timeout=240)
     assert finished.stdout.split() == ["True"], finished.stderr

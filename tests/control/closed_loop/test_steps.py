@@ -46,6 +46,7 @@ def test_designers_foresee_the_pulse(method):
     assert control.evaluate(PULSED, cost, 0, controller, paths=1).cost == pytest.approx(1 / 11, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_fast_actuator_costs_the_designers_nothing(design):
     cost = control.Cost(lambda t, x, u, p: x[0] ** 2 + u @ u, horizon=2)
     ideal = plant(lambda t, x: 0, 0.2)

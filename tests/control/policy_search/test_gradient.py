@@ -52,6 +52,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
     assert slope == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_affine_policy_and_a_pid_come_close_to_the_regulator(problem):
     parts = problem("lqg")
     designs = [control.gradient(*parts, period=0.1, policy=policy) for policy in ("affine", PID)]
@@ -63,6 +64,7 @@ def test_an_affine_policy_and_a_pid_come_close_to_the_regulator(problem):
     assert designs[0].params["gain"].shape == (20, 1, 2) and designs[1].params["d"] > 1
 
 
+@pytest.mark.slow
 def test_cvar_is_minimised_at_its_closed_form():
     """The cost -x(1) + u^2 is normal, with mean u^2 - u and sd u/4."""
     model = sde.Model(lambda t, x, u, p: u, lambda t, x, u, p: u[0] / 4, states=1, inputs=1)
@@ -77,6 +79,7 @@ def test_cvar_is_minimised_at_its_closed_form():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "dp"])
 @pytest.mark.parametrize("from_sensor", [False, True])
 def test_a_5_percent_chance_constraint_holds_on_fresh_paths(integrator, method, from_sensor):

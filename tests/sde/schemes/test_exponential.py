@@ -68,6 +68,7 @@ def test_only_the_terms_that_a_model_has_count_against_the_limit(model):
         sde.plan(shared_noises, 0, 0.1, accuracy="law")
 
 
+@pytest.mark.slow
 def test_the_slope_in_law_is_two_on_a_nonlinear_model_whose_noises_do_not_commute(model):
     """In y = sinh(x) the model is not linear, but the moments of arcsinh(y) are those of the linear x."""
     a = np.array([[-0.5, 1.0], [-1.0, -0.3]])
