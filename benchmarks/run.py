@@ -13,6 +13,7 @@ GROUPS = [
     "estimation",
     "strong",
     "filters",
+    "gaussian",
     "planning",
     "transcendental",
     "scaling",

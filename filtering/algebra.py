@@ -91,6 +91,12 @@ def root(covariance: Array) -> Array:
     return sd * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
 
 
+def lower_factor(covariance: Array) -> Array:
+    """Return Cholesky's factor of a covariance that may be singular."""
+    factor = np.linalg.qr(root(covariance).T, mode="r").T
+    return factor * np.where(np.diag(factor) < 0, -1, 1)
+
+
 def divide(left: Array, covariance: Array) -> Array:
     """Return ``left @ inverse(covariance)``, stacked or not, on the directions that have variance.
 

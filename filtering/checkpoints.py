@@ -9,6 +9,7 @@ from ..engine import archive
 from ..engine.errors import InputError
 from ..engine.floats import HUGE
 from ..engine.storage import PathLike
+from .algebra import lower_factor
 
 FORMAT = 2
 
@@ -32,9 +33,10 @@ def load(path: PathLike, identity: dict[str, Any], template: dict[str, Any]) -> 
 
 
 def _from_format_1(memory: dict[str, Any], template: dict[str, Any]) -> dict[str, Any]:
-    """A cloud of format 1 knew only one fixed step, so it chooses its steps afresh at its next row."""
+    """A Gaussian filter of format 1 kept no factor. A cloud knew only one fixed step, so it chooses afresh."""
     if "doubts" not in memory:
-        return memory
+        belief = np.vstack([memory["mean"], lower_factor(memory["cov"])])
+        return memory | {"belief": belief, "steps": np.array([memory["next_step"], 0.0]), "forced": 0}
     unchosen = {"scheme": 0, "tolerance": 1.0, "scale": np.ones_like(template["scale"]), "first_step": np.inf}
     return (
         memory

@@ -112,6 +112,11 @@ class SensorBank:
         """The sensors whose errors are Gaussian."""
         return [index for index, pair in enumerate(zip(self.dofs, self.densities)) if not any(pair)]
 
+    @property
+    def singular(self) -> bool:
+        """Whether a value's derivative may be infinite somewhere."""
+        return any(formula.singular for formula in self.values)
+
     def require_gaussian(self, method: str) -> None:
         """Refuse sensors that a Kalman update would misread."""
         if others := [name for index, name in enumerate(self.names) if index not in self.gaussian]:

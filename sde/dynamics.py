@@ -56,6 +56,12 @@ class Dynamics:
         """Whether any state has a bound."""
         return any(map(math.isfinite, self.lower + self.upper))
 
+    @lazy
+    def walled(self) -> list[int]:
+        """The states that move, and have a bound."""
+        bounded = np.isfinite([self.lower, self.upper]).any(axis=0)
+        return sorted(set(np.flatnonzero(bounded).tolist()) - set(self.constants()))
+
     @property
     def singular(self) -> bool:
         """Whether derivatives may be infinite somewhere."""

@@ -11,7 +11,7 @@ from ..engine.compiler.formula import Symbolic, ca
 from ..engine.compiler.matrices import AnyMatrix, Matrix
 
 # A series of this many terms, at a step where the norm of J h is at most this, is good to about 1e-12.
-_TERMS, _SERIES_NORM = 8, 1 / 8
+SERIES_TERMS, _SERIES_NORM = 8, 1 / 8
 _MOST_DOUBLINGS = 200
 
 
@@ -34,14 +34,19 @@ class Propagator(NamedTuple):
         )
 
 
+def halvings(jacobian: Symbolic, h: Symbolic) -> Symbolic:
+    """Return how often h must be halved for a series in J h."""
+    norm = ca.mmax(ca.densify(ca.sum2(ca.fabs(jacobian)))) * h
+    wanted = ca.ceil(ca.log(ca.fmax(norm / _SERIES_NORM, 1)) / math.log(2))
+    return ca.if_else(wanted < _MOST_DOUBLINGS, wanted, 0)
+
+
 def propagator(program: Program, jacobian: Symbolic, noise: Symbolic, h: Symbolic, influence: Array) -> Propagator:
     """Sum a short series at h / 2**k, and double k times. Each path has its own k.
 
     `influence` tells which entries of exp(J h) may be other than zero.
     """
-    norm = ca.mmax(ca.densify(ca.sum2(ca.fabs(jacobian)))) * h
-    wanted = ca.ceil(ca.log(ca.fmax(norm / _SERIES_NORM, 1)) / math.log(2))
-    doublings = program.variable(ca.if_else(wanted < _MOST_DOUBLINGS, wanted, 0))
+    doublings = program.variable(halvings(jacobian, h))
     short = program.variable(h * ca.exp(-math.log(2) * doublings))
 
     def narrowed(matrix: AnyMatrix, wanted: Array = influence) -> AnyMatrix:
@@ -51,8 +56,8 @@ def propagator(program: Program, jacobian: Symbolic, noise: Symbolic, h: Symboli
     source = matrices.hold(program, ca.sparsify(noise) @ ca.sparsify(noise).T)
     # Horner's rule, for twice phi_2(z) and for Q / h.
     phi, cov = matrices.variable(program, identity), matrices.variable(program, source)
-    with program.loop(_TERMS) as done:
-        term, spreading = _TERMS - done, z @ cov
+    with program.loop(SERIES_TERMS) as done:
+        term, spreading = SERIES_TERMS - done, z @ cov
         following = (
             identity + z @ narrowed(phi) * (1 / (term + 2)),
             source + (spreading + spreading.T) * (1 / (term + 1)),

@@ -258,7 +258,7 @@ def nonzero(matrix: Symbolic) -> Array:
 def dependence(values: Symbolic, variables: Symbolic) -> Array:
     """Tell, as (value, variable), which variables appear in each value, even where its slope is zero."""
     size = variables.numel()
-    distinct, places = Formula.of([variables, column(*_others(values, variables))], column(values))._distinct
+    distinct, places = Formula.of([variables, column(*other_symbols(values, variables))], column(values))._distinct
     inputs = [1 << place if place < size else 0 for place in range(sum(distinct.sizes))]
     masks = distinct.interpret(inputs, lambda number: 0, lambda name, *operands: operands[0] | operands[-1])
     raw = np.frombuffer(b"".join(mask.to_bytes(size // 8 + 1, "little") for mask in masks), np.uint8)
@@ -267,7 +267,8 @@ def dependence(values: Symbolic, variables: Symbolic) -> Array:
     ]
 
 
-def _others(values: Symbolic, variables: Symbolic) -> list[Symbolic]:
+def other_symbols(values: Symbolic, variables: Symbolic) -> list[Symbolic]:
+    """Return the symbols in some values that are not among the variables."""
     known = {entry.element_hash() for entry in entries(variables)}
     return [symbol for symbol in ca.symvar(column(values)) if symbol.element_hash() not in known]
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,15 +25,16 @@ from .statements import Index
 MOST_UNROLLED = 4
 # A product keeps this many sums in registers, which share each load from its left factor.
 _SUMS = 5
-# A pivot below this share of its variance is round-off.
-_ROUND_OFF = 1e-12
 
 AnyMatrix = Any
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A matrix in a program's memory. Each operation appends loops to the program, and returns a new matrix."""
+    """A matrix in a program's memory. Each operation appends loops to the program, and returns a new matrix.
+
+    Work runs along the rows, a span at a time. So each row is padded to whole spans, with zeros.
+    """
 
     program: Program
     first: Index
@@ -42,14 +44,14 @@ class Matrix:
     @classmethod
     def empty(cls, program: Program, rows: int, columns: int) -> Matrix:
         """Return a matrix of zeros. Entries that are never set stay so."""
-        return cls(program, program.allocate(rows * columns), (rows, columns), (columns, 1))
+        stride = padded(program, columns)
+        return cls(program, program.allocate(rows * stride), (rows, columns), (stride, 1))
 
     @classmethod
     def of(cls, program: Program, value: Symbolic) -> Matrix:
         """Put an expression into memory."""
-        value = ca.sparsify(ca.SX(value))
         matrix = cls.empty(program, *value.shape)
-        program.store([matrix.at(*place) for place in zip(*value.sparsity().get_triplet())], column(*value.nonzeros()))
+        matrix.put(ca.sparsify(ca.SX(value)))
         return matrix
 
     @property
@@ -60,6 +62,53 @@ class Matrix:
     def at(self, row: Index | int, column: Index | int) -> Index:
         """Return an entry's place."""
         return self.first + row * self.strides[0] + column * self.strides[1]
+
+    def rows(self, first: Index | int, count: int = 1) -> Matrix:
+        """Return some rows, in the same memory."""
+        return Matrix(self.program, self.at(first, 0), (count, self.shape[1]), self.strides)
+
+    def columns(self, first: Index | int, count: int = 1) -> Matrix:
+        """Return some columns, in the same memory. To serve wide work, they must own the spans that they lie in."""
+        return self.T.rows(first, count).T
+
+    def reshaped(self, rows: int, columns: int) -> Matrix:
+        """Return the same memory in another shape. Both must have rows of whole spans, without gaps between."""
+        return Matrix(self.program, self.first, (rows, columns), (columns, 1))
+
+    def repeated(self, rows: int, columns: int) -> Matrix:
+        """Return a single row or column as a matrix of this shape, in the same memory."""
+        down, along = (
+            stride if size == wanted else 0 for stride, size, wanted in zip(self.strides, self.shape, (rows, columns))
+        )
+        return Matrix(self.program, self.first, (rows, columns), (down, along))
+
+    @contextmanager
+    def spans(self) -> Iterator[Index]:
+        """Repeat the enclosed statements along a row, and yield the column at which each span starts."""
+        with self.program.count(-(-self.shape[1] // self.program.span)) as number:
+            yield number * self.program.span
+
+    def span(self, start: Index | int) -> Symbolic:
+        """Return a vector that stands for each of the columns in a span."""
+        return self.program.load(*(self.at(row, start) for row in range(self.shape[0])), wide=True)
+
+    def put_span(self, start: Index | int, vector: Symbolic) -> None:
+        """Set the columns in a span."""
+        self.program.store([self.at(row, start) for row in range(self.shape[0])], vector, wide=True)
+
+    def put(self, value: Symbolic) -> None:
+        """Set the entries that an expression has. Those that its pattern leaves out stay as they are."""
+        value = ca.SX(value)
+        places = [self.at(*place) for place in zip(*value.sparsity().get_triplet())]
+        self.program.store(places, column(*value.nonzeros()))
+
+    def copy(self, source: Matrix, where: Symbolic = 1) -> None:
+        """Set all entries, on the paths where the condition holds."""
+        elementwise(functools.partial(ca.if_else, where), source, self, out=self)
+
+    def clear(self) -> None:
+        """Set all entries to zero."""
+        elementwise(lambda entry: 0, self, out=self)
 
     def __add__(self, other: Matrix) -> Matrix:
         return elementwise(operator.add, self, other)
@@ -73,37 +122,82 @@ class Matrix:
 
     def __matmul__(self, other: Matrix | Symbolic) -> Any:
         """Return a matrix for a matrix, and an expression for an expression."""
-        program = self.program
-        if not isinstance(other, Matrix):
-            return ca.SX(self.shape[0], other.shape[1]) if other.is_zero() else read(self @ Matrix.of(program, other))
-        result = Matrix.empty(program, self.shape[0], other.shape[1])
+        if isinstance(other, Matrix):
+            return product(self, other)
+        if other.is_zero():
+            return ca.SX(self.shape[0], other.shape[1])
+        return read(product(self, Matrix.of(self.program, other)))
 
-        def multiply(row: Index, columns: list[Index]) -> None:
-            sums = program.variable(ca.SX.zeros(len(columns)))
-            with program.count(self.shape[1]) as k:
-                loaded = program.load(self.at(row, k), *(other.at(k, j) for j in columns))
-                program.set((sums, sums + loaded[0] * loaded[1:]))
-            program.store([result.at(row, j) for j in columns], sums)
 
-        blocks, rest = divmod(other.shape[1], _SUMS)
-        with program.count(self.shape[0]) as row:
-            if blocks:
-                with program.count(blocks) as block:
-                    multiply(row, [block * _SUMS + j for j in range(_SUMS)])
-            if rest:
-                multiply(row, [Index(blocks * _SUMS + j) for j in range(rest)])
-        return result
+def padded(program: Program, columns: int) -> int:
+    """Round a number of columns up to whole spans."""
+    return -(-columns // program.span) * program.span
+
+
+def product(left: Matrix, right: Matrix, out: Matrix | None = None, inner: Index | None = None) -> Matrix:
+    """Return left @ right, summed over the first `inner` terms. `out` must be neither of them."""
+    program, result = left.program, out or Matrix.empty(left.program, left.shape[0], right.shape[1])
+    if right.strides[1] != 1 and program.span > 1:
+        right = elementwise(lambda entry: entry, right)
+
+    def multiply(row: Index, spans: list[Index]) -> None:
+        sums, starts = program.variable(ca.SX.zeros(len(spans))), [span * program.span for span in spans]
+        with program.count(inner or left.shape[1]) as k:
+            terms = program.load(left.at(row, k)) * program.load(*(right.at(k, j) for j in starts), wide=True)
+            program.set((sums, sums + terms))
+        program.store([result.at(row, j) for j in starts], sums, wide=True)
+
+    blocks, rest = divmod(-(-right.shape[1] // program.span), _SUMS)
+    with program.count(left.shape[0]) as row:
+        if blocks:
+            with program.count(blocks) as block:
+                multiply(row, [block * _SUMS + j for j in range(_SUMS)])
+        if rest:
+            multiply(row, [Index(blocks * _SUMS + j) for j in range(rest)])
+    return result
 
 
 def elementwise(function: Callable[..., Symbolic], *matrices: AnyMatrix, out: Matrix | None = None) -> AnyMatrix:
-    """Apply a function to the matrices' corresponding entries."""
+    """Apply a function to the matrices' corresponding entries. It must keep the zeros that pad a row."""
     if not isinstance(first := matrices[0], Matrix):
         return function(*matrices)
     program, result = first.program, out or Matrix.empty(first.program, *first.shape)
-    with program.count(first.shape[0]) as i, program.count(first.shape[1]) as j:
-        operands = entries(program.load(*(matrix.at(i, j) for matrix in matrices)))
-        program.store([result.at(i, j)], function(*operands))
+    wide = result.strides[1] == 1 and all(matrix.strides[1] <= 1 for matrix in matrices)
+    with program.count(first.shape[0]) as i, first.spans() if wide else program.count(first.shape[1]) as j:
+        operands = [program.load(matrix.at(i, j), wide=wide and matrix.strides[1] == 1) for matrix in matrices]
+        program.store([result.at(i, j)], function(*operands), wide=wide)
     return result
+
+
+def row_sums(function: Callable[..., Symbolic], *matrices: Matrix) -> Matrix:
+    """Apply a function to corresponding entries, and return its sum along each row, as one row.
+
+    If the function gives several values, there is a row for each.
+    """
+    program, (rows, _) = matrices[0].program, matrices[0].shape
+    count = column(function(*entries(ca.SX.sym("v", len(matrices))))).numel()
+    result = Matrix.empty(program, count, rows)
+    with program.count(rows) as i:
+        sums = program.variable(ca.SX.zeros(count))
+        with matrices[0].spans() as j:
+            operands = [program.load(matrix.at(i, j), wide=matrix.strides[1] == 1) for matrix in matrices]
+            program.set((sums, sums + column(function(*operands))))
+        result.columns(i).put(program.sum_spans(sums))
+    return result
+
+
+def read_rows(program: Program, name: str, rows: int, columns: int) -> Matrix:
+    """Return the next records of an array as the rows of a matrix."""
+    matrix = Matrix.empty(program, rows, columns)
+    with program.count(rows) as row:
+        matrix.rows(row).put(program.read(name, columns).T)
+    return matrix
+
+
+def write_rows(name: str, matrix: Matrix) -> None:
+    """Append each row of a matrix to an output, as a record."""
+    with matrix.program.count(matrix.shape[0]) as row:
+        matrix.program.write(name, read(matrix.rows(row)))
 
 
 def hold(program: Program, value: Symbolic) -> AnyMatrix:
@@ -132,7 +226,7 @@ def assign(program: Program, targets: Sequence[AnyMatrix], values: Sequence[AnyM
         program.set(*((target, ca.if_else(where, value, target)) for target, value in zip(targets, values)))
         return
     for target, value in zip(targets, values):
-        elementwise(functools.partial(ca.if_else, where), value, target, out=target)
+        target.copy(value, where)
 
 
 def read(matrix: AnyMatrix, wanted: Array | None = None) -> Symbolic:
@@ -142,40 +236,3 @@ def read(matrix: AnyMatrix, wanted: Array | None = None) -> Symbolic:
     if not isinstance(matrix, Matrix):
         return ca.project(matrix, pattern)
     return ca.SX(pattern, matrix.program.load(*(matrix.at(*place) for place in zip(*pattern.get_triplet()))))
-
-
-def semidefinite_root(matrix: AnyMatrix, sizes: AnyMatrix) -> AnyMatrix:
-    """Return Cholesky's lower factor of a covariance that may be singular.
-
-    A direction gets a zero column if its variance is round-off against the diagonal of `sizes`.
-    """
-
-    def entry(rest: Symbolic, pivot: Symbolic, left: Symbolic) -> Symbolic:
-        """Round-off must not give a row more variance than it has left."""
-        most = ca.sqrt(ca.fmax(left, 0))
-        return ca.if_else(pivot, ca.fmin(ca.fmax(rest / pivot, -most), most), 0)
-
-    def diagonal(left: Symbolic, size: Symbolic) -> Symbolic:
-        return ca.if_else(left > _ROUND_OFF * ca.fabs(size), ca.sqrt(left), 0)
-
-    if not isinstance(matrix, Matrix):
-        factor = ca.SX(*matrix.shape)
-        for i in range(matrix.shape[0]):
-            for j in range(i):
-                rest = matrix[i, j] - ca.dot(factor[i, :], factor[j, :])
-                factor[i, j] = entry(rest, factor[j, j], matrix[i, i] - ca.sumsqr(factor[i, :]))
-            factor[i, i] = diagonal(matrix[i, i] - ca.sumsqr(factor[i, :]), sizes[i, i])
-        return factor
-    program, factor = matrix.program, Matrix.empty(matrix.program, *matrix.shape)
-    with program.count(matrix.shape[0]) as i:
-        left = program.variable(program.load(matrix.at(i, i)))
-        with program.count(i) as j:
-            rest = program.variable(program.load(matrix.at(i, j)))
-            with program.count(j) as k:
-                pair = program.load(factor.at(i, k), factor.at(j, k))
-                program.set((rest, rest - pair[0] * pair[1]))
-            value = program.variable(entry(rest, program.load(factor.at(j, j)), left))
-            program.store([factor.at(i, j)], value)
-            program.set((left, left - value**2))
-        program.store([factor.at(i, i)], diagonal(left, program.load(sizes.at(i, i))))
-    return factor

@@ -14,8 +14,9 @@ from typing import Any
 
 from ..caching import built_once
 from ..checks import Array
-from .formula import Formula, Symbolic, ca, column, entries, symbols
+from .formula import Formula, Symbolic, ca, column, entries, split, symbols
 from .llvm.codegen import generate
+from .llvm.ir import LANES
 from .llvm.kernel import Kernel
 from .statements import (
     Aside,
@@ -31,6 +32,7 @@ from .statements import (
     Read,
     Statement,
     Store,
+    SumSpans,
     When,
     Write,
 )
@@ -48,9 +50,18 @@ class Program:
         Carry a directional derivative beside each variable (forward-mode differentiation).
     firm_zero : bool
         Make zero times infinity zero, so that derivatives survive a branch that is not taken.
+    solo : bool
+        The program will run one path, without tangents or normals. So it may work on a `span` of memory at once.
+
+    Attributes
+    ----------
+    span : int
+        How many neighbouring places a wide `load` or `store` covers. Arithmetic treats each of them on its own.
     """
 
-    def __init__(self, tangents: bool = False, firm_zero: bool = False) -> None:
+    def __init__(self, tangents: bool = False, firm_zero: bool = False, solo: bool = False) -> None:
+        assert not (solo and tangents)
+        self.span = LANES if solo else 1
         self._tangents: dict[int, Symbolic] | None = {} if tangents else None
         self._firm_zero = firm_zero
         self._slots: dict[int, int] = {}
@@ -60,6 +71,11 @@ class Program:
         self._cached: list[int] = []
         self._memory = 0
         self._counters = itertools.count()
+
+    @property
+    def differentiates(self) -> bool:
+        """Whether variables and memory carry derivatives."""
+        return self._tangents is not None
 
     def variable(self, value: Any, constant: bool = False) -> Symbolic:
         """Return a new variable that starts at `value`. A `constant` one has no derivative."""
@@ -142,20 +158,32 @@ class Program:
             yield
 
     def allocate(self, size: int) -> Index:
-        """Return the first of `size` new places in memory. They start as a `cache` does."""
+        """Return the first of `size` new places in memory, a whole number of spans. They start as a `cache` does."""
+        assert size % self.span == 0
         self._memory += size
         return Index(self._memory - size)
 
-    def load(self, *places: Index) -> Symbolic:
-        """Return what is at these places in memory."""
-        loaded = self._declare(len(places))
-        self._block.append(Load(self._places(loaded), places))
-        return loaded
+    def load(self, *places: Index, wide: bool = False) -> Symbolic:
+        """Return what is at these places in memory or, if `wide`, the spans that start there."""
+        loaded = self._declare(len(places) * (1 + self.differentiates))
+        self._block.append(Load(self._places(loaded), self._with_tangents(places), wide))
+        if self._tangents is None:
+            return loaded
+        values, slopes = split(loaded, len(places), len(places))
+        self._tangents.update(zip(_keys(values), entries(slopes)))
+        return values
 
-    def store(self, places: Sequence[Index], values: Any) -> None:
-        """Put values at places in memory."""
-        assert not self._tangents, "memory carries no derivatives"
-        self._block.append(Store(tuple(places), self._expression(column(values))))
+    def store(self, places: Sequence[Index], values: Any, wide: bool = False) -> None:
+        """Put values at places in memory or, if `wide`, into the spans that start there."""
+        values = column(values, self.tangent(values)) if self.differentiates else column(values)
+        self._block.append(Store(self._with_tangents(places), self._expression(values), wide))
+
+    def sum_spans(self, values: Symbolic) -> Symbolic:
+        """Return, for values that come from wide loads, the sum over the span."""
+        sums = self.variable(values)
+        if self.span > 1:
+            self._block.append(SumSpans(self._places(sums)))
+        return sums
 
     @contextmanager
     def count(self, count: Index | int) -> Iterator[Index]:
@@ -186,8 +214,9 @@ class Program:
 
     def compile(self) -> Kernel:
         """Return the program as a kernel."""
-        listing = Listing(self._block, self._ports, len(self._slots), self._cached, self._memory, self._firm_zero)
-        return Kernel(generate(listing), self._ports, self._memory)
+        solo = self.span > 1
+        listing = Listing(self._block, self._ports, len(self._slots), self._cached, self._memory, self._firm_zero, solo)
+        return Kernel(generate(listing), self._ports, self._memory // self.span * (1 + self.differentiates))
 
     @contextmanager
     def _nested(self, statement: Callable[[list[Statement]], Statement]) -> Iterator[None]:
@@ -195,6 +224,12 @@ class Program:
         yield
         outer.append(statement(self._block))
         self._block = outer
+
+    def _with_tangents(self, places: Sequence[Index]) -> tuple[Index, ...]:
+        """A derivative lies just after its value."""
+        if not self.differentiates:
+            return tuple(places)
+        return (*(place * 2 for place in places), *(place * 2 + 1 for place in places))
 
     def _declare(self, size: int) -> Symbolic:
         (vector,) = symbols(size)

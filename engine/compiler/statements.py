@@ -84,6 +84,9 @@ class Index:
     def __mul__(self, factor: int) -> Index:
         return Index(self.offset * factor, tuple((counter, stride * factor) for counter, stride in self.strides))
 
+    def __rsub__(self, other: int) -> Index:
+        return self * -1 + other
+
     __radd__ = __add__
 
 
@@ -96,20 +99,28 @@ class For(NamedTuple):
 
 
 class Load(NamedTuple):
-    """Fill variables from these places of the path's memory."""
+    """Fill variables from these places of the path's memory. If `wide`, each takes the span that starts there."""
 
     slots: tuple[int, ...]
     places: tuple[Index, ...]
+    wide: bool
 
 
 class Store(NamedTuple):
-    """Set these places of the path's memory."""
+    """Set these places of the path's memory or, if `wide`, the spans that start there."""
 
     places: tuple[Index, ...]
     values: Expression
+    wide: bool
 
 
-Statement = Assign | Normals | Read | Write | Loop | When | Aside | For | Load | Store
+class SumSpans(NamedTuple):
+    """Replace variables that hold spans by their sums."""
+
+    slots: tuple[int, ...]
+
+
+Statement = Assign | Normals | Read | Write | Loop | When | Aside | For | Load | Store | SumSpans
 
 
 class Listing(NamedTuple):
@@ -121,3 +132,4 @@ class Listing(NamedTuple):
     cached: list[int]
     memory: int
     firm_zero: bool
+    solo: bool

@@ -1,21 +1,48 @@
-"""The Rauch-Tung-Striebel smoother."""
+"""The Rauch-Tung-Striebel smoother in square-root form."""
 
 import numpy as np
 
+from ...engine.caching import built_once
 from ...engine.checks import Array
-from ..algebra import divide
-from ..rows import Track
+from ...engine.compiler import Kernel, Program
+from ...engine.compiler.factors import solve_triangular, triangulate
+from ...engine.compiler.matrices import Matrix, product, read, read_rows
+from .belief import Belief, side_by_side
 
 
-def rauch_tung_striebel(track: Track, predicted_mean: Array, predicted_cov: Array, transitions: Array) -> None:
-    """Smooth a track in place. Each row's prediction and transition matrix lead up to it from the row before."""
-    gains = divide(track.cov[:-1] @ transitions[1:].mT, predicted_cov[1:])
-    # Joseph's form adds covariances where the usual one subtracts them, which a wide prior would not survive.
-    kept = np.eye(track.mean.shape[1]) - gains @ transitions[1:]
-    own, noises = (
-        kept @ track.cov[:-1] @ kept.mT,
-        predicted_cov[1:] - transitions[1:] @ track.cov[:-1] @ transitions[1:].mT,
-    )
-    for row in range(len(gains) - 1, -1, -1):
-        track.mean[row] += gains[row] @ (track.mean[row + 1] - predicted_mean[row + 1])
-        track.cov[row] = own[row] + gains[row] @ (track.cov[row + 1] + noises[row]) @ gains[row].T
+@built_once
+def _kernel(states: int) -> Kernel:
+    """Given the state x, the origin is ``origin + cross @ inverse(factor) @ (x - mean)``, with the error `rest`."""
+    program = Program(solo=True)
+    smoothed = Belief.empty(program, states, False)
+    smoothed.read("last")
+    with program.loop(program.shared("rows", 1)):
+        mean, origin = (program.read(name, states) for name in ("mean", "origin"))
+        factor, cross, rest = (read_rows(program, name, states, states) for name in ("factor", "cross", "rest"))
+        both, carried, own = side_by_side(program, states, states, states)
+        product(cross, solve_triangular(factor, smoothed.factor), out=carried)
+        own.copy(rest)
+        shift = cross @ solve_triangular(factor, Matrix.of(program, smoothed.own_mean() - mean))
+        smoothed.mean.put((origin + read(shift)).T)
+        triangulate(both, out=smoothed.factor)
+        smoothed.write("smoothed")
+    return program.compile()
+
+
+def rauch_tung_striebel(linked: Array) -> Array:
+    """Smooth the records of beliefs that are linked to the row before, and return those of the states alone."""
+    states, rows, back = linked.shape[2] // 2, len(linked) - 1, linked[:0:-1]
+    last = linked[-1, : 1 + states, :states]
+    if not rows:
+        return last[None]
+    arrays = {
+        "mean": back[:, 0, :states],
+        "origin": back[:, 0, states:],
+        "factor": back[:, 1 : 1 + states, :states],
+        "cross": back[:, 1 + states :, :states],
+        "rest": back[:, 1 + states :, states:],
+        "last": last,
+    }
+    arrays = {name: values.reshape(-1, states, 1) for name, values in arrays.items()} | {"rows": [rows]}
+    smoothed = _kernel(states)(1, arrays, records={"smoothed": rows * (1 + states)}, rounds=rows * states)["smoothed"]
+    return np.concatenate([smoothed.reshape(rows, 1 + states, states)[::-1], last[None]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,35 @@ from ...engine import checks
 from ...engine.caching import built_once
 from ...engine.checks import Array, Vector
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import ca, split
+from ...engine.compiler.formula import Formula, column, split
 from ...engine.errors import InputError, NumericalError
+from ...engine.floats import HUGE
 from ...sde import Model
+from ...sde.dynamics import Dynamics
 from ...sde.model import model_arguments
 from ...sde.schemes.scheme import Point
-from ..algebra import packed_places
-from .moments import Moments
-from .prediction import StepControl, longest_steps, predict
-from .recursion import GAUSSIAN_TOLERANCE, MOST_ATTEMPTS
+from ..algebra import lower_factor
+from .belief import Belief
+from .bounds import Walls
+from .prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor, gap_table
+from .recursion import GAUSSIAN_TOLERANCE
+
+_NARROW = 2.0**-20
 
 
 @built_once
-def _kernel(moments: Moments) -> Kernel:
-    program, (_, states, inputs, parameters) = Program(firm_zero=moments.dynamics.singular), moments.dynamics.sizes
-    record = program.shared("arguments", 3 + states + states**2 + inputs + parameters)
-    t, x, u, p, cov, dt, most = split(record, 1, states, inputs, parameters, states**2, 1, 1)
-    belief = program.variable(moments.join(x, ca.reshape(cov, states, states), ca.SX.eye(states)))
-    control = StepControl(dt, 0, most, GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS)
-    predict(program, moments, Point(t, x, u, 0, p), belief, program.variable(dt), control)
-    program.write("belief", belief)
+def _kernel(moments: Moments, linked: bool) -> Kernel:
+    dynamics = moments.dynamics
+    program, (_, states, inputs, parameters) = Program(firm_zero=dynamics.singular, solo=True), dynamics.sizes
+    u, p = split(program.shared("arguments", inputs + parameters), inputs, parameters)
+    belief, gap = Belief.empty(program, states, linked), Gap.read(program)
+    belief.read("belief")
+    belief.mark_origin()
+    predictor = Predictor(program, moments, column(HUGE, 0), GAUSSIAN_TOLERANCE / 100)
+    walls = Walls(program, dynamics, singular=False) if dynamics.bounded else None
+    account = predictor.predict(belief, Point(gap.start, None, u, 0 * u, p), gap, MOST_ATTEMPTS, walls)
+    program.write("unfinished", account.unfinished)
+    belief.write("result")
     return program.compile()
 
 
@@ -46,8 +56,9 @@ class Transition:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._moments = Moments(model.dynamics, unscented=False, order=None, linked=True)
-        self._kernel = _kernel(self._moments)
+        # With no noise to cover it, an error in the transition matrix shows in full.
+        silent = Formula(model.dynamics.sizes, (), (), (len(model.states), 0))
+        self._without_noise = dataclasses.replace(model.dynamics, diffusion=silent)
 
     def __call__(self, x: ArrayLike, dt: float, u: Vector | None = None, t: float = 0.0) -> Array:
         """Return the state after `dt` without noise, in the shape of x.
@@ -65,7 +76,8 @@ class Transition:
         -------
         ndarray
         """
-        return self._predict(x, dt, u, t, None)[0].reshape(np.shape(x))
+        known = np.zeros((len(self.model.states),) * 2)
+        return self._predict(self._without_noise, x, dt, u, t, known, linked=False)[0].reshape(np.shape(x))
 
     def jacobian(self, x: ArrayLike, dt: float, u: Vector | None = None, t: float = 0.0) -> Array:
         """Return the transition matrix F.
@@ -79,7 +91,10 @@ class Transition:
         -------
         ndarray, shape (state, state)
         """
-        return self._predict(x, dt, u, t, None)[2]
+        states = len(self.model.states)
+        # The belief is too narrow to feel a bound. Its covariance with the origin is F times its own.
+        factor = self._predict(self._without_noise, x, dt, u, t, _NARROW * np.eye(states), linked=True)[1:] / _NARROW
+        return factor[:states] @ factor[states:].T
 
     def noise(
         self, x: ArrayLike, dt: float, u: Vector | None = None, t: float = 0.0, cov: ArrayLike | None = None
@@ -97,20 +112,32 @@ class Transition:
         -------
         ndarray, shape (state, state)
         """
-        _, predicted, transition = self._predict(x, dt, u, t, cov)
-        return predicted if cov is None else predicted - transition @ np.asarray(cov) @ transition.T
-
-    def _predict(self, x: ArrayLike, dt: float, u: Any, t: float, cov: Any) -> tuple[Array, Array, Array]:
         states = len(self.model.states)
         cov = np.zeros((states, states)) if cov is None else checks.array("cov", cov)
-        if cov.shape != (states, states) or checks.number("dt", dt) < 0:
-            raise InputError(f"dt must not be negative and cov must be {states} by {states}, not {dt} and {cov.shape}.")
-        point = model_arguments(self.model, t, np.ravel(x), u)
-        arguments = np.hstack([*point, cov.ravel(), dt, longest_steps(self.model, np.array([t]), np.array([t + dt]))])
-        belief = self._kernel(1, {"arguments": arguments})["belief"][:, 0]
-        if not np.isfinite(belief).all():
+        if cov.shape != (states, states):
+            raise InputError(f"cov must be {states} by {states}, not {cov.shape}.")
+        factor = self._predict(self.model.dynamics, x, dt, u, t, lower_factor(cov), linked=False)[1:]
+        transition = self.jacobian(x, dt, u, t) if cov.any() else cov
+        return factor @ factor.T - transition @ cov @ transition.T
+
+    def _predict(
+        self, dynamics: Dynamics, x: ArrayLike, dt: float, u: Any, t: float, factor: Array, linked: bool
+    ) -> Array:
+        """Return the records of the belief after dt."""
+        if checks.number("dt", dt) < 0:
+            raise InputError(f"dt must not be negative, but is {dt}.")
+        t, mean, inputs, p = model_arguments(self.model, t, np.ravel(x), u)
+        arrays = {
+            "arguments": np.append(inputs, p),
+            "gaps": gap_table(self.model, np.array([t]), np.array([t + dt]), None),
+            "belief": np.vstack([mean, factor])[..., None],
+        }
+        moments, records = Moments(dynamics, "none", "explicit"), {"result": 1 + len(mean) * (1 + linked)}
+        outputs = _kernel(moments, linked)(1, arrays, records=records)
+        if outputs["unfinished"] == STALLED:
+            outputs = _kernel(moments.when_stiff, linked)(1, arrays, records=records)
+        if outputs["unfinished"] or not np.isfinite(outputs["result"]).all():
             raise NumericalError(
                 f"The model blows up within {dt:g} of time {t:g}, from the state {x}. Use a shorter dt."
             )
-        transition = belief[self._moments.size :].reshape(states, states)
-        return belief[:states], belief[states + packed_places(states)], transition
+        return outputs["result"][..., 0]

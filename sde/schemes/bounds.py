@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 
 from ...engine.caching import built_once
-from ...engine.compiler import Builder, matrices
+from ...engine.compiler import Builder
+from ...engine.compiler.factors import semidefinite_root
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
 from ...engine.floats import TINY
 from ..dynamics import Dynamics
@@ -127,7 +128,7 @@ def conserving(
 
 def _solve_positive(matrix: Symbolic, right: Symbolic) -> Symbolic:
     """Solve by Cholesky's factor, and leave out the directions in which nothing can move."""
-    factor, result = matrices.semidefinite_root(matrix, matrix), column(right)
+    factor, result = semidefinite_root(matrix, matrix), column(right)
     for triangle, rows in ((factor, range(right.numel())), (factor.T, reversed(range(right.numel())))):
         solved = ca.SX.zeros(right.numel())
         for i in rows:

@@ -16,6 +16,7 @@ import numpy as np
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program, matrices
+from ...engine.compiler.factors import semidefinite_root
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, curvature, dependence, entries, symbols
 from ...engine.compiler.matrices import AnyMatrix, Matrix
 from ...engine.floats import HUGE, TINY
@@ -89,7 +90,7 @@ class ExponentialScheme(Scheme):
             two_thirds = Propagator(*matrices.keep(program, *third.then(h / 3, third)))
             whole = Propagator(*matrices.keep(program, *third.then(h / 3, two_thirds)))
             loadings = whole.first @ matrices.hold(program, noise)
-            rest = matrices.semidefinite_root(whole.cov - loadings @ loadings.T * (1 / h), whole.cov)
+            rest = semidefinite_root(whole.cov - loadings @ loadings.T * (1 / h), whole.cov)
             return matrices.keep(program, *third, *two_thirds, *whole, loadings, rest)
 
         parts = _remembered(program, compute, h, jacobian, noise) if self._derivatives.fixed else compute(h)

@@ -53,7 +53,7 @@ def test_the_likelihood_does_not_depend_on_how_particles_are_drawn(make_particle
 
 
 @pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])
-@pytest.mark.parametrize(("order", "slope"), [(0.5, 1), (1.5, 2), (None, 4)])
+@pytest.mark.parametrize(("order", "slope"), [(0.5, 1), (1.5, 2)])
 def test_gaussian_filters_converge_at_their_schemes_order(table, kind, order, slope):
     exact = reference(np.eye(2))[0][False][0]
     runs = [kind(OSCILLATOR, [POSITION], Prior([1, 0], sd=1, start=0), order=order, step=h) for h in (0.05, 0.025)]

@@ -1,5 +1,7 @@
 """Translate a program's statements to LLVM, one vector lane per path.
 
+A solo program has one path. Its values fill all lanes alike, except for spans, which hold neighbours in memory.
+
 The result is ``entry(table, memory, first, last)``, which runs the paths from `first` to `last`. The table
 holds the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides count doubles.
 """
@@ -24,6 +26,7 @@ from ..statements import (
     Read,
     Statement,
     Store,
+    SumSpans,
     When,
     Write,
 )
@@ -73,7 +76,7 @@ class _Stream(NamedTuple):
 
 class _Generator:
     def __init__(self, listing: Listing) -> None:
-        statements, ports, variables, cached, _, firm_zero = listing
+        statements, ports, variables, cached, _, firm_zero, self.solo = listing
         function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
         self.apply = elementary.apply_with_firm_zero if firm_zero else elementary.apply
@@ -117,40 +120,50 @@ class _Generator:
                 case Normals(slots):
                     self._draw(slots)
                 case Read(name, slots):
-                    shared = self.ports[name].kind == "shared"
+                    shared = self.solo or self.ports[name].kind == "shared"
                     for slot, place in zip(slots, list(self._next_record(name))):
                         self.variables[slot].store(place.load().broadcast() if shared else place.load(self.mask))
                 case Write(name, values):
                     for value, place in zip(self._evaluate(values), list(self._next_record(name))):
                         if self.ports[name].kind == "total":
                             place.store(place.load() + self.mask.choose(value, 0))
+                        elif self.solo:
+                            place.store(value.lane(0))
                         else:
                             place.store(value, self.mask)
                 case Loop():
                     self._loop(statement)
                 case When(condition, body):
-                    with self.function.when((self._evaluate(condition)[0].differs(0) & self.mask).any()):
+                    with self.function.when(self._holds(condition, self.solo)):
                         self._block(body)
                 case Aside(body):
                     self._aside(body)
                 case For():
                     self._count(statement)
-                case Load(slots, places):
+                case Load(slots, places, wide):
                     for slot, place in zip(slots, places):
-                        self.variables[slot].store(self._in_memory(place).load())
-                case Store(places, values):
+                        value = self._in_memory(place, wide).load()
+                        self.variables[slot].store(value if value.width else value.broadcast())
+                case Store(places, values, wide):
                     for place, value in zip(places, self._evaluate(values)):
-                        self._in_memory(place).store(value)
+                        target = self._in_memory(place, wide)
+                        target.store(value if target.width else value.lane(0))
+                case SumSpans(slots):
+                    for slot in slots:
+                        self.variables[slot].store(self.variables[slot].load().sum())
 
     def _evaluate(self, expression: Expression) -> list[Value]:
         inputs = [self.variables[slot].load() for slot in expression.slots]
         formula = _with_selects(expression.formula)
         return formula.interpret(inputs, lambda number: self.function.constant("double", LANES, number), self.apply)
 
+    def _holds(self, condition: Expression, shared: bool) -> Value:
+        holds = self._evaluate(condition)[0].differs(0)
+        return holds.lane(0) if shared else (holds & self.mask).any()
+
     def _loop(self, loop: Loop) -> None:
         with self.function.forever() as after:
-            holds = self._evaluate(loop.condition)[0].differs(0)
-            self.function.leave_unless(holds.lane(0) if loop.shared else (holds & self.mask).any(), after)
+            self.function.leave_unless(self._holds(loop.condition, loop.shared or self.solo), after)
             stop = self.table.at(HEADER.index("stop"), "i64").load(volatile=True)
             self.function.leave_unless(stop.equals(0), self.finish)
             self._block(loop.body)
@@ -179,15 +192,18 @@ class _Generator:
             total += self.counters[counter] * stride
         return total + index.offset
 
-    def _in_memory(self, place: Index) -> Slot:
-        return self.memory.at(self._index(place * LANES) if place.strides else place.offset * LANES, width=LANES)
+    def _in_memory(self, place: Index, wide: bool) -> Slot:
+        place = place if self.solo else place * LANES
+        width = 0 if self.solo and not wide else LANES
+        return self.memory.at(self._index(place) if place.strides else place.offset, width=width)
 
     def _next_record(self, name: str) -> Iterator[Slot]:
         port, array, cursor = self.ports[name], self.arrays[name], self.cursors[name].load()
         self.cursors[name].store((cursor + 1 < array["records"]).choose(cursor + 1, 0))
         path = self.path / BLOCK if port.kind == "total" else self.path
         start = cursor * array["record_stride"] + path * array["path_stride"]
-        address, width = array["address"].cast("inttoptr", "ptr"), 0 if port.kind == "shared" else LANES
+        address = array["address"].cast("inttoptr", "ptr")
+        width = 0 if port.kind == "shared" or (self.solo and port.kind != "total") else LANES
         for item in range(port.size):
             yield address.at(start + array["item_stride"] * item, width=width)
 

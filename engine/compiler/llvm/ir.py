@@ -64,7 +64,7 @@ class Function:
         return Slot(Value(self, "ptr", 0, name), kind, width)
 
     def label(self, name: str) -> None:
-        """TracedPrior a basic block."""
+        """Start a basic block."""
         self._emitted.clear()
         self.do(f"{name}:")
 
@@ -174,6 +174,15 @@ class Value:
     def any(self) -> Value:
         """Tell whether some lane is true."""
         return self.function.call(f"llvm.vector.reduce.or.v{self.width}i1", "i1", 0, self)
+
+    def sum(self) -> Value:
+        """Return the sum of the lanes, in every lane."""
+        total, distance = self, self.width
+        while distance := distance // 2:
+            partners = ", ".join(f"i32 {lane ^ distance}" for lane in range(self.width))
+            shuffle = f"shufflevector {total}, {self.type} poison, <{self.width} x i32> <{partners}>"
+            total += self.function.value(self.kind, self.width, shuffle)
+        return total
 
     def lane(self, index: int) -> Value:
         """Return one lane as a scalar."""

@@ -60,7 +60,7 @@ class Kernel:
 
     source: str
     ports: dict[str, Port]
-    memory: int  # the doubles that a path needs
+    memory: int  # the vectors that it needs
 
     def __call__(
         self,

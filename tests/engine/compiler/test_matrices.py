@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from itokit.engine.compiler import Program, matrices, standard_normals
+from itokit.engine.compiler.factors import semidefinite_root
 from itokit.engine.compiler.formula import ca
 
 PATHS = 11
@@ -30,7 +31,7 @@ def test_products_and_sums(size):
 def test_the_root_of_a_covariance_keeps_its_rank_in_any_units(size, rank):
     factor = np.random.default_rng(0).normal(size=(PATHS, size, rank)) * np.logspace(-6, 6, size)[:, None]
     cov = factor @ factor.mT
-    root = compiled(lambda program, a: matrices.semidefinite_root(a, a), cov)
+    root = compiled(lambda program, a: semidefinite_root(a, a), cov)
     sd = np.sqrt(np.einsum("pii->pi", cov))[..., None]
     assert abs((root @ root.mT - cov) / sd / sd.mT).max() < 1e-9
     assert not np.triu(root, 1).any() and abs(root[..., rank:] / sd).max(initial=0) < 1e-5

@@ -1,0 +1,97 @@
+"""The continuous-discrete Kalman filter as one compiled program over many rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...engine.caching import built_once
+from ...engine.checks import Array
+from ...engine.compiler import Kernel, Program
+from ...engine.compiler.factors import semidefinite_root
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, split
+from ...engine.compiler.matrices import Matrix
+from ...sde.schemes.scheme import Point
+from ..sensors import SensorBank
+from .belief import Belief
+from .bounds import Walls
+from .correction import Corrector, Evidence
+from .prediction import Gap, Moments, Predictor
+
+
+@dataclass(frozen=True)
+class Variant:
+    """What a kernel is for."""
+
+    solo: bool = False  # one filter, as quickly as can be. Otherwise each path is a filter
+    linked: bool = False  # for a smoother, each belief holds the row before too
+    # With the prior's mean and covariance, it starts there, and each path differentiates along a parameter direction.
+    prior: tuple[Formula, Formula] | None = None
+
+
+class Figures(NamedTuple):
+    """What a kernel writes about each row, beside the belief. The first axis is the row's, the last the path's."""
+
+    unfinished: Array
+    log_likelihoods: Array
+    longest: Array
+    forced: Array
+    sharpening: Array  # the largest ratio of a reading's variance to that of its error
+    steps: Array  # the explicit and the exponential step to try next
+    innovations: Array
+    used: Array
+
+    @classmethod
+    def of(cls, records: Array) -> Figures:
+        """Name the parts of the records."""
+        sensors = (records.shape[1] - 7) // 2
+        return cls(*(records[:, index] for index in range(5)), records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:])
+
+
+@built_once
+def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Kernel:
+    """Compile a filter. A belief's records are its mean, and then the rows of its factor."""
+    dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
+    _, states, inputs, parameters = dynamics.sizes
+    program = Program(tangents=bool(variant.prior), firm_zero=singular, solo=variant.solo)
+    rows, tolerance, attempts, gates = split(program.shared("settings", 3 + sensors), 1, 1, 1, sensors)
+    p, belief = program.variable(program.shared("p", parameters)), Belief.empty(program, states, variant.linked)
+    if variant.prior:
+        program.set((program.tangent(p), program.read("directions", parameters)))
+        mean, cov = (formula.symbolic(p) for formula in variant.prior)
+        belief.mean.put(column(mean).T)
+        belief.factor.copy(semidefinite_root(held := Matrix.of(program, ca.tril(ca.sparsify(cov))), held))
+    else:
+        belief.read("belief")
+    predictor = Predictor(program, moments, program.read("steps", 2), tolerance)
+    corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
+    walls = Walls(program, dynamics, singular) if dynamics.bounded else None
+    with program.loop(rows):
+        gap, record = Gap.read(program), program.read("signals", 3 * inputs + 2 * sensors)
+        held, slope, u, y, present = split(record, inputs, inputs, inputs, sensors, sensors)
+        belief.mark_origin()
+        point = Point(gap.start, None, held, dynamics.ramp(slope), p)
+        account = predictor.predict(belief, point, gap, attempts, walls)
+        unfinished = program.variable(account.unfinished, constant=True)
+        # This makes the later rows quick, and keeps them from passing for results.
+        belief.mean.columns(0).put(ca.if_else(unfinished, float("nan"), program.load(belief.mean.first)))
+
+        expected = corrector.expect(point._replace(t=gap.end, u=u))
+        residuals = program.variable(bank.wrapped(y - expected.values))
+        innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
+        used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
+        evidence = corrector.update(residuals, used, belief)
+        if variant.prior:
+            program.write("figures", unfinished, evidence.log_likelihood, *_scores(program, evidence))
+        else:
+            sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
+            figures = evidence.log_likelihood, account.longest, account.forced, sharpening, predictor.steps
+            program.write("figures", unfinished, *figures, innovations, used)
+            belief.write("beliefs")
+    return program.compile()
+
+
+def _scores(program: Program, evidence: Evidence) -> list[Symbolic]:
+    """Return the log-likelihood's slope, and the values whose products add up to Fisher's information."""
+    residuals, sds = (program.tangent(each) / evidence.sds for each in (evidence.whitened * evidence.sds, evidence.sds))
+    return [program.tangent(evidence.log_likelihood), residuals, 2**0.5 * sds]

@@ -1,0 +1,74 @@
+"""What every rule for a step of a belief offers, and step doubling for the rules that have no error of their own."""
+
+from __future__ import annotations
+
+import abc
+from typing import ClassVar, NamedTuple
+
+from ...engine.compiler import Program
+from ...engine.compiler.formula import Symbolic, ca
+from ...engine.compiler.matrices import Matrix, elementwise, row_sums
+from ...engine.floats import SMALL
+from ...sde.dynamics import Dynamics
+from ...sde.schemes.scheme import Point
+from .columns import Moving, Points
+
+
+class StepError(NamedTuple):
+    """A step's errors, as rows with an entry for each state."""
+
+    squares: Matrix  # of the centre and the columns
+    variances: Matrix
+
+
+class Rule(abc.ABC):
+    """Appends to a program the statements of one step."""
+
+    # The error shrinks with this power of the step.
+    power: ClassVar[int]
+    # For a state that is known better than it moves, this share of its movement stands in for its sd.
+    movement_share: ClassVar[float]
+    # The errors of a gap's steps add up, so each gets its share of the tolerance. It is no less than this.
+    least_share: ClassVar[float]
+
+    def __init__(self, program: Program, dynamics: Dynamics, points: Points) -> None:
+        self.program, self.dynamics, self.points = program, dynamics, points
+
+    @abc.abstractmethod
+    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic, fixed: Symbolic) -> StepError:
+        """Put the belief after a step into `end`, and return the error. That of a `fixed` step means nothing."""
+
+
+class DoubledRule(Rule):
+    """A rule whose error is the difference between a whole step and two halves."""
+
+    power, movement_share, least_share = 3, 0.1, 1.0
+    # The share of that difference by which the mean of the halves is still wrong, if that is known.
+    extrapolation: ClassVar[float] = 0.0
+
+    @abc.abstractmethod
+    def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:
+        """Take the belief through one step."""
+
+    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic, fixed: Symbolic) -> StepError:
+        program, states = self.program, self.dynamics.states
+        whole_mean = program.variable(ca.SX.zeros(states))
+        whole_cov, cov = (Matrix.empty(program, states, states) for _ in range(2))
+        with program.loop(ca.if_else(fixed, 1, 3)) as stage:
+            with program.when(stage < 2):
+                end.copy(start)
+            length = program.variable(ca.if_else(stage, h / 2, h), constant=True)
+            self.advance(end, point.after(length * (stage == 2), point.x), length)
+            cov.clear()
+            for part in end.parts():
+                cov.copy(cov + part @ part.T)
+            with program.when(stage == 0):
+                program.set((whole_mean, end.belief.own_mean()))
+                whole_cov.copy(cov)
+        mean = end.belief.own_mean()
+        end.belief.mean.put((mean + self.extrapolation * (mean - whole_mean)).T)
+        sd = elementwise(lambda variance: ca.sqrt(variance) + SMALL, end.variances())
+        missed = row_sums(lambda a, b, unit: ca.fabs(a - b) / unit, cov, whole_cov, sd.repeated(states, states))
+        return StepError(
+            Matrix.of(program, ((mean - whole_mean) ** 2).T), elementwise(lambda a, b: a * b, missed, sd)
+        )
