@@ -72,7 +72,7 @@ def _chi_square_tail(statistic: float, freedom: int) -> float:
 def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
     """Yield a warning for each sensor whose innovations, taken together, contradict the model."""
     for index in bank.gaussian:
-        verdict, name = judge(np.where(track.rejected, np.nan, track.innovations)[:, index]), bank.names[index]
+        verdict, name = judge(track.innovations[~track.rejected[:, index], index]), bank.names[index]
         if verdict.readings < _LEAST_READINGS:
             continue
         tail = _chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from .formula import Symbolic, ca
-from .matrices import AnyMatrix, Matrix
+from .matrices import AnyMatrix, Matrix, row_sums
 from .statements import Index
 
 # A variance below this share of its size is round-off, if it was found by subtracting variances.
@@ -30,46 +30,81 @@ def reciprocal(pivot: Symbolic) -> Symbolic:
     return ca.if_else(pivot, 1 / ca.if_else(pivot, pivot, 1), 0)
 
 
+class _Rows:
+    """Dot products and updates of a matrix's rows, by one of them: the pivot."""
+
+    def __init__(self, rows: Matrix, pivot: Index) -> None:
+        self._rows, self._pivot, span = rows, pivot, rows.program.span
+        starts = range(0, rows.shape[1], span)
+        self._starts = starts if len(starts) <= _MOST_SPANS else None
+        self._held = self._starts and rows.program.load(*(rows.at(pivot, start) for start in starts), wide=True)
+
+    @contextmanager
+    def _along(self, row: Index) -> Iterator[tuple[list[Index], Symbolic]]:
+        """Yield a row's places and the pivot's values: all at once if rows are short, else a span at a time."""
+        if self._starts:
+            yield [self._rows.at(row, start) for start in self._starts], self._held
+            return
+        with self._rows.spans() as start:
+            yield [self._rows.at(row, start)], self._rows.rows(self._pivot).span(start)
+
+    def dot(self, row: Index) -> Symbolic:
+        program = self._rows.program
+        total = program.variable(0)
+        with self._along(row) as (places, pivot):
+            product = _pairwise_dot(program.load(*places, wide=True), pivot)
+            program.set((total, product if self._starts else total + product))
+        return program.sum_spans(total)
+
+    def subtract(self, row: Index, multiple: Symbolic) -> None:
+        program = self._rows.program
+        with self._along(row) as (places, pivot):
+            program.store(places, program.load(*places, wide=True) - multiple * pivot, wide=True)
+
+
 def triangulate(rows: Matrix, out: Matrix | None = None) -> Matrix:
     """Return the lower triangular L with L L' = A A', for the matrix A of these rows, which is destroyed.
 
     This is the modified Gram-Schmidt method. Each row's error is round-off against that row's own length.
     """
     program, size = rows.program, rows.shape[0]
-    factor, spans = out or Matrix.empty(program, size, size), -(-rows.shape[1] // program.span)
-    removed = Matrix.empty(program, 1, size)  # the squared length that each row has lost so far
+    factor, sizes = out or Matrix.empty(program, size, size), row_sums(lambda entry: entry**2, rows)
     factor.clear()
-    removed.clear()
-
-    @contextmanager
-    def along(*numbers: Index) -> Iterator[list[list[Index]]]:
-        """Yield the places of some rows: all at once if the rows are short, else a span at a time."""
-        if spans <= _MOST_SPANS:
-            yield [[rows.at(number, span * program.span) for span in range(spans)] for number in numbers]
-            return
-        with rows.spans() as start:
-            yield [[rows.at(number, start)] for number in numbers]
-
-    def dot(*numbers: Index) -> Symbolic:
-        total = program.variable(0)
-        with along(*numbers) as places:
-            program.set((total, total + _pairwise_dot(*(program.load(*each, wide=True) for each in places))))
-        return program.sum_spans(total)
-
     with program.count(size) as j:
-        square = dot(j, j)
-        length = program.variable(root(square, _ROUND_OFF_IN_A_FACTOR * program.load(removed.at(0, j))))
-        scale, inverse = program.keep(reciprocal(length), ca.if_else(length, reciprocal(square), 0))
-        program.store([factor.at(j, j)], length)
+        by_pivot = _Rows(rows, j)
+        square = by_pivot.dot(j)
+        real = ca.logic_not(square <= _ROUND_OFF_IN_A_FACTOR * program.load(sizes.at(0, j)) + _NEGLIGIBLE)
+        safe = program.variable(ca.if_else(real, square, 1))
+        length, inverse = program.keep(real * ca.sqrt(safe), real / safe)
+        # Two loops let the processor overlap more rows than one would.
         with program.count(size - 1 - j) as below:
-            i = below + j + 1
-            overlap = dot(i, j)
-            with along(i, j) as (own, pivot):
-                rest = program.load(*own, wide=True) - (overlap * inverse) * program.load(*pivot, wide=True)
-                program.store(own, rest, wide=True)
-            entry, lost = overlap * scale, program.load(removed.at(0, i))
-            program.store([factor.at(i, j), removed.at(0, i)], ca.vertcat(entry, lost + entry**2))
+            program.store([factor.at(below + j + 1, j)], by_pivot.dot(below + j + 1))
+        with program.count(size - 1 - j) as below:
+            place = factor.at(below + j + 1, j)
+            multiple = program.variable(program.load(place) * inverse)
+            by_pivot.subtract(below + j + 1, multiple)
+            program.store([place], multiple * length)
+        program.store([factor.at(j, j)], length)
     return factor
+
+
+def eliminate(corner: Matrix, rows: Matrix) -> None:
+    """Rotate the columns of [corner, rows] until as many of the first rows are zero as the corner has columns.
+
+    The corner is lower triangular at the top, with no negative entry on its diagonal, and stays so.
+    """
+    program = rows.program
+    with program.count(corner.shape[1]) as j:
+        by_pivot, own = _Rows(rows, j), program.load(corner.at(j, j))
+        length = program.variable(root(own**2 + by_pivot.dot(j)))
+        scale, weight = program.keep(reciprocal(length), reciprocal(length + own))
+        with program.count(rows.shape[0] - 1 - j) as below:
+            i = below + j + 1
+            before = program.load(corner.at(i, j))
+            after = program.variable((before * own + by_pivot.dot(i)) * scale)
+            by_pivot.subtract(i, (before + after) * weight)
+            program.store([corner.at(i, j)], after)
+        program.store([corner.at(j, j)], length)
 
 
 def _pairwise_dot(left: Symbolic, right: Symbolic) -> Symbolic:

@@ -32,7 +32,9 @@ def truncated(mean: Symbolic, sd: Symbolic, lower: Symbolic, upper: Symbolic) ->
     peak, scale = ca.fmin(ca.fmax(mean, lower), upper), 1 / (sd + SMALL)
     beyond = ca.fmin(ca.fmax((peak - mean) * scale, -LARGE), LARGE)
     reach = _FAR**2 / (ca.sqrt(beyond**2 + _FAR**2) + ca.fabs(beyond))
-    low, high = (ca.fmin(ca.fmax(ca.fmin(ca.fmax(end - peak, -LARGE), LARGE) * scale, -reach), reach) for end in (lower, upper))
+    low, high = (
+        ca.fmin(ca.fmax(ca.fmin(ca.fmax(end - peak, -LARGE), LARGE) * scale, -reach), reach) for end in (lower, upper)
+    )
     nodes, weights = (column(*values) for values in np.polynomial.legendre.leggauss(_NODES))
     offsets = (high + low) / 2 + nodes * (high - low) / 2
     weights *= ca.exp(-offsets * (beyond + offsets / 2))
@@ -53,7 +55,9 @@ class Walls:
         program, means, variances = self._program, moving.belief.mean, moving.variances()
         with program.count(moving.belief.states) as state:
             lower, upper, old_mean, old_variance, mean, variance = (
-                value for matrix in (self._bounds, before, means, variances) for value in entries(read(matrix.columns(state)))
+                value
+                for matrix in (self._bounds, before, means, variances)
+                for value in entries(read(matrix.columns(state)))
             )
             sd = program.variable(root(variance))
             room = ca.fmin(mean - lower, upper - mean)
@@ -79,19 +83,19 @@ def _truncation() -> Formula:
     return Formula.of(arguments, column(*truncated(*arguments)))
 
 
-def within_bounds(dynamics: Dynamics, mean: Array, factor: Array) -> tuple[Array, Array]:
-    """Return the means and factors of Gaussians, stacked along the first axis, after truncation at each bound."""
+def within_bounds(dynamics: Dynamics, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Return the moments of Gaussians, stacked along the first axis, after truncation at each bound in turn."""
     if not dynamics.bounded:
-        return mean, factor
-    mean, factor = mean.copy(), factor.copy()
+        return mean, cov
+    mean, cov, identity = mean.copy(), cov.copy(), np.eye(dynamics.states)
     for state in np.flatnonzero(np.isfinite([dynamics.lower, dynamics.upper]).any(axis=0)):
-        lower, upper, sd = dynamics.lower[state], dynamics.upper[state], np.linalg.norm(factor[:, state], axis=1)
+        lower, upper, sd = dynamics.lower[state], dynamics.upper[state], np.sqrt(cov[:, state, state])
         near = (np.minimum(mean[:, state] - lower, upper - mean[:, state]) < _FAR * sd) & (sd > SMALL)
         if near.any():
             centre, sd = mean[near, state], sd[near]
             inside, kept = _truncation()(centre[None], sd[None], lower, upper)
-            unit = factor[near, state] / sd[:, None]
-            direction = factor[near] @ unit[..., None]
-            mean[near] += direction[..., 0] * ((inside - centre) / sd)[:, None]
-            factor[near] -= (1 - kept)[:, None, None] * direction * unit[:, None]
-    return dynamics.clip(mean.T).T, factor
+            slopes = cov[near, state] / sd[:, None] ** 2
+            mean[near] += slopes * (inside - centre)[:, None]
+            shrink = identity - ((1 - kept)[:, None] * slopes)[..., None] * identity[state]
+            cov[near] = shrink @ cov[near] @ shrink.mT
+    return dynamics.clip(mean.T).T, cov

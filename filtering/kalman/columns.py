@@ -52,16 +52,19 @@ class Moving(NamedTuple):
     def _sides(self, held: Matrix) -> list[Matrix]:
         return [held.columns(start, self.belief.states) for start in (0, held.shape[1] // 2)]
 
-    def draw_points(self) -> None:
-        """Turn the factor into held points."""
-        if self.held:
-            for side, sign in zip(self._sides(self.held), (1, -1)):
-                elementwise(lambda entry, sign=sign: sign * entry, self.belief.own_factor, out=side)
-            self.belief.factor.clear()
-
-    def merge_points(self, first: Matrix) -> None:
-        """Turn the held points, which were drawn from the `first` factor, back into a mean and a factor."""
+    def draw_points(self) -> Matrix | None:
+        """Turn the factor into held points, if there are to be any, and return a copy of it."""
         if not self.held:
+            return None
+        first = self.belief.factor * 1
+        for side, sign in zip(self._sides(self.held), (1, -1)):
+            elementwise(lambda entry, sign=sign: sign * entry, self.belief.own_factor, out=side)
+        self.belief.factor.clear()
+        return first
+
+    def merge_points(self, first: Matrix | None) -> None:
+        """Turn the held points, which were drawn from the `first` factor, back into a mean and a factor."""
+        if not (self.held and first):
             return
         belief, (plus, minus) = self.belief, self._sides(self.held)
         odd, even = (elementwise(lambda a, b, sign=sign: (a + sign * b) / 2, plus, minus) for sign in (-1, 1))

@@ -1,4 +1,4 @@
-"""The Kalman update in square-root form: one triangulation of the joint factor of readings and states."""
+"""The Kalman update in square-root form: rotations of the joint factor of readings and states."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.compiler import Program
-from ...engine.compiler.factors import root, solve_triangular, triangulate
+from ...engine.compiler.factors import eliminate, root, solve_triangular, triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, padded, read, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..algebra import LOG_ROOT_TWO_PI
@@ -42,14 +42,18 @@ class Corrector:
         self._belief, self._dynamics, self._bank, self._unscented = belief, dynamics, bank, unscented
         program, self._count = belief.program, len(bank.names)
         self._program: Program = program
-        widths = belief.size, belief.states * unscented, self._count
-        self._joint, *self._blocks = side_by_side(program, self._count + belief.size, *widths)
+        self._rows = Matrix.empty(program, self._count + belief.size, belief.size)
+        self._curved = False
+        self._correlated = not np.array_equal(bank.correlation, np.eye(self._count))
+        self._errors, self._own_errors, self._scatter = side_by_side(
+            program, self._count, self._count, belief.states * unscented
+        )
         self._correlation = Matrix.of(program, ca.SX(np.linalg.cholesky(bank.correlation)))
 
     def expect(self, point: Point, about: Symbolic | None = None) -> Expected:
         """Linearise the sensors at the mean, or `about` another state."""
         program, belief, bank, reach = self._program, self._belief, self._bank, sigma_reach(self._belief.states)
-        mean, (odd, even, errors) = belief.own_mean(), (block.rows(0, self._count) for block in self._blocks)
+        mean, odd, even = belief.own_mean(), self._rows.rows(0, self._count), self._scatter
         line = Linearisation(
             program,
             lambda x: bank.value(point.t, x, point.u, point.p),
@@ -58,8 +62,9 @@ class Corrector:
             bank.singular,
             bank.wrapped,
         )
-        values, curved = line.value + line.slope @ (mean - line.centre), self._unscented and line.curved.any()
-        self._joint.clear()
+        values = line.value + line.slope @ (mean - line.centre)
+        curved = self._curved = bool(self._unscented and line.curved.any())
+        odd.clear()
         with belief.own_factor.spans() as start:
             deviation = belief.own_factor.span(start)
             plus, minus = (line.remainder(side * reach * deviation) if curved else 0 for side in (1, -1))
@@ -70,9 +75,11 @@ class Corrector:
             values += read(centre_curvature(even, belief.states)).T
         error_variances = self._error_variances(point, mean)
         sds = Matrix.of(program, root(error_variances))
-        elementwise(operator.mul, self._correlation, sds.repeated(*errors.shape), out=errors)
-        variances = read(row_sums(lambda entry: entry**2, self._joint.rows(0, self._count))).T
-        return Expected(program.variable(column(values)), variances, error_variances)
+        elementwise(operator.mul, self._correlation, sds.repeated(self._count, self._count), out=self._own_errors)
+        variances = error_variances + sum(
+            read(row_sums(lambda entry: entry**2, part)).T for part in [odd, even][: 1 + curved]
+        )
+        return Expected(program.variable(column(values)), program.variable(variances), error_variances)
 
     def _error_variances(self, point: Point, mean: Symbolic) -> Symbolic:
         """Return the errors' variances, averaged over the belief."""
@@ -93,18 +100,21 @@ class Corrector:
     def update(self, innovations: Symbolic, used: Symbolic, result: Belief) -> Evidence:
         """Put the belief after the readings that are `used` into `result`, which may be the belief itself."""
         program, belief, count, size = self._program, self._belief, self._count, self._belief.size
-        readings, wanted = self._joint.rows(0, count), Matrix.of(program, used)
-        elementwise(lambda entry, flag: ca.if_else(flag, entry, 0), readings, wanted.repeated(*readings.shape), out=readings)
-        self._blocks[0].rows(count, size).copy(belief.factor)
-        factor = Matrix.empty(program, count + size, count + padded(program, size))
-        triangulate(self._joint, out=factor)
-        given = Matrix.of(program, ca.if_else(used, innovations, 0))
-        whitened = read(solve_triangular(factor.rows(0, count), given))
-        gains, weights = factor.rows(count, size).columns(0, count), Matrix.of(program, whitened.T)
-        shift = row_sums(operator.mul, gains, weights.repeated(size, count))
+        wanted, corner = Matrix.of(program, used.T), Matrix.empty(program, count + size, count)
+        for part in self._rows.rows(0, count), self._errors:
+            elementwise(lambda entry, flag: ca.if_else(flag, entry, 0), part, wanted.T.repeated(*part.shape), out=part)
+        corner.clear()
+        if self._correlated or self._curved:
+            triangulate(self._errors, out=corner.rows(0, count))
+        else:
+            corner.rows(0, count).copy(self._own_errors)
+        self._rows.rows(count, size).copy(belief.factor)
+        eliminate(corner, self._rows)
+        result.factor.copy(self._rows.rows(count, size))
+
+        whitened = read(solve_triangular(corner.rows(0, count), Matrix.of(program, ca.if_else(used, innovations, 0))))
+        shift = row_sums(operator.mul, corner.rows(count, size), Matrix.of(program, whitened.T).repeated(size, count))
         elementwise(operator.add, belief.mean, shift, out=result.mean)
-        result.factor.copy(factor.rows(count, size).columns(count, size))
-        sds = program.variable(ca.if_else(used, program.load(*(factor.at(k, k) for k in range(count))), 1))
-        operands = Matrix.of(program, sds.T), Matrix.of(program, used.T)
-        logs = row_sums(lambda sd, flag: ca.log(ca.if_else(flag, sd, 1)), *operands)
+        sds = program.variable(ca.if_else(used, program.load(*(corner.at(k, k) for k in range(count))), 1))
+        logs = row_sums(lambda sd, flag: ca.log(ca.if_else(flag, sd, 1)), Matrix.of(program, sds.T), wanted)
         return Evidence(-read(logs) - LOG_ROOT_TWO_PI * ca.sum1(used) - ca.sumsqr(whitened) / 2, whitened, sds)

@@ -111,11 +111,15 @@ class LinearGap:
     def __init__(self, program: Program, dynamics: Dynamics) -> None:
         self._program, self._dynamics, self._flow = program, dynamics, Flow.empty(program, dynamics.states)
         t, x, u, p = symbols(*dynamics.sizes)
-        coefficients = column(ca.jacobian(dynamics.drift.symbolic(t, x, u, p), x), dynamics.diffusion.symbolic(t, x, u, p))
+        coefficients = column(
+            ca.jacobian(dynamics.drift.symbolic(t, x, u, p), x), dynamics.diffusion.symbolic(t, x, u, p)
+        )
         self._inputs = [index for index in range(u.numel()) if ca.depends_on(coefficients, u[index])]
         size = 1 + len(self._inputs)
         # Each path has derivatives of its own, so it cannot take over another's matrices.
-        self._key = program.variable(ca.SX.zeros(size), constant=True) if program.differentiates else program.cache(size)
+        self._key = (
+            program.variable(ca.SX.zeros(size), constant=True) if program.differentiates else program.cache(size)
+        )
 
     def advance(self, belief: Belief, point: Point, gap: Symbolic, rounded: Symbolic) -> None:
         """The `rounded` gap differs from the gap only by round-off in the times."""
@@ -123,7 +127,9 @@ class LinearGap:
         key = column(rounded, *(point.u[index] for index in self._inputs))
         with program.when(gap > 0):
             point = point._replace(x=belief.own_mean())
-            drift, jacobian = with_slope(lambda x: dynamics.drift.symbolic(point.t, x, point.u, point.p), point.x, False)
+            drift, jacobian = with_slope(
+                lambda x: dynamics.drift.symbolic(point.t, x, point.u, point.p), point.x, False
+            )
             with program.when(ca.sum1(key != self._key)):
                 flow.solve(jacobian, ca.sparsify(dynamics.diffusion.symbolic(*point.arguments)), rounded)
                 program.set((self._key, key))
@@ -143,8 +149,8 @@ class Exponential(DoubledRule):
 
     extrapolation = 1 / 3
 
-    def __init__(self, program: Program, dynamics: Dynamics, points: Points) -> None:
-        super().__init__(program, dynamics, points)
+    def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
+        super().__init__(program, dynamics, points, adaptive)
         self._columns = Columns(program, dynamics, points, dynamics.states)
 
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from ...engine.caching import built_once
 from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.factors import semidefinite_root
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, split
-from ...engine.compiler.matrices import Matrix
+from ...engine.compiler.factors import semidefinite_root, triangulate
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split
+from ...engine.compiler.matrices import Matrix, read, row_sums, write_rows
 from ...sde.schemes.scheme import Point
 from ..sensors import SensorBank
 from .belief import Belief
@@ -32,7 +32,7 @@ class Variant:
 class Figures(NamedTuple):
     """What a kernel writes about each row, beside the belief. The first axis is the row's, the last the path's."""
 
-    unfinished: Array
+    status: Array  # 0 if the belief is sound; else 1, or `STALLED`
     log_likelihoods: Array
     longest: Array
     forced: Array
@@ -45,7 +45,9 @@ class Figures(NamedTuple):
     def of(cls, records: Array) -> Figures:
         """Name the parts of the records."""
         sensors = (records.shape[1] - 7) // 2
-        return cls(*(records[:, index] for index in range(5)), records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:])
+        return cls(
+            *(records[:, index] for index in range(5)), records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:]
+        )
 
 
 @built_once
@@ -81,13 +83,27 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
         evidence = corrector.update(residuals, used, belief)
+        if variant.linked or moments.points == "held":
+            # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
+            triangulate(belief.factor * 1, out=belief.factor)
+        sizes = row_sums(
+            lambda variance, mean: variance + mean, row_sums(lambda entry: entry**2, belief.factor), belief.mean
+        )
+        status = ca.fmax(unfinished, 1 - finite(column(read(sizes), evidence.log_likelihood)))
         if variant.prior:
-            program.write("figures", unfinished, evidence.log_likelihood, *_scores(program, evidence))
+            program.write("figures", status, evidence.log_likelihood, *_scores(program, evidence))
         else:
             sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
             figures = evidence.log_likelihood, account.longest, account.forced, sharpening, predictor.steps
-            program.write("figures", unfinished, *figures, innovations, used)
-            belief.write("beliefs")
+            program.write("figures", status, *figures, innovations, used)
+            if variant.linked:
+                belief.write("linked")
+            else:
+                write_rows("means", belief.mean)
+                write_rows("covs", belief.factor @ belief.factor.T)
+    if not variant.prior:
+        write_rows("last", belief.mean.columns(0, states))
+        write_rows("last", belief.own_factor)
     return program.compile()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -55,16 +56,17 @@ class Moments:
     dynamics: Dynamics
     points: Points
     scheme: Scheme
+    adaptive: bool = True
     order: float | None = None  # of the scheme "taylor"
 
     @classmethod
     def of(cls, dynamics: Dynamics, points: Points, method: Method, order: float | None) -> Moments:
         """Follow the user's settings, in which an `order` asks for the Taylor-Ito step."""
         if method.scheme == "exponential":
-            return cls(dynamics, points, "exponential")
+            return cls(dynamics, points, "exponential", not method.step)
         if method.scheme == "taylor" or order is not None:
-            return cls(dynamics, points, "taylor", method.order)
-        return cls(dynamics, points, "explicit")
+            return cls(dynamics, points, "taylor", not method.step, method.order)
+        return cls(dynamics, points, "explicit", not method.step)
 
     @property
     def when_stiff(self) -> Moments:
@@ -74,7 +76,11 @@ class Moments:
     def settings(self, stiff: bool) -> dict[str, Any]:
         """Return what an estimate reports of this."""
         exponential = stiff or self.exact or self.scheme == "exponential"
-        return {"scheme": "taylor" if self.order else "exponential" if exponential else None, "order": self.order, "accuracy": "law"}
+        return {
+            "scheme": "taylor" if self.order else "exponential" if exponential else None,
+            "order": self.order,
+            "accuracy": "law",
+        }
 
     @property
     def exact(self) -> bool:
@@ -83,31 +89,32 @@ class Moments:
 
 
 class Gap(NamedTuple):
-    """The time up to a row. `fixed` is the step, or 0 to adapt up to `most`."""
+    """The time up to a row. `most` is the given step, or the limit of adaptive ones."""
 
     start: Symbolic
     end: Symbolic
     rounded: Symbolic  # the length, alike for gaps that differ only by round-off in the times
-    fixed: Symbolic
     most: Symbolic
 
     @classmethod
     def read(cls, program: Program) -> Gap:
         """Return the next record of `gap_table`."""
-        return cls(*split(program.shared("gaps", 5), 1, 1, 1, 1, 1))
+        return cls(*split(program.shared("gaps", 4), 1, 1, 1, 1))
 
 
 def gap_table(model: Model, starts: Array, ends: Array, step: float | None) -> Array:
     """Return the fields of each `Gap`."""
-    table, lengths = np.zeros((len(starts), 5)), ends - starts
-    table[:, 0], table[:, 1], table[:, 4] = starts, ends, lengths
+    table, lengths = np.zeros((len(starts), 4)), ends - starts
+    table[:, 0], table[:, 1], table[:, 3] = starts, ends, lengths
     quantum = np.minimum(np.spacing(np.abs(starts) + lengths) * 2**10, np.spacing(lengths) * 2**30)
     table[:, 2] = np.rint(lengths / quantum) * quantum
     if step:
         table[:, 3] = lengths / step_counts(starts, ends, step)
     elif model.dynamics.timed:
         # An error estimate cannot see what no stage has sampled.
-        table[:, 4] = np.minimum(forcing_steps(model.dynamics, starts, ends, parameter_values(model)), _LONGEST * lengths)
+        table[:, 3] = np.minimum(
+            forcing_steps(model.dynamics, starts, ends, parameter_values(model)), _LONGEST * lengths
+        )
     return table
 
 
@@ -130,117 +137,133 @@ class BetweenSteps(Protocol):
         ...
 
 
+class _Progress:
+    """The variables of the way through one gap."""
+
+    def __init__(self, program: Program, gap: Gap) -> None:
+        self.span, self.most = gap.end - gap.start, gap.most
+        counters = (program.variable(0, constant=True) for _ in range(6))
+        self.elapsed, self.attempts, self.taken, self.longest, self.forced, self.stalled = counters
+        self.going, self.moved, self.limit = (program.variable(value, constant=True) for value in (1, 1, HUGE))
+
+    @property
+    def rest(self) -> Symbolic:
+        return self.span - self.elapsed
+
+    @property
+    def cap(self) -> Symbolic:
+        """The longest step that anything but the error allows."""
+        return ca.fmin(self.most, self.limit)
+
+
 class Predictor:
     """Appends predictions to a program. `steps` holds the explicit and the exponential step to try next."""
 
     def __init__(self, program: Program, moments: Moments, steps: Symbolic, tolerance: Symbolic) -> None:
         self._program, self._moments, self._tolerance = program, moments, tolerance
         self.steps = program.variable(steps, constant=True)
-        dynamics, points, scheme = moments.dynamics, moments.points, moments.scheme
-        self._linear = LinearGap(program, dynamics) if moments.exact else None
-        self._rules: list[Rule] = []
-        if self._linear:
-            return
-        if scheme == "taylor":
-            self._rules.append(TaylorMoments(program, dynamics, points, moments.order or 1.5))
-        if scheme in ("explicit", "either"):
-            self._rules.append(RungeKutta(program, dynamics, points))
-        if scheme in ("either", "exponential"):
-            self._rules.append(Exponential(program, dynamics, points))
+        self._linear = LinearGap(program, moments.dynamics) if moments.exact else None
+        kinds = {
+            "taylor": [functools.partial(TaylorMoments, order=moments.order or 1.5)],
+            "explicit": [RungeKutta],
+            "either": [RungeKutta, Exponential],
+            "exponential": [Exponential],
+        }[moments.scheme]
+        arguments = program, moments.dynamics, moments.points, moments.adaptive
+        self._rules: list[Rule] = [] if self._linear else [kind(*arguments) for kind in kinds]
 
     def predict(
         self, belief: Belief, point: Point, gap: Gap, attempts: Symbolic, between: BetweenSteps | None
     ) -> Account:
-        """Take the belief over the gap, in no more than these attempts. The point is that of the start."""
-        program, length = self._program, gap.end - gap.start
-        before = Matrix.empty(program, 2, belief.states)
+        """Take the belief over the gap, in no more than these adaptive attempts. The point is that of the start."""
+        program, adaptive = self._program, self._moments.adaptive
+        before, way = Matrix.empty(program, 2, belief.states), _Progress(program, gap)
         if self._linear:
-            self._linear.advance(belief, point, length, gap.rounded)
+            self._linear.advance(belief, point, way.span, gap.rounded)
             if between:
                 _note(Moving(belief, None), before)
                 between(Moving(belief, None), before, 1, 1, 0)
-            return Account(length, 0, 0)
-        moving, first = Moving.of(belief, self._moments.points), belief.factor * 1
-        moving.draw_points()
-        account = self._step_through(moving, before, point, gap, attempts, between)
-        moving.merge_points(first)
-        return account
-
-    def _step_through(
-        self, moving: Moving, before: Matrix, point: Point, gap: Gap, most: Symbolic, between: BetweenSteps | None
-    ) -> Account:
-        program, belief, span = self._program, moving.belief, gap.end - gap.start
-        trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), self._moments.points)
-        elapsed, attempts, longest, forced, stalled, taken = (program.variable(0, constant=True) for _ in range(6))
-        going, moved, limit = (program.variable(value, constant=True) for value in (1, 1, HUGE))
-        explicit, exponential = self.steps[0], self.steps[1]
-        _note(moving, before)
-        with program.loop_while(going):
-            if between:
-                with program.when(moved):
-                    allowed = between(moving, before, moved, elapsed >= span, taken)
-                    program.set((limit, ca.if_else(moved, allowed, limit)))
+            return Account(way.span, 0, 0)
+        moving = Moving.of(belief, self._moments.points)
+        first = moving.draw_points()
+        if between:
+            _note(moving, before)
+        with program.loop_while(way.going):
+            with program.when(way.moved):
+                if between:
+                    limit = between(moving, before, way.moved, way.rest <= 0, way.taken)
+                    program.set((way.limit, ca.if_else(way.moved, limit, way.limit)))
+                if between or adaptive:
                     _note(moving, before)
-            rest = span - elapsed
-            if self._moments.scheme in ("explicit", "either"):
-                due = (attempts > 0) * (ca.fmod(attempts, _BETWEEN_TRIALS) == 0) * ca.logic_not(gap.fixed)
-                due *= ca.fmin(ca.fmin(gap.most, limit), rest) > 2 * _DEARER * explicit
-                tried = ca.if_else(due * going, ca.fmax(exponential, 2 * _DEARER * explicit), exponential)
-                program.set((exponential, tried), (stalled, ca.logic_or(stalled, due * going * (len(self._rules) == 1))))
-            within = ca.logic_or(attempts < most, gap.fixed) * ca.logic_not(stalled)
-            program.set((going, going * (rest > 0) * within * finite(belief.own_mean())), (moved, 0))
-            cap = ca.fmin(gap.most, limit)
-            stiff = program.variable(ca.fmin(ca.fmin(exponential, cap), rest) > _DEARER * explicit, constant=True)
-            for number, rule in enumerate(self._rules):
-                mine = going * (stiff == number) if len(self._rules) > 1 else going
+            allowed = (way.attempts < attempts if adaptive else 1) * ca.logic_not(way.stalled)
+            program.set((way.going, way.going * (way.rest > 0) * allowed * finite(belief.own_mean())), (way.moved, 0))
+            for number, mine in enumerate(self._choose(way)):
                 with program.when(mine):
-                    h, shortest = self.steps[number], self._shortest(rule, span, attempts)
-                    proposed = ca.if_else(gap.fixed, gap.fixed, ca.fmax(ca.fmin(h, cap), shortest))
-                    length = program.variable(ca.if_else(proposed * 1.001 >= rest, rest, proposed), constant=True)
-                    error = rule.attempt(moving, trial, point.after(elapsed, point.x), length, gap.fixed)
-                    ratio = program.variable(0, constant=True)
-                    with program.when(ca.logic_not(gap.fixed)):
-                        program.set((ratio, self._error_ratio(rule, error, before, trial, length, rest, span)))
-                    accepted = program.variable(mine * ca.logic_or(ratio <= 1, proposed <= shortest), constant=True)
-                    moving.copy(trial, accepted)
-                    growth = ca.fmin(ca.fmax(_SAFETY * ca.exp(-ca.log(ratio) / rule.power), _LEAST_GROWTH), _MOST_GROWTH)
-                    following = ca.fmax(length * growth, ca.if_else(accepted * (length < h), ca.fmin(h, HUGE), 0))
-                    program.set(
-                        (elapsed, ca.if_else(accepted, ca.if_else(length == rest, span, elapsed + length), elapsed)),
-                        (h, ca.if_else(mine * ca.logic_not(gap.fixed), following, h)),
-                        (longest, ca.if_else(accepted, ca.fmax(longest, length), longest)),
-                        (forced, forced + accepted * (ratio > 1) * (shortest > _SHORTEST * span)),
-                        (taken, ca.if_else(accepted, length, taken)),
-                        (moved, ca.logic_or(moved, accepted)),
-                        (attempts, attempts + mine),
-                    )
+                    self._attempt(number, mine, moving, before, point, way)
             if not between:
-                program.set((going, going * (elapsed < span)))
-                with program.when(moved * going):
-                    _note(moving, before)
-        return Account(longest, forced, (elapsed < span) * ca.if_else(stalled, STALLED, 1))
+                program.set((way.going, way.going * (way.rest > 0)))
+        moving.merge_points(first)
+        return Account(way.longest, way.forced, (way.rest > 0) * ca.if_else(way.stalled, STALLED, 1))
 
-    def _shortest(self, rule: Rule, span: Symbolic, attempts: Symbolic) -> Symbolic:
-        if not find_edges(self._moments.dynamics.drift).switches.any():
-            return _SHORTEST * span
-        return ca.if_else(attempts < _SLIDING, _SHORTEST, 1 / _SLIDING) * span
+    def _choose(self, way: _Progress) -> list[Symbolic]:
+        """Tell for each rule whether it takes the next step. The exponential one must outrun its cost."""
+        if self._moments.scheme not in ("explicit", "either") or not self._moments.adaptive:
+            return [way.going]
+        program, room = self._program, ca.fmin(way.cap, way.rest)
+        exponential, worthwhile = self.steps[1], _DEARER * self.steps[0]
+        due = way.going * (ca.fmod(way.attempts + 1, _BETWEEN_TRIALS) == 0) * (room > 2 * worthwhile)
+        if self._moments.scheme == "explicit":
+            program.set((way.stalled, ca.logic_or(way.stalled, due)), (way.going, way.going - due))
+            return [way.going]
+        program.set((exponential, ca.if_else(due, ca.fmax(exponential, 2 * worthwhile), exponential)))
+        stiff = program.variable(ca.fmin(exponential, room) > worthwhile, constant=True)
+        return [way.going * (1 - stiff), way.going * stiff]
+
+    def _attempt(
+        self, number: int, mine: Symbolic, moving: Moving, before: Matrix, point: Point, way: _Progress
+    ) -> None:
+        """Try one step of a rule, and keep it on the paths where it is wanted and good enough."""
+        program, rule, h, belief = self._program, self._rules[number], self.steps[number], moving.belief
+        shortest = _SHORTEST * way.span
+        if find_edges(rule.dynamics.drift).switches.any():
+            shortest = ca.if_else(way.attempts < _SLIDING, shortest, way.span / _SLIDING)
+        proposed = ca.fmax(ca.fmin(h, way.cap), shortest) if rule.adaptive else way.most
+        length = program.variable(ca.if_else(proposed * 1.001 >= way.rest, way.rest, proposed), constant=True)
+        trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), rule.points)
+        error, accepted = rule.attempt(moving, trial, point.after(way.elapsed, point.x), length), mine
+        if error:
+            ratio = program.variable(self._error_ratio(rule, error, before, trial, length, way), constant=True)
+            accepted = program.variable(mine * ca.logic_or(ratio <= 1, proposed <= shortest), constant=True)
+            growth = ca.fmin(ca.fmax(_SAFETY * ca.exp(-ca.log(ratio) / rule.power), _LEAST_GROWTH), _MOST_GROWTH)
+            # A step that was cut short says nothing against the longer one.
+            following = ca.fmax(length * growth, ca.if_else(accepted * (length < h), ca.fmin(h, HUGE), 0))
+            forced = accepted * (ratio > 1) * (shortest > _SHORTEST * way.span)
+            program.set((h, ca.if_else(mine, following, h)), (way.forced, way.forced + forced))
+        moving.copy(trial, accepted)
+        reached = ca.if_else(length == way.rest, way.span, way.elapsed + length)
+        program.set(
+            (way.elapsed, ca.if_else(accepted, reached, way.elapsed)),
+            (way.longest, ca.if_else(accepted, ca.fmax(way.longest, length), way.longest)),
+            (way.taken, ca.if_else(accepted, length, way.taken)),
+            (way.moved, ca.logic_or(way.moved, accepted)),
+            (way.attempts, way.attempts + mine),
+        )
 
     def _error_ratio(
-        self, rule: Rule, error: StepError, before: Matrix, after: Moving, h: Symbolic, rest: Symbolic, span: Symbolic
+        self, rule: Rule, error: StepError, before: Matrix, after: Moving, h: Symbolic, way: _Progress
     ) -> Symbolic:
         """Return the error over what is allowed. It is measured in the sd that each state will have reached."""
         program, variances = self._program, after.variances()
         floor = program.variable(_ROUND_OFF**2 * read(row_sums(lambda variance: variance, variances)) + SMALL**2)
-        share, steps_left = program.keep(ca.fmax(h / span, rule.least_share), rest / h - 1)
+        share, steps_left = program.keep(ca.fmax(h / way.span, rule.least_share), way.rest / h - 1)
 
         def squared(*values: Symbolic) -> Symbolic:
             squares, missed, old_mean, old_variance, mean, variance = values
             expected = ca.fmax(variance, old_variance) + ca.fmax(variance - old_variance, 0) * steps_left
             unit = ca.sqrt(expected) + rule.movement_share * ca.fabs(mean - old_mean)
             round_off = (_ROUND_OFF * mean) ** 2 + floor
-            return squares / ((self._tolerance * share * unit) ** 2 + round_off) + (
-                missed / (self._tolerance * expected + round_off)
-            ) ** 2
+            in_deviations = squares / ((self._tolerance * share * unit) ** 2 + round_off)
+            return in_deviations + (missed / (self._tolerance * expected + round_off)) ** 2
 
         mean = Matrix.of(program, after.belief.own_mean().T)
         total = read(row_sums(squared, *error, before.rows(0), before.rows(1), mean, variances))

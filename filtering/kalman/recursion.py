@@ -28,8 +28,7 @@ from .prediction import MOST_ATTEMPTS, STALLED, Moments, gap_table, sliding_warn
 from .smoother import rauch_tung_striebel
 
 GAUSSIAN_TOLERANCE = 1e-4
-# The beliefs of one call fit in the processor's cache.
-_FLOATS_AT_ONCE = 2**18
+_ROWS_AT_ONCE = 20_000
 # A reading that narrows a variance this much leaves fewer than three digits of the new sd.
 _MOST_SHARPENING = 1e26
 
@@ -83,11 +82,10 @@ class KalmanRecursion(Recursion):
         memory = self.first_memory()
         return _Batch(self, memory["belief"][..., None], memory["steps"][:, None], threads)
 
-    def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> tuple[Array, Array]:
-        """Take many filters through one row, and return their beliefs and steps. The last axis is the filter's."""
+    def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> dict[str, Array]:
+        """Take many filters through one row, and return the kernel's outputs. The last axis is the filter's."""
         arrays = self._arrays(rows, self.sensors.gates) | {"belief": beliefs, "steps": steps}
-        outputs = self._call(Variant(), rows.readings.shape[-1], arrays, bool(steps[1].any()), threads=threads)
-        return outputs["beliefs"], Figures.of(outputs["figures"]).steps[0]
+        return self._call(Variant(), rows.readings.shape[-1], arrays, bool(steps[1].any()), threads=threads)
 
     def differentiate(self, rows: LogRows, attempts: int) -> Callable[[Array, Array], Derivatives | None]:
         """Return the rows' log-likelihood with every gate open, as a function of parameters and directions in them.
@@ -117,57 +115,58 @@ class KalmanRecursion(Recursion):
             "signals": np.atleast_3d(np.concatenate(signals, axis=1)),
         }
 
-    def _call(self, variant: Variant, paths: int, arrays: dict[str, Any], stiff: bool, threads: int = 1) -> dict[str, Array]:
+    def _call(
+        self, variant: Variant, paths: int, arrays: dict[str, Any], stiff: bool, threads: int = 1
+    ) -> dict[str, Array]:
         """Run a kernel. The exponential step is compiled only for a model that has been `stiff`, or proves so."""
         if (kernel := self._kernels.get((stiff, variant))) is None:
             kernel = gaussian_kernel(self._moments.when_stiff if stiff else self._moments, self.sensors, variant)
             self._kernels[stiff, variant] = kernel
         gaps, size = arrays["gaps"], len(self.model.states) * (1 + variant.linked)
         steps = min((gaps[-1, 1] - gaps[0, 0]) / (self._numerics.step or self._time_scale), MOST_ATTEMPTS * len(gaps))
-        records = {"figures": len(gaps), "beliefs": len(gaps) * (1 + size)}
+        records = {"figures": 1, "means": 1, "covs": size, "linked": 1 + size}
+        records = {name: count * len(gaps) for name, count in records.items()} | {"last": 1 + len(self.model.states)}
         outputs = kernel(paths, arrays, records=records, rounds=size * (steps + 10 * len(gaps)), threads=threads)
         if not stiff and outputs["figures"][:, 0].max() == STALLED:
             return self._call(variant, paths, arrays, True, threads)
         return outputs
 
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        states, count = len(self.model.states), len(rows.times)
-        variant, size = Variant(solo=True, linked=smooth), states * (1 + smooth)
-        mean, cov, kept, records = np.empty((count, states)), np.empty((count, states, states)), [], []
-        for first in range(0, count, at_once := _FLOATS_AT_ONCE // size**2 + 1):
-            part = rows.part(place := slice(first, first + at_once))
-            start = {"belief": memory["belief"][..., None], "steps": memory["steps"][:, None]}
-            outputs = self._call(variant, 1, self._arrays(part, self.sensors.gates) | start, memory["steps"][1] > 0)
-            beliefs, figures = outputs["beliefs"].reshape(-1, 1 + size, size), Figures.of(outputs["figures"][..., 0])
-            mean[place] = self._report(beliefs[:, : 1 + states, :states], cov[place])
-            self._require_finite(part, figures, beliefs[:, 0, :states], cov[place], memory["belief"][0])
-            memory.update(belief=beliefs[-1, : 1 + states, :states].copy(), steps=figures.steps[-1].copy())
-            records.append(outputs["figures"][..., 0])
-            if smooth:
-                kept.append(beliefs)
-            tick(len(beliefs))
+        states, count, parts = len(self.model.states), len(rows.times), []
+        for first in range(0, count, _ROWS_AT_ONCE):
+            part = rows.part(slice(first, first + _ROWS_AT_ONCE))
+            arrays = self._arrays(part, self.sensors.gates)
+            arrays |= {"belief": memory["belief"][..., None], "steps": memory["steps"][:, None]}
+            outputs = self._call(Variant(solo=True, linked=smooth), 1, arrays, memory["steps"][1] > 0)
+            parts.append({name: values[..., 0] for name, values in outputs.items()})
+            self._require_finite(part, parts[-1], memory["belief"][0])
+            memory.update(belief=parts[-1]["last"], steps=Figures.of(parts[-1]["figures"]).steps[-1].copy())
+            tick(len(part.times))
+        whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts[1:] else parts[0]
         if smooth:
-            mean = self._report(rauch_tung_striebel(np.concatenate(kept)), cov)
+            mean, cov = rauch_tung_striebel(whole["linked"].reshape(count, -1, 2 * states))
             if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-                raise NumericalError("The smoother overflowed. Give a little noise to the states that decay without any.")
-        figures, blank = Figures.of(np.concatenate(records)), np.isnan(rows.readings)
+                raise NumericalError(
+                    "The smoother overflowed. Give a little noise to the states that decay without any."
+                )
+        else:
+            mean, cov = whole["means"], whole["covs"].reshape(count, states, states)
+        figures, blank = Figures.of(whole["figures"]), np.isnan(rows.readings)
         memory["longest"] = max(memory["longest"], float(figures.longest.max()))
         memory["forced"] += int(figures.forced.sum())
-        innovations, rejected = np.where(blank, np.nan, figures.innovations), ~blank & (figures.used == 0)
-        warnings = _sharpening_warnings(rows.times[figures.sharpening > _MOST_SHARPENING])
-        return Track(mean, cov, figures.log_likelihoods, innovations, rejected, np.full(count, np.nan), warnings)
+        return Track(
+            *within_bounds(self.model.dynamics, mean, cov),
+            figures.log_likelihoods,
+            np.where(blank, np.nan, figures.innovations),
+            ~blank & (figures.used == 0),
+            np.full(count, np.nan),
+            _sharpening_warnings(rows.times[figures.sharpening > _MOST_SHARPENING]),
+        )
 
-    def _report(self, beliefs: Array, cov: Array) -> Array:
-        """Return the means of some beliefs within the bounds, and put their covariances into `cov`."""
-        mean, factor = within_bounds(self.model.dynamics, beliefs[:, 0], beliefs[:, 1:])
-        with np.errstate(all="ignore"):
-            np.matmul(factor, factor.mT.copy(), out=cov)
-        return mean
-
-    def _require_finite(self, rows: LogRows, figures: Figures, means: Array, covs: Array, first: Array) -> None:
-        sizes = np.abs(means).max(axis=1) + covs.diagonal(axis1=1, axis2=2).max(axis=1)
-        if (sound := (sizes < np.inf) & np.isfinite(figures.log_likelihoods)).all():
+    def _require_finite(self, rows: LogRows, outputs: dict[str, Array], first: Array) -> None:
+        if (sound := Figures.of(outputs["figures"]).status == 0).all():
             return
+        means = outputs["means"] if "means" in outputs else outputs["linked"][:: 1 + 2 * len(first)]
         row = int(sound.argmin())
         state = state_text(self.model.states, means[row - 1] if row else first)
         cause = f"It blows up, or the gap needs over {MOST_ATTEMPTS:,} steps"
@@ -209,8 +208,7 @@ class _Batch:
     def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
         inputs, dynamics = held[None], self.recursion.model.dynamics
         rows = LogRows(np.array([before]), np.array([t]), inputs, 0 * inputs, inputs, readings[None])
-        self.beliefs, self.steps = self.recursion.advance_all(self.beliefs, self.steps, rows, self.threads)
-        means, factors = within_bounds(dynamics, self.beliefs[0].T, np.moveaxis(self.beliefs[1:], -1, 0))
-        if samples == 1:
-            return means.T, means.T[None]
-        return means.T, _gaussian_samples(means, np.nan_to_num(factors @ factors.mT), samples)
+        outputs = self.recursion.advance_all(self.beliefs, self.steps, rows, self.threads)
+        self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
+        means, covs = within_bounds(dynamics, outputs["means"][0].T, outputs["covs"].T)
+        return means.T, means.T[None] if samples == 1 else _gaussian_samples(means, np.nan_to_num(covs), samples)

@@ -29,12 +29,10 @@ def _kernel(states: int) -> Kernel:
     return program.compile()
 
 
-def rauch_tung_striebel(linked: Array) -> Array:
-    """Smooth the records of beliefs that are linked to the row before, and return those of the states alone."""
+def rauch_tung_striebel(linked: Array) -> tuple[Array, Array]:
+    """Return the smoothed means and covariances, from the records of beliefs that are linked to the row before."""
     states, rows, back = linked.shape[2] // 2, len(linked) - 1, linked[:0:-1]
     last = linked[-1, : 1 + states, :states]
-    if not rows:
-        return last[None]
     arrays = {
         "mean": back[:, 0, :states],
         "origin": back[:, 0, states:],
@@ -44,5 +42,9 @@ def rauch_tung_striebel(linked: Array) -> Array:
         "last": last,
     }
     arrays = {name: values.reshape(-1, states, 1) for name, values in arrays.items()} | {"rows": [rows]}
-    smoothed = _kernel(states)(1, arrays, records={"smoothed": rows * (1 + states)}, rounds=rows * states)["smoothed"]
-    return np.concatenate([smoothed.reshape(rows, 1 + states, states)[::-1], last[None]])
+    records, beliefs = {"smoothed": rows * (1 + states)}, last[None]
+    if rows:
+        earlier = _kernel(states)(1, arrays, records=records, rounds=rows * states)["smoothed"]
+        beliefs = np.concatenate([earlier.reshape(rows, 1 + states, states)[::-1], beliefs])
+    with np.errstate(all="ignore"):
+        return beliefs[:, 0].copy(), beliefs[:, 1:] @ beliefs[:, 1:].mT

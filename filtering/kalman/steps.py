@@ -31,12 +31,12 @@ class Rule(abc.ABC):
     # The errors of a gap's steps add up, so each gets its share of the tolerance. It is no less than this.
     least_share: ClassVar[float]
 
-    def __init__(self, program: Program, dynamics: Dynamics, points: Points) -> None:
-        self.program, self.dynamics, self.points = program, dynamics, points
+    def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
+        self.program, self.dynamics, self.points, self.adaptive = program, dynamics, points, adaptive
 
     @abc.abstractmethod
-    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic, fixed: Symbolic) -> StepError:
-        """Put the belief after a step into `end`, and return the error. That of a `fixed` step means nothing."""
+    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic) -> StepError | None:
+        """Put the belief after a step into `end`, and return the error if steps are adaptive."""
 
 
 class DoubledRule(Rule):
@@ -50,11 +50,15 @@ class DoubledRule(Rule):
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:
         """Take the belief through one step."""
 
-    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic, fixed: Symbolic) -> StepError:
+    def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic) -> StepError | None:
         program, states = self.program, self.dynamics.states
+        if not self.adaptive:
+            end.copy(start)
+            self.advance(end, point, h)
+            return None
         whole_mean = program.variable(ca.SX.zeros(states))
         whole_cov, cov = (Matrix.empty(program, states, states) for _ in range(2))
-        with program.loop(ca.if_else(fixed, 1, 3)) as stage:
+        with program.loop(3) as stage:
             with program.when(stage < 2):
                 end.copy(start)
             length = program.variable(ca.if_else(stage, h / 2, h), constant=True)
@@ -69,6 +73,4 @@ class DoubledRule(Rule):
         end.belief.mean.put((mean + self.extrapolation * (mean - whole_mean)).T)
         sd = elementwise(lambda variance: ca.sqrt(variance) + SMALL, end.variances())
         missed = row_sums(lambda a, b, unit: ca.fabs(a - b) / unit, cov, whole_cov, sd.repeated(states, states))
-        return StepError(
-            Matrix.of(program, ((mean - whole_mean) ** 2).T), elementwise(lambda a, b: a * b, missed, sd)
-        )
+        return StepError(Matrix.of(program, ((mean - whole_mean) ** 2).T), elementwise(lambda a, b: a * b, missed, sd))

@@ -33,6 +33,7 @@ from ..statements import (
 from . import elementary
 from .ir import LANES, Function, Slot, Value
 from .normals import BATCH
+from .packing import flattened, interpret_packed, slots_with_spans
 
 HEADER = ("stop", "generator", "key", "stream", "first_path")
 PORT_WORDS = ("address", "records", "record_stride", "item_stride", "path_stride")
@@ -47,11 +48,7 @@ def generate(listing: Listing) -> str:
 
 
 def _largest_draw(statements: list[Statement]) -> int:
-    draws = [len(statement.slots) for statement in statements if isinstance(statement, Normals)]
-    inner = [
-        _largest_draw(statement.body) for statement in statements if isinstance(statement, Loop | When | For | Aside)
-    ]
-    return max([0, *draws, *inner])
+    return max((len(each.slots) for each in flattened(statements) if isinstance(each, Normals)), default=0)
 
 
 def _with_selects(formula: Formula) -> Formula:
@@ -79,6 +76,7 @@ class _Generator:
         statements, ports, variables, cached, _, firm_zero, self.solo = listing
         function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
+        self.spans = slots_with_spans(statements) if self.solo else set()
         self.apply = elementary.apply_with_firm_zero if firm_zero else elementary.apply
         self.table = Value(function, "ptr", 0, "%table")
         self.header = self._words(HEADER, 0)
@@ -155,7 +153,8 @@ class _Generator:
     def _evaluate(self, expression: Expression) -> list[Value]:
         inputs = [self.variables[slot].load() for slot in expression.slots]
         formula = _with_selects(expression.formula)
-        return formula.interpret(inputs, lambda number: self.function.constant("double", LANES, number), self.apply)
+        interpret = interpret_packed if self.solo and self.spans.isdisjoint(expression.slots) else Formula.interpret
+        return interpret(formula, inputs, lambda number: self.function.constant("double", LANES, number), self.apply)
 
     def _holds(self, condition: Expression, shared: bool) -> Value:
         holds = self._evaluate(condition)[0].differs(0)
