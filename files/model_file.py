@@ -133,7 +133,7 @@ def _params(section: Entry) -> tuple[dict[str, float], dict[str, tuple[float, fl
 
 
 def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -> Model:
-    states = {key: entry.with_keys("drift", "noise initial min max") for key, entry in document["states"].items()}
+    states = {key: entry.with_keys("drift", "noise initial min max wrap") for key, entry in document["states"].items()}
     inputs = {key: entry.with_keys("", "min max column hold") for key, entry in document["inputs"].items()}
     noises = sorted({noise for entry in states.values() for noise, _ in entry["noise"].items()})
     if len(states) > checks.MOST_STATES or len(noises) > checks.MOST_NOISES:
@@ -151,6 +151,7 @@ def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -
         noises=noises,
         calculus=document["calculus"].of_kind(str, "ito"),
         bounds={key: entry.bounds() for key, entry in (states | inputs).items()},
+        wrap={key: entry["wrap"].number() for key, entry in states.items() if entry["wrap"]},
         hold={key: entry["hold"].of_kind(str, "zero") for key, entry in inputs.items()},
         columns={key: entry["column"].of_kind(str, key) for key, entry in inputs.items()},
         name=name,

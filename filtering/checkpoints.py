@@ -34,6 +34,7 @@ def load(path: PathLike, identity: dict[str, Any], template: dict[str, Any]) -> 
 
 def _from_format_1(memory: dict[str, Any], template: dict[str, Any]) -> dict[str, Any]:
     """A Gaussian filter of format 1 kept no factor. A cloud knew only one fixed step, so it chooses afresh."""
+    memory = memory | {"strays": np.zeros_like(template["strays"])}
     if "doubts" not in memory:
         belief = np.vstack([memory["mean"], lower_factor(memory["cov"])])
         return memory | {"belief": belief, "steps": np.array([memory["next_step"], 0.0]), "forced": 0}
@@ -62,9 +63,11 @@ def _like(key: str, stored: Any, template: Any) -> Any:
         sound = stored.shape == template.shape and (key == "innovations" or (stored < np.inf).all())
     elif isinstance(template, int):
         sound = type(stored) is int and 0 <= stored < 2**63
+    elif key == "log_likelihood":
+        sound = (stored := float(stored)) < HUGE
     else:
         stored = float(stored)
-        signed = key in ("time", "log_likelihood", "log_total")
+        signed = key in ("time", "log_total")
         sound = (
             abs(stored) < HUGE if signed else stored > 0 if key.endswith(("step", "budget")) else 0 <= stored < np.inf
         )

@@ -20,11 +20,15 @@ _OUTLIER = 6
 _FALSE_ALARMS = 1e-4
 # A cloud has collapsed when less than this share of it carries the weight.
 _COLLAPSED = 0.01
+# A filter has lost track when this many readings of one sensor in a row are this many sd off. A fault that is over
+# sooner counts as outliers.
+_STRAY_READINGS, _STRAY = 10, 4
 _LAGS = 10
 # Fewer readings than this say too little about a sensor's innovations.
 _LEAST_READINGS = 20
 # An rms of the innovations within this range is harmless, however significant.
 _HARMLESS_RMS = 0.7, 1.3
+MODEL_REMEDY = "Check the model, the unit of time and the prior; raise the noise or fit it; widen any gate."
 
 
 class Verdict(NamedTuple):
@@ -89,12 +93,40 @@ def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
             )
 
 
+def stray_runs(before: Array, innovations: Array) -> Array:
+    """Return, as (row, sensor), how many readings in a row have been far off, after so many `before` the rows."""
+    sizes = np.abs(innovations)
+    strays = sizes > _STRAY
+    if not (strays.any() or before.any()):
+        return np.zeros(sizes.shape)
+    counts = before + np.cumsum(strays, axis=0)
+    return counts - np.maximum.accumulate(np.where(sizes <= _STRAY, counts, 0), axis=0)
+
+
+def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> Iterator[str]:
+    """Yield a warning if the readings have left the belief behind."""
+    lost = (track.strays >= _STRAY_READINGS) & ~np.isnan(track.innovations)
+    if not lost.any():
+        return
+    row, sensor = np.argwhere(lost)[0]
+    outcome = (
+        "It is still lost at the last row"
+        if track.strays[-1].max() >= _STRAY_READINGS
+        else (f"It was last lost at time {rows.times[lost.any(axis=1)][-1]:.12g}")
+    )
+    yield (
+        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {_STRAY} sd from "
+        f"its prediction {_STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands there. "
+        f"{remedy}"
+    )
+
+
 def collapsed(ess: Array, particles: int | None) -> Array:
     """Tell where the cloud rests on under 1% of the particles, or on fewer than three."""
     return ess < (min(max(_COLLAPSED * particles, 3), particles / 2) if particles else 0)
 
 
-def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None) -> Iterator[str]:
+def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None, remedy: str) -> Iterator[str]:
     """Yield a warning for readings that were skipped or far out, and for a cloud that collapsed."""
     sensors = bank.names
     for index in bank.gaussian:
@@ -116,6 +148,6 @@ def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | No
             f"The cloud collapsed at the times {listing(rows.times[thin].tolist())} (rows {listing(thin + 1)}), so "
             f"the estimate and the log-likelihood are noisy. At worst {track.ess[worst]:.1f} of {particles} particles "
             f"counted, at time {rows.times[worst]:.12g}, where sensor {sensors[int(surprise.argmax())]!r} read "
-            f"{surprise.max():.3g} sd from its prediction. The readings were used. Try more particles or the "
-            "guided filter; for outliers, give the sensor a gate or dof."
+            f"{surprise.max():.3g} sd from its prediction. The readings were used. {remedy} "
+            "For outliers, give the sensor a gate or dof."
         )

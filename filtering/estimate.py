@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..engine import checks, plotting
 from ..engine.checks import Array
 from ..engine.errors import InputError
+from ..sde.angles import Angles
 from .algebra import standard_deviations
 from .diagnostics import band_width, collapsed, judge
 from .rows import LogRows, Track
@@ -24,6 +25,14 @@ if TYPE_CHECKING:
     import pandas
 
 
+class RowInnovations(NamedTuple):
+    """The innovations of each row of a log, before rows that share a time are merged."""
+
+    times: Array
+    innovations: Array
+    rejected: Array
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate:
     """The state at each distinct time, with the evidence for it.
@@ -32,11 +41,13 @@ class Estimate:
     ----------
     times : ndarray, shape (time,)
     mean : ndarray, shape (time, state)
+        An angle goes on from turn to turn without a jump.
     cov : ndarray, shape (time, state, state)
     log_likelihoods : ndarray, shape (time,)
-        What each time's readings add to `log_likelihood`.
+        What each time's readings add to `log_likelihood`. Minus infinity where one was impossible.
     innovations : ndarray, shape (time, sensor)
-        Each reading less its prediction, in standard deviations. NaN where there was no reading.
+        Each reading less its prediction, in standard deviations. NaN where there was no reading. If a sensor
+        read several times at once, this is the last; `readings` has them all.
     rejected : ndarray of bool, shape (time, sensor)
         The readings that were skipped, as beyond a gate or impossible.
     ess : ndarray, shape (time,), or None
@@ -56,6 +67,8 @@ class Estimate:
     innovations: Array = field(repr=False)
     rejected: Array = field(repr=False)
     ess: Array | None = field(repr=False)
+    by_row: RowInnovations = field(repr=False)
+    angles: Angles = field(repr=False)
     names: tuple[str, ...]
     sensors: tuple[str, ...]
     method: str
@@ -70,7 +83,7 @@ class Estimate:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-density of all readings that were used."""
+        """The log-density of all readings, but for those beyond a gate."""
         return float(self.log_likelihoods.sum())
 
     @property
@@ -126,8 +139,26 @@ class Estimate:
         """
         import pandas
 
-        verdicts = map(judge, np.where(self.rejected, np.nan, self.innovations).T)
+        verdicts = map(judge, np.where(self.by_row.rejected, np.nan, self.by_row.innovations).T)
         return pandas.DataFrame(list(verdicts), pandas.Index(self.sensors, name="sensor"))
+
+    def readings(self) -> pandas.DataFrame:
+        """Return each reading's sensor, its innovation in sd, and whether it was rejected, indexed by time.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        import pandas
+
+        times, innovations, rejected = self.by_row
+        places = row, sensor = np.nonzero(~np.isnan(innovations))
+        columns = {
+            "sensor": np.array(self.sensors)[sensor],
+            "innovation": innovations[places],
+            "rejected": rejected[places],
+        }
+        return pandas.DataFrame(columns, pandas.Index(times[row], name="time"))
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return each state and its sd, then the diagnostics, indexed by time.
@@ -169,8 +200,8 @@ class Estimate:
             plotting.band(axis, self.times, self.mean[:, index], lower[:, index], upper[:, index], "mean and 90% band")
             if truth is not None:
                 axis.plot(self.times, self._truth(truth)[:, index], "k--", linewidth=0.8, label="truth")
-        for name, values in zip(self.sensors, self.innovations.T):
-            axes[-1].plot(self.times, values, ".", markersize=3, label=" " + plotting.literal(name))
+        for name, values in zip(self.sensors, self.by_row.innovations.T):
+            axes[-1].plot(self.by_row.times, values, ".", markersize=3, label=" " + plotting.literal(name))
         axes[-1].axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
         if self.collapsed.size:
             axes[-1].plot(self.collapsed, 0 * self.collapsed, "rx", label="cloud collapsed")
@@ -182,7 +213,7 @@ class Estimate:
         values = checks.array("truth", truth)
         if values.shape != self.mean.shape:
             raise InputError(f"truth has shape {values.shape}, but must be {self.mean.shape}, times by states.")
-        return values
+        return self.angles.nearest(values, self.mean)
 
 
 def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
@@ -209,6 +240,7 @@ def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
         log_likelihoods=log_likelihoods,
         innovations=innovations,
         rejected=rejected,
+        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected),
         ess=None if math.isnan(ess[0]) else ess,
         **settings,
     )

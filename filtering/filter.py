@@ -15,7 +15,7 @@ from ..engine.progress import progress_bar
 from ..engine.storage import PathLike
 from ..sde import Model
 from ..sde.timeline import Inputs
-from . import checkpoints, diagnostics
+from . import checkpoints
 from .estimate import Estimate
 from .recursion import Pass, Recursion
 from .rows import by_name, forecast_inputs, log_arrays
@@ -158,8 +158,9 @@ class Filter:
             raise InputError(f"The first update needs a value for each of the inputs {list(self.model.inputs)}.")
         values = by_name("readings", readings, recursion.sensors.names)
         times = np.array([checks.number("time", time)])
-        self._memory, rows, track = recursion.take(self._memory, times, given[None], values[None])
-        warn(diagnostics.incidents(recursion.sensors, rows, track, recursion.settings(self._memory).get("particles")))
+        taken = recursion.take(self._memory, times, given[None], values[None])
+        self._memory = taken.memory
+        warn(recursion.incidents(taken))
         return self.mean
 
     def forecast(self, times: ArrayLike, inputs: Inputs | None = None) -> Estimate:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -51,6 +52,8 @@ class Recursion(abc.ABC):
     method: str
     # Whether many closed loops run as the paths of one kernel, and so are cheap.
     batched: ClassVar[bool] = False
+    # What to try when this kind of filter loses track.
+    remedy: str = "Use the mixture filter (MixtureFilter, or --method mixture)."
 
     def __init__(self, model: Model, sensors: Sequence[Sensor] | Sensor, prior: Prior) -> None:
         require_model(model)
@@ -105,6 +108,7 @@ class Recursion(abc.ABC):
             "cov": cov,
             "innovations": np.full(len(self.sensors.names), np.nan),
             "log_likelihood": 0.0,
+            "strays": np.zeros(len(self.sensors.names)),
             **self.own_memory(),
         }
 
@@ -121,22 +125,32 @@ class Recursion(abc.ABC):
         memory = dict(memory)
         rows = LogRows.after(self.model, memory["time"], memory["inputs"], times, inputs, readings)
         track = self.process(memory, rows, smooth, tick)
+        track = dataclasses.replace(track, strays=diagnostics.stray_runs(memory["strays"], track.innovations))
         memory |= {
             "time": float(times[-1]),
             "inputs": inputs[-1].copy(),
             "mean": track.mean[-1].copy(),
             "cov": track.cov[-1].copy(),
             "innovations": track.innovations[-1].copy(),
+            "strays": track.strays[-1].copy(),
             "log_likelihood": memory["log_likelihood"] + float(track.log_likelihoods.sum()),
         }
         return Pass(memory, rows, track)
 
+    def incidents(self, taken: Pass) -> list[str]:
+        """Return the warnings about single rows of a pass, the gravest first."""
+        memory, rows, track = taken
+        return [
+            *diagnostics.lost_track(self.sensors, rows, track, self.remedy),
+            *track.warnings,
+            *diagnostics.incidents(self.sensors, rows, track, self.settings(memory).get("particles"), self.remedy),
+        ]
+
     def estimate(self, taken: Pass, smoothed: bool = False) -> Estimate:
         """Return a pass as a result, with warnings that have not been issued yet."""
         memory, rows, track = taken
-        settings = self.settings(memory)
-        incidents = diagnostics.incidents(self.sensors, rows, track, settings.get("particles"))
-        warnings = (*self.warnings(memory), *track.warnings, *incidents, *diagnostics.misfits(self.sensors, track))
+        settings = self.settings(memory) | {"angles": self.model.angles}
+        warnings = (*self.incidents(taken), *self.warnings(memory), *diagnostics.misfits(self.sensors, track))
         labels = {"names": self.model.states, "sensors": self.sensors.names, "method": self.method}
         return estimate_from(rows, track, smoothed=smoothed, warnings=warnings, **labels, **settings)
 

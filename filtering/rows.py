@@ -111,6 +111,7 @@ class Track:
     rejected: Array  # which readings were skipped
     ess: Array
     warnings: list[str] = field(default_factory=list)
+    strays: Array = field(default_factory=lambda: np.zeros(0))  # how many readings in a row have been far off
 
     @classmethod
     def empty(cls, rows: int, states: int, sensors: int) -> Track:
@@ -127,4 +128,4 @@ class Track:
     def part(self, index: Any) -> Track:
         """Return some of the rows."""
         arrays = (self.mean, self.cov, self.log_likelihoods, self.innovations, self.rejected, self.ess)
-        return Track(*(values[index] for values in arrays), warnings=self.warnings)  # type: ignore[misc]
+        return Track(*(values[index] for values in arrays), warnings=self.warnings, strays=self.strays[index])  # type: ignore[misc]

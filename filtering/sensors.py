@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..engine import checks
+from ..engine.caching import exclusive
 from ..engine.checks import Array
 from ..engine.compiler import random_key, standard_normals
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, entries
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
 from ..sde import Model
@@ -39,6 +40,7 @@ class Sensor:
         Makes the error Student-t with these degrees of freedom, and `sd` its scale.
     wrap : float, optional
         The full turn of an angle, such as ``2 * np.pi`` or 360. Errors are taken the short way round.
+        A sensor that reads a wrapped state, or a fixed multiple of one, needs none.
     gate : float, optional
         Skip and report a reading that is more than this many standard deviations from its prediction.
     correlation : mapping of str to float, optional
@@ -95,14 +97,15 @@ class SensorBank:
         names = tuple(sensor.name for sensor in sensors)
         if len(set(names)) < len(names):
             raise InputError(f"The sensors need distinct names, not {list(names)}.")
+        values = tuple(trace_vector(model, f"the value of sensor {s.name!r}", s.value) for s in sensors)
         return cls(
             names,
             tuple(sensor.column or sensor.name for sensor in sensors),
-            tuple(trace_vector(model, f"the value of sensor {s.name!r}", s.value) for s in sensors),
+            values,
             tuple(trace_vector(model, f"the sd of sensor {s.name!r}", s.sd) for s in sensors),
             tuple(_density(model, sensor) for sensor in sensors),
             tuple(sensor.dof for sensor in sensors),
-            tuple(sensor.wrap or 0.0 for sensor in sensors),
+            tuple(sensor.wrap or _inherited_turn(model, value) for sensor, value in zip(sensors, values)),
             tuple(sensor.gate or math.inf for sensor in sensors),
             tuple(map(tuple, _correlation(sensors).tolist())),
         )
@@ -179,6 +182,17 @@ class SensorBank:
 
                 errors[sensor] = stdtrit(dof, ndtr(errors[sensor]))
         return values + sds * errors
+
+
+@exclusive
+def _inherited_turn(model: Model, value: Formula) -> float:
+    """Return by how much a value changes with a turn of the model's angles, if that is one fixed number; else 0."""
+    if not model.angles:
+        return 0.0
+    point = symbols(*value.sizes)
+    slopes = entries(column(ca.jacobian(value.symbolic(*point), point[1])))
+    changes = {abs(float(slope)) * turn for slope, turn in zip(slopes, model.angles.turns) if slope.is_constant()} - {0}
+    return changes.pop() if len(changes) == 1 else 0.0
 
 
 def _student_log_density(residual: Symbolic, scale: Symbolic, dof: float) -> Symbolic:

@@ -16,6 +16,7 @@ from ..engine.checks import Array, Vector
 from ..engine.compiler.formula import Formula
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError, suggest
+from .angles import Angles
 from .dynamics import Dynamics, ito_drift
 
 # A function of the time, the states, the inputs and the parameters.
@@ -46,6 +47,9 @@ class Model:
     bounds : mapping of str to (min, max), optional
         For states and inputs; None leaves a side open. A state is reflected at a bound, unless its
         noise vanishes there; totals that the model conserves survive. Input bounds apply to controllers.
+    wrap : mapping of str to float, optional
+        The full turn of each state that is an angle, such as ``2 * np.pi``. Its means and spreads are taken on
+        the circle. The model must be the same after a whole turn.
     hold : {"zero", "linear"} or mapping of input name to these
         How an input moves between the rows of a log.
     columns : mapping of input name to str, optional
@@ -57,8 +61,8 @@ class Model:
     states, inputs, noises : tuple of str
     params : dict
         A copy of the parameter values. Use `with_params` to change them.
-    dynamics : Dynamics
-        The equation as formulas. It serves itokit's own schemes and filters, and may change.
+    dynamics, angles
+        The equation as formulas, and the states' turns. They serve itokit's own methods, and may change.
 
     Examples
     --------
@@ -83,6 +87,7 @@ class Model:
         noises: Sequence[str] | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        wrap: Mapping[str, float] | None = None,
         hold: Hold | Mapping[str, Hold] = "zero",
         columns: Mapping[str, str] | None = None,
         name: str = "",
@@ -99,6 +104,7 @@ class Model:
         }
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
         self.bounds |= {key: interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
+        self.angles = self._angles(_known("wrap", wrap, self.states))
         self.columns = dict(zip(self.inputs, self.inputs)) | _known("columns", columns, self.inputs)
 
         drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
@@ -199,6 +205,13 @@ class Model:
                 f"noise that all states share, or ({count}, {count}) from np.diag for one noise each."
             )
         return dataclasses.replace(a, shape=(count,)), b
+
+    def _angles(self, wrap: dict[str, Any]) -> Angles:
+        turns = {name: checks.positive(f"The wrap of {name!r}", turn) for name, turn in wrap.items()}
+        for name in turns:
+            if np.isfinite(self.bounds[name]).any():
+                raise InputError(f"The state {name!r} has both a wrap and a bound, but a circle has no ends. Keep one.")
+        return Angles(tuple(turns.get(name, 0.0) for name in self.states))
 
     def _ramps(self, hold: Hold | Mapping[str, Hold]) -> tuple[bool, ...]:
         holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _known("hold", hold, self.inputs)

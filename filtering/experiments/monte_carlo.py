@@ -196,5 +196,6 @@ def _batch(
         except NumericalError as error:
             results.append(str(error))
         else:
-            results.append([(track.mean - states[..., path])[last], standard_deviations(track.cov[last])])
+            errors = track.mean - recursion.model.angles.nearest(states[..., path], track.mean)
+            results.append([errors[last], standard_deviations(track.cov[last])])
     return results

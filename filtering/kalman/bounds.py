@@ -15,6 +15,7 @@ from ...engine.compiler.factors import reciprocal, root
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
 from ...engine.compiler.matrices import Matrix, elementwise, read
 from ...engine.floats import HUGE, LARGE, SMALL
+from ...sde import Model
 from ...sde.dynamics import Dynamics
 from .columns import Moving
 
@@ -83,8 +84,14 @@ def _truncation() -> Formula:
     return Formula.of(arguments, column(*truncated(*arguments)))
 
 
-def within_bounds(dynamics: Dynamics, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """Return the moments of Gaussians, stacked along the first axis, after truncation at each bound in turn."""
+def reported(model: Model, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Return the moments of Gaussians, stacked along the first axis, within the bounds and on the circles."""
+    mean, cov = _within_bounds(model.dynamics, mean, cov)
+    return mean, model.angles.on_circle(cov)
+
+
+def _within_bounds(dynamics: Dynamics, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Truncate at each bound in turn."""
     if not dynamics.bounded:
         return mean, cov
     mean, cov, identity = mean.copy(), cov.copy(), np.eye(dynamics.states)

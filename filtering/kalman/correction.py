@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.caching import built_once
 from ...engine.compiler import Program
 from ...engine.compiler.factors import eliminate, root, solve_triangular, triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
@@ -16,7 +17,7 @@ from ...sde.schemes.scheme import Point
 from ..algebra import LOG_ROOT_TWO_PI
 from ..sensors import SensorBank
 from .belief import Belief, centre_curvature, side_by_side, sigma_reach
-from .linearisation import Linearisation
+from .linearisation import Linearisation, find_curvature
 
 
 class Expected(NamedTuple):
@@ -33,6 +34,13 @@ class Evidence(NamedTuple):
     log_likelihood: Symbolic
     whitened: Symbolic
     sds: Symbolic
+
+
+@built_once
+def reads_linearly(bank: SensorBank) -> bool:
+    """Tell whether every sensor's value is linear in the states."""
+    t, x, u, p = symbols(*bank.values[0].sizes)
+    return not find_curvature(lambda at: bank.value(t, at, u, p), x.numel()).outputs.any()
 
 
 class Corrector:

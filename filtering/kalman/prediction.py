@@ -34,9 +34,9 @@ MOST_ATTEMPTS = 100_000
 STALLED = 2
 # A step this short, as a share of the gap, is taken whatever its error: at a jump, no step is accurate.
 _SHORTEST = 1e-12
-# A state that slides along a switch crosses it at every step. After this many attempts in one gap, no step of such a
-# model is shorter than the same share of the time that it has come, nor of the time scale of its other steps.
-_SLIDING = 256
+# A state that slides along a switch crosses it at every step, however short. So a model with a switch gets the first
+# number of attempts freely, and must then keep up the pace that crosses the gap in the second.
+_FREE_ATTEMPTS, _SLIDING_STEPS = 256, 2048
 # The longest step under forcing, as a share of the gap. It is irrational, so stages cannot all fall on a period.
 _LONGEST = 0.382
 # The next step aims this far below the tolerance, and changes by a factor within these limits.
@@ -226,7 +226,8 @@ class Predictor:
         program, rule, h, belief = self._program, self._rules[number], self.steps[number], moving.belief
         shortest = _SHORTEST * way.span
         if find_edges(rule.dynamics.drift).switches.any():
-            shortest = ca.if_else(way.attempts < _SLIDING, shortest, way.span / _SLIDING)
+            behind = way.attempts > _FREE_ATTEMPTS + _SLIDING_STEPS * way.elapsed / way.span
+            shortest = program.variable(ca.if_else(behind, way.span / _SLIDING_STEPS, shortest), constant=True)
         proposed = ca.fmax(ca.fmin(h, way.cap), shortest) if rule.adaptive else way.most
         length = program.variable(ca.if_else(proposed * 1.001 >= way.rest, way.rest, proposed), constant=True)
         trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), rule.points)

@@ -18,11 +18,14 @@ from ...sde.integrals.sampler import balanced_normals
 from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ..algebra import lower_factor, root
+from ..diagnostics import MODEL_REMEDY
 from ..prior import Prior
 from ..recursion import Memory, Observers, Recursion
 from ..rows import LogRows, Track
 from ..sensors import Sensor
-from .bounds import within_bounds
+from .bounds import reported
+from .correction import reads_linearly
+from .exponential import is_linear
 from .kernel import Figures, Variant, gaussian_kernel
 from .prediction import MOST_ATTEMPTS, STALLED, Moments, gap_table, sliding_warnings
 from .smoother import rauch_tung_striebel
@@ -65,6 +68,9 @@ class KalmanRecursion(Recursion):
         self.sensors.require_gaussian(method)
         self._numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
         self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self._numerics, order)
+        # No other method does better on a linear model.
+        linear = is_linear(model.dynamics) and reads_linearly(self.sensors)
+        self.remedy = MODEL_REMEDY if linear else f"{self.remedy} {MODEL_REMEDY}"
         self._kernels: dict[tuple[bool, Variant], Kernel] = {}
         # This only tells how long a run may take, so that a long one can be interrupted.
         start = model_arguments(model, self.prior.time or 0, self.prior.moments(model)[0], None)
@@ -155,7 +161,7 @@ class KalmanRecursion(Recursion):
         memory["longest"] = max(memory["longest"], float(figures.longest.max()))
         memory["forced"] += int(figures.forced.sum())
         return Track(
-            *within_bounds(self.model.dynamics, mean, cov),
+            *reported(self.model, mean, cov),
             figures.log_likelihoods,
             np.where(blank, np.nan, figures.innovations),
             ~blank & (figures.used == 0),
@@ -193,6 +199,7 @@ def _sharpening_warnings(times: Array) -> list[str]:
 
 
 def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:
+    """Return (sample, state, Gaussian) points."""
     return (means[..., None] + root(covs) @ balanced_normals(means.shape[1], count, 0)).T
 
 
@@ -206,9 +213,9 @@ class _Batch:
     threads: int
 
     def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
-        inputs, dynamics = held[None], self.recursion.model.dynamics
+        inputs = held[None]
         rows = LogRows(np.array([before]), np.array([t]), inputs, 0 * inputs, inputs, readings[None])
         outputs = self.recursion.advance_all(self.beliefs, self.steps, rows, self.threads)
         self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
-        means, covs = within_bounds(dynamics, outputs["means"][0].T, outputs["covs"].T)
+        means, covs = reported(self.recursion.model, outputs["means"][0].T, outputs["covs"].T)
         return means.T, means.T[None] if samples == 1 else _gaussian_samples(means, np.nan_to_num(covs), samples)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.compiler import Kernel
-from ...engine.floats import TINY
 from ...engine.progress import Progress
 from ...sde import Model
 from ...sde.schemes.integrator import Integrator
@@ -24,25 +24,8 @@ from ..sensors import Sensor
 from .cloud import ACCOUNT_SIZE, CloudFilter, CloudRecursion, Steps
 from .genealogy import Genealogy
 from .resampling import RESAMPLERS, jitter_constants
+from .screening import Weighed, failure_warnings, screen
 from .weighing import bootstrap, summing_kernel, weighing_kernel
-
-
-class _Weighed(NamedTuple):
-    x: Array
-    log_weights: Array
-    best: int
-    failed: int
-    innovations: Array
-    account: Array
-
-    @property
-    def top(self) -> float:
-        return float(self.log_weights[0, self.best])
-
-
-def _in_sd(mean: float, mean_square: float) -> float:
-    """Return a residual's mean over its standard deviation."""
-    return mean / math.sqrt(max(mean_square - mean * mean, 1e-15 * mean_square, TINY))
 
 
 class ParticleRecursion(CloudRecursion):
@@ -79,17 +62,21 @@ class ParticleRecursion(CloudRecursion):
 
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         track = Track.empty(len(rows.times), len(self.model.states), len(self.sensors.names))
-        smoother = Genealogy(track, self._count) if smooth else None
+        smoother = Genealogy(track, self._count, self.model.angles) if smooth else None
         for index in range(len(rows.times)):
             row, parents = rows.part(index), None
             steps = self._steps(memory, row)
             if row.times > row.starts and memory["ess"] < self._threshold * self._count:
                 parents = self._resample(memory)
-            weighed, track.innovations[index], track.rejected[index] = self._screen(memory, row, steps)
+            weigh = functools.partial(self._weigh, memory, row, steps)
+            everything = weigh(~np.isnan(row.readings))
+            self._account(memory, row, steps, everything.account)
+            if not (weighed := screen(weigh, everything, row, self.sensors.gates, track, index)):
+                raise self._failure(memory, row, "All particles")
             track.mean[index], track.cov[index] = self._accept(memory, weighed)
             memory["mean"] = track.mean[index].copy()
             if (~np.isnan(row.readings) & ~track.rejected[index]).any():
-                track.log_likelihoods[index] = memory["log_total"]
+                track.log_likelihoods[index] += memory["log_total"]
             track.ess[index] = memory["ess"]
             if smoother:
                 smoother.extend(parents, memory["x"], memory["weights"])
@@ -106,28 +93,7 @@ class ParticleRecursion(CloudRecursion):
             memory["x"] = self.model.dynamics.clip(jitter_constants(memory["x"], self._constants, random))
         return parents
 
-    def _screen(self, memory: Memory, row: LogRows, steps: Steps) -> tuple[_Weighed, Array, Array]:
-        """Weigh by the row's readings, less those beyond a gate and those that no particle explains."""
-        present = ~np.isnan(row.readings)
-        weighed = self._weigh(memory, row, steps, present)
-        self._account(memory, row, steps, weighed.account)
-        innovations = weighed.innovations
-        used = present & ~(np.abs(innovations) > self.sensors.gates)
-        if (used != present).any():
-            weighed = self._weigh(memory, row, steps, used)
-        if weighed.top == -np.inf:
-            candidates, used = np.flatnonzero(used), np.zeros_like(used)
-            weighed = self._weigh(memory, row, steps, used)
-            if weighed.top == -np.inf:
-                raise self._failure(memory, row, "All particles")
-            for sensor in candidates:
-                used[sensor] = True
-                trial = self._weigh(memory, row, steps, used)
-                used[sensor] = trial.top > -np.inf
-                weighed = trial if used[sensor] else weighed
-        return weighed, innovations, present & ~used
-
-    def _weigh(self, memory: Memory, row: LogRows, steps: Steps, used: Array) -> _Weighed:
+    def _weigh(self, memory: Memory, row: LogRows, steps: Steps, used: Array) -> Weighed:
         reading = np.concatenate([[memory["log_total"], row.times], row.inputs, np.where(used, row.readings, 0), used])
         arrays = steps.arrays() | {"reading": reading} | self._guidance(memory, steps)
         if (integrator := steps.stepping.integrator) not in self._kernels:
@@ -140,29 +106,22 @@ class ParticleRecursion(CloudRecursion):
             threads=self._threads,
             rounds=steps.work,
         )
-        failed, weight, *sums = outputs["prediction"][ACCOUNT_SIZE:].tolist()
-        innovations = [
-            _in_sd(first / weight, second / weight) if is_used and weight > 0 else math.nan
-            for first, second, is_used in zip(sums, sums[len(used) :], used.tolist())
-        ]
-        best = int(outputs["posterior"].argmax())
-        return _Weighed(
-            outputs["moved"],
-            outputs["posterior"],
-            best,
-            int(failed),
-            np.array(innovations),
-            outputs["prediction"][:ACCOUNT_SIZE],
-        )
+        account, prediction = np.split(outputs["prediction"], [ACCOUNT_SIZE])
+        return Weighed.of(outputs["moved"], outputs["posterior"], prediction, used, account)
 
     def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:
         """Return the arrays that the proposal reads."""
         return {}
 
-    def _accept(self, memory: Memory, weighed: _Weighed) -> tuple[Array, Array]:
+    def _accept(self, memory: Memory, weighed: Weighed) -> tuple[Array, Array]:
         """Make the weighed cloud the belief, and return its mean and covariance."""
-        centre = weighed.x[:, weighed.best]
-        arrays = {"x": weighed.x, "log_weights": weighed.log_weights}
+        x = (
+            self.model.angles.gathered(weighed.x, np.exp(weighed.log_weights[0] - weighed.top))
+            if self.model.angles
+            else weighed.x
+        )
+        centre = x[:, weighed.best]
+        arrays = {"x": x, "log_weights": weighed.log_weights}
         outputs = self._summing(self._count, arrays | {"best": [weighed.top, *centre]}, threads=self._threads)
         total, squares = outputs["sums"][:2].tolist()
         moments = outputs["sums"][2:] / total
@@ -172,23 +131,17 @@ class ParticleRecursion(CloudRecursion):
         return centre + offset, moments[len(centre) :][self._places] - offset * offset[:, None]
 
     def warnings(self, memory: Memory) -> list[str]:
-        if not memory["failed"]:
-            return super().warnings(memory)
-        lost = (
-            f"{memory['failed']} times a particle or its likelihood stopped being finite, and it lost its "
-            "weight. Give bounds to a state under a root or a logarithm, or shorten a step that you gave."
-        )
-        return [*super().warnings(memory), lost]
+        return [*super().warnings(memory), *failure_warnings(memory["failed"])]
 
 
 class ParticleFilter(CloudFilter):
     """The bootstrap particle filter: simulate the model, and weigh by the readings.
 
     It is exact as the particles grow in number, for any model, prior and likelihood. If the cloud
-    collapses because a sensor is precise, use `GuidedFilter`.
+    collapses, because a sensor is precise or the states are many, use `MixtureFilter`.
 
-    A reading that has zero likelihood for every particle is skipped and reported. A particle that stops
-    being finite loses its weight and is counted.
+    A reading that has zero likelihood for every particle is skipped and reported, and makes the
+    log-likelihood minus infinity. A particle that stops being finite loses its weight and is counted.
 
     Parameters
     ----------

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from ...engine.caching import built_once
 from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
+from ...engine.errors import NumericalError
 from ...engine.progress import Progress
 from ...sde import Model
+from ...sde.angles import short_way
 from ...sde.model import parameter_values
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
@@ -28,6 +31,8 @@ from .genealogy import longest_lag
 
 # Further back, chance correlations in the ensemble do more harm than the readings do good.
 _SMOOTHED_ROWS = 30
+# The inflations to choose from: none, and then from 0.01% up to a hundredfold, each 10% further from none.
+_FACTORS = 1 + np.append(0, np.geomspace(1e-4, 100, 146))
 
 
 @built_once
@@ -42,8 +47,44 @@ def _moving_kernel(integrator: Integrator) -> Kernel:
     return program.compile()
 
 
+class _Update:
+    """The ensemble transform update, in the singular vectors of the predicted readings' anomalies.
+
+    Those and the innovation come in units of the sensors' errors.
+    """
+
+    def __init__(self, innovation: Array, anomalies: Array) -> None:
+        left, spreads, self._right = np.linalg.svd(anomalies, full_matrices=False)
+        along = left.T @ innovation
+        self.inflation = _inflation(along, spreads, anomalies.shape[1])
+        self._spreads, self._along = spreads * self.inflation, along
+        unexplained = np.square(innovation - left @ along).sum()
+        distance = unexplained + np.sum(along**2 / (1 + spreads**2))
+        self.log_likelihood = -(distance + np.log1p(spreads**2).sum()) / 2 - len(innovation) * LOG_ROOT_TWO_PI
+
+    def __call__(self, ensemble: Array, inflate: bool) -> Array:
+        """Return the updated members. An earlier ensemble is moved as the present one is, but is not inflated."""
+        mean, spreads = ensemble.mean(axis=1, keepdims=True), self._spreads
+        anomalies = (ensemble - mean) * (self.inflation if inflate else 1)
+        weights = spreads * self._along / (1 + spreads**2) / math.sqrt(ensemble.shape[1] - 1)
+        change = weights[:, None] + (1 / np.sqrt(1 + spreads**2) - 1)[:, None] * self._right
+        return mean + anomalies + anomalies @ self._right.T @ change
+
+
+def _inflation(innovation: Array, spreads: Array, members: int) -> float:
+    """Return the factor on the anomalies that the readings make most likely, given that so few members estimate them.
+
+    This minimises the dual cost of Bocquet's finite-size filter (Nonlinear Processes in Geophysics, 2011), whose
+    variable is (members - 1) / factor**2. It tends to 1 as the ensemble grows.
+    """
+    variances = _FACTORS**2
+    costs = (innovation**2 / (1 + variances[:, None] * spreads**2)).sum(axis=1)
+    costs += (members + 1) * ((members - 1) / members / variances + np.log(variances))
+    return float(_FACTORS[costs.argmin()])
+
+
 class EnsembleRecursion(CloudRecursion):
-    """Moves the members by a Kalman gain with perturbed readings."""
+    """Moves the members by a square-root update, which draws no random numbers."""
 
     method = "enkf"
 
@@ -62,11 +103,12 @@ class EnsembleRecursion(CloudRecursion):
             kernel = _moving_kernel(steps.stepping.integrator)
             outputs = kernel(self._count, steps.arrays() | {"x": memory["x"]}, rounds=steps.work, **selection)
             self._account(memory, row, steps, outputs["account"])
-            recent.append(outputs["moved"])
             with np.errstate(all="ignore"):
-                correct = self._correction(memory, row, recent[-1], track, index)
-                for age in range(len(recent)):
-                    recent[-1 - age] = self.model.dynamics.clip(correct(recent[-1 - age]))
+                recent.append(self.model.angles.gathered(outputs["moved"], centre=outputs["moved"].mean(axis=1)))
+                update = self._correction(memory, row, recent[-1], track, index)
+                for age in range(len(recent) if update else 1):
+                    members = update(recent[-1 - age], inflate=age == 0) if update else recent[-1]
+                    recent[-1 - age] = self.model.angles.gathered(self.model.dynamics.clip(members))
                     track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
             if not np.isfinite(track.cov[index]).all():
                 raise self._failure(memory, row, "A member of the ensemble")
@@ -74,50 +116,45 @@ class EnsembleRecursion(CloudRecursion):
             tick(1)
         return track
 
-    def _correction(self, memory: Memory, row: LogRows, x: Array, track: Track, index: int) -> Callable[[Array], Array]:
-        """Record the row's innovations, and return the update of this ensemble or an earlier one."""
-        bank = self.sensors
-        predicted, sd = bank.read(float(row.times), x, row.inputs, parameter_values(self.model))
+    def _residuals(self, row: LogRows, x: Array) -> tuple[Array, Array]:
+        """Return each member's readings less its predictions, and the covariance of the sensors' errors."""
+        bank, p = self.sensors, parameter_values(self.model)
+        predicted, sd = bank.read(float(row.times), x, row.inputs, p)
         residuals = row.readings[:, None] - predicted
         if any(bank.wraps):
             # Members are unwrapped about the mean state's reading, and only that is taken the short way round.
-            centre = bank.read(
-                float(row.times), x.mean(axis=1, keepdims=True), row.inputs, parameter_values(self.model)
-            )[0]
-            for sensor in np.flatnonzero(bank.wraps):
-                turn, parts = (
-                    bank.wraps[sensor],
-                    (row.readings[sensor] - centre[sensor], centre[sensor] - predicted[sensor]),
-                )
-                residuals[sensor] = sum(part - turn * np.round(part / turn) for part in parts)
+            centre = bank.read(float(row.times), x.mean(axis=1, keepdims=True), row.inputs, p)[0]
+            turns = np.array(bank.wraps)[:, None]
+            residuals = short_way(row.readings[:, None] - centre, turns) + short_way(centre - predicted, turns)
+        return residuals, sd @ sd.T / self._count * bank.correlation
+
+    def _correction(self, memory: Memory, row: LogRows, x: Array, track: Track, index: int) -> _Update | None:
+        """Record the row's innovations, and return the update by the readings that are used."""
+        residuals, error_cov = self._residuals(row, x)
         innovation, present = residuals.mean(axis=1), ~np.isnan(row.readings)
-        if not np.isfinite((residuals + sd)[present]).all():
+        if not np.isfinite((residuals + error_cov.diagonal()[:, None])[present]).all():
             raise self._failure(memory, row, "A member of the ensemble, or its predicted reading,")
-        anomalies = innovation[:, None] - residuals
-        innovation_cov = anomalies @ anomalies.T / (self._count - 1) + sd @ sd.T / self._count * bank.correlation
-        track.innovations[index] = innovation / np.sqrt(np.diag(innovation_cov))
-        track.rejected[index] = np.abs(track.innovations[index]) > bank.gates
+        anomalies = (innovation[:, None] - residuals) / math.sqrt(self._count - 1)
+        track.innovations[index] = innovation / np.sqrt(np.square(anomalies).sum(axis=1) + error_cov.diagonal())
+        track.rejected[index] = np.abs(track.innovations[index]) > self.sensors.gates
         if not (used := present & ~track.rejected[index]).any():
-            return lambda ensemble: ensemble
-        errors = sd * (np.linalg.cholesky(bank.correlation) @ self._random(memory).standard_normal(sd.shape))
-        innovation_cov, innovation, errors = innovation_cov[np.ix_(used, used)], innovation[used], errors[used]
-        weighted = np.linalg.solve(innovation_cov, residuals[used] + errors - errors.mean(axis=1, keepdims=True))
-        distance = innovation @ np.linalg.solve(innovation_cov, innovation)
-        track.log_likelihoods[index] = (
-            -(distance + np.linalg.slogdet(innovation_cov)[1]) / 2 - used.sum() * LOG_ROOT_TWO_PI
-        )
-
-        def correct(ensemble: Array) -> Array:
-            centred = ensemble - ensemble.mean(axis=1, keepdims=True)
-            return ensemble + centred @ anomalies[used].T / (self._count - 1) @ weighted
-
-        return correct
+            return None
+        try:
+            errors = np.linalg.cholesky(error_cov[np.ix_(used, used)])
+        except np.linalg.LinAlgError:
+            raise NumericalError(f"A sensor's sd is zero at time {row.times:.12g}. Keep it above zero.") from None
+        whitened = np.linalg.solve(errors, np.column_stack([innovation[used], anomalies[used]]))
+        update = _Update(whitened[:, 0], whitened[:, 1:])
+        track.log_likelihoods[index] = update.log_likelihood - np.log(errors.diagonal()).sum()
+        return update
 
 
 class EnsembleKalmanFilter(CloudFilter):
-    """Simulates an ensemble, and moves its members by a Kalman gain with perturbed readings.
+    """Simulates an ensemble, and moves its members by a square-root Kalman update.
 
-    It cannot collapse and suits many states, but it is exact only for a linear Gaussian model.
+    It cannot collapse, and works with about as many members as there are states. Before each update it widens the
+    ensemble by as much as the readings ask for, so there is no inflation to tune. It is exact only for a linear
+    Gaussian model, in the limit of many members.
 
     Parameters
     ----------

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.checks import Array
+from ...sde.angles import Angles
 from ..algebra import weighted_moments
 from ..rows import Track
 
@@ -31,8 +32,8 @@ class Genealogy:
     Resampling thins out the ancestors. A row is settled at the last moment at which enough are left.
     """
 
-    def __init__(self, track: Track, particles: int) -> None:
-        self._track = track
+    def __init__(self, track: Track, particles: int, angles: Angles) -> None:
+        self._track, self._angles = track, angles
         self._enough = min(2 * particles**0.5, particles / 4)
         self._lag = longest_lag(particles * (track.mean.shape[1] + 1))
         self._open: deque[_Generation] = deque()
@@ -68,4 +69,5 @@ class Genealogy:
 
     def _settle(self, generation: _Generation) -> None:
         shares = np.bincount(generation.ancestors, self._weights, minlength=len(self._weights))
-        self._track.mean[generation.row], self._track.cov[generation.row] = weighted_moments(generation.x, shares)
+        x = self._angles.gathered(generation.x, shares)
+        self._track.mean[generation.row], self._track.cov[generation.row] = weighted_moments(x, shares)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...engine import plotting
 from ...engine.checks import Array
+from ..angles import Angles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +25,7 @@ class Simulated:
 
     times: Array = field(repr=False)
     names: tuple[str, ...]
+    angles: Angles = field(default=Angles(), repr=False)
     scheme: str
     order: float
     accuracy: str
@@ -91,7 +93,8 @@ class Paths(Simulated):
         """
         figure, axes = plotting.panels(self.names, f"Simulated paths, {method_text(self)}")
         many = len(self.states) >= 20
-        for axis, values in zip(axes, self.states.transpose(2, 1, 0)):
+        states = self.angles.gathered(self.states.transpose(1, 2, 0)) if many else self.states.transpose(1, 2, 0)
+        for axis, values in zip(axes, states.swapaxes(0, 1)):
             axis.plot(self.times, values[:, : 5 if many else 20], linewidth=0.7, color="0.5" if many else None)
             if many:
                 middle, lower, upper = np.quantile(values, [0.5, 0.05, 0.95], axis=1)

@@ -177,6 +177,7 @@ class Simulation:
         """Return what every result of a simulation reports, and issue its warnings."""
         return {
             "names": self.model.states,
+            "angles": self.model.angles,
             "scheme": self.stepping.integrator.scheme.name,
             "order": self.method.order,
             "accuracy": self.method.accuracy,

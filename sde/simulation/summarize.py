@@ -43,6 +43,7 @@ class Summary(Simulated):
     ----------
     paths : int
     mean, sd, min, max : ndarray, shape (time, state)
+        An angle is taken within half a turn of its circular mean.
     stopped, stop_time : float
         The share of the paths that reached their `stop`, and the mean time at which they did, or NaN.
     times, names, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
@@ -98,9 +99,12 @@ class _Tally(NamedTuple):
     account: Account
     stopped: int
     stop_total: float
+    centre: Array | None  # of the half turns to each side in which angles are counted
 
 
-def _tally(ensemble: Ensemble, observe: Observer | None, threads: int, first: int, count: int) -> _Tally:
+def _tally(
+    ensemble: Ensemble, observe: Observer | None, threads: int, centre: Array | None, first: int, count: int
+) -> _Tally:
     values, stop_times, account = ensemble.batch(first, count, threads)
     if observe:
         observed = np.asarray(observe(values.transpose(2, 0, 1)), dtype=float)
@@ -111,12 +115,14 @@ def _tally(ensemble: Ensemble, observe: Observer | None, threads: int, first: in
         if not np.isfinite(observed).all():
             raise NumericalError("observe gave a value that is not finite. Guard its roots and divisions.")
         values = np.atleast_3d(observed).transpose(1, 2, 0)
+    elif angles := ensemble.run.model.angles:
+        centre = angles.centre(values) if centre is None else centre
+        values = angles.gathered(values, centre=centre)
     mean, least, most = values.mean(axis=-1), values.min(axis=-1), values.max(axis=-1)
     stops = stop_times[~np.isnan(stop_times)]
     centred = values - mean[..., None]
-    return _Tally(
-        count, mean, np.einsum("tsp,tsp->ts", centred, centred), least, most, account, len(stops), float(stops.sum())
-    )
+    squares = np.einsum("tsp,tsp->ts", centred, centred)
+    return _Tally(count, mean, squares, least, most, account, len(stops), float(stops.sum()), centre)
 
 
 def _merged(one: _Tally, other: _Tally) -> _Tally:
@@ -130,6 +136,7 @@ def _merged(one: _Tally, other: _Tally) -> _Tally:
         one.account.merged(other.account),
         one.stopped + other.stopped,
         one.stop_total + other.stop_total,
+        one.centre,
     )
 
 
@@ -170,7 +177,12 @@ def summarize(
     ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, stop=stop, threads=thread_count(threads))
     job, total = functools.partial(_tally, ensemble, observe, 1 if executor else thread_count(threads)), None
     with progress_bar(progress, ensemble.paths, "Simulating") as tick:
-        for tally in each(job, batches(ensemble.paths, ensemble.batch_size), executor):
+        parts = batches(ensemble.paths, ensemble.batch_size)
+        if model.angles and not observe:
+            # All batches must cut the circle at the same place, so the first one chooses it.
+            total = job(None, *next(parts))
+            tick(total.paths)
+        for tally in each(functools.partial(job, total.centre if total else None), parts, executor):
             total = _merged(total, tally) if total else tally
             tick(tally.paths)
     assert total

@@ -63,6 +63,7 @@ def test_an_impossible_reading_is_named_and_skipped(make_particles, walk, sensor
     with pytest.warns(sde.AccuracyWarning, match="'box': skipped 1 .* times 1"):
         estimate = make_particles(walk, [box, sensor()], UNIT).run(table([1], box=[50], y=[1]))
     assert last(estimate) == pytest.approx((2 / 3, 2 / 3), abs=make_particles.error)
+    assert estimate.log_likelihood == -np.inf
 
 
 def test_a_gate_skips_only_the_outlier(make, walk, sensor, table):
