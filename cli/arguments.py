@@ -54,7 +54,7 @@ LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "missing": {"type": float, "action": "append", "metavar": "X", "help": "a number that means no reading"},
 }
-_FILTERS = ["particle", "guided", "ekf", "ukf", "enkf"]
+_FILTERS = ["particle", "guided", "mixture", "ekf", "ukf", "enkf"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="write the paths, or the summary, as CSV")
 
     add = command("filter", "estimate the states from a log", "model", "log", "--particles", *_NUMERICS, "--plot")
-    add("--method", choices=_FILTERS, default="particle", help="(default particle)")
+    add("--method", choices=_FILTERS, help="(default: particle, and mixture if that cloud collapses)")
     add("--runs", type=float, metavar="N", help="also test the filter on N simulated logs like this one")
     add("--smooth", action="store_true", help="let later readings improve each row too")
     add("--until", type=float, metavar="T", help="ignore rows after this time")

@@ -12,7 +12,11 @@ from ..engine.errors import InputError
 from .arguments import LOG_OPTIONS
 
 NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
-_GAUSSIAN = {"ekf": filtering.ExtendedKalmanFilter, "ukf": filtering.UnscentedKalmanFilter}
+_GAUSSIAN = {
+    "ekf": filtering.ExtendedKalmanFilter,
+    "ukf": filtering.UnscentedKalmanFilter,
+    "mixture": filtering.MixtureFilter,
+}
 _CLOUDS = {
     "particle": filtering.ParticleFilter,
     "guided": filtering.GuidedFilter,
@@ -60,13 +64,15 @@ def load_study(arguments: Namespace) -> files.Study:
 
 
 def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:
-    """Return the named filter. A Gaussian one draws nothing, so it takes only the options about its steps."""
+    """Return the named filter. One that carries Gaussians takes only the options that it has a use for."""
     if method in _CLOUDS:
         return _CLOUDS[method](study.model, study.sensors, study.prior, **options)
     if options.get("accuracy") == "path":
         raise InputError(f"The method {method} follows moments, not paths. Drop --accuracy, or use particles.")
-    steps = {name: value for name, value in options.items() if name in ("scheme", "order", "step", "tolerance")}
-    return _GAUSSIAN[method](study.model, study.sensors, study.prior, **steps)
+    taken = ("scheme", "order", "step", "tolerance", *(("particles", "seed", "threads") if method == "mixture" else ()))
+    return _GAUSSIAN[method](
+        study.model, study.sensors, study.prior, **{name: options[name] for name in taken if name in options}
+    )
 
 
 def load_log(arguments: Namespace) -> Any:

@@ -8,6 +8,7 @@ from .experiments.simulated_logs import simulate_log
 from .filter import Filter
 from .kalman.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
 from .kalman.transition import Transition
+from .mixture.filter import MixtureFilter
 from .particle.bootstrap import ParticleFilter
 from .particle.ensemble_kalman import EnsembleKalmanFilter
 from .particle.guided import GuidedFilter
@@ -21,6 +22,7 @@ __all__ = [
     "Filter",
     "Fit",
     "GuidedFilter",
+    "MixtureFilter",
     "ParticleFilter",
     "Posterior",
     "Prior",

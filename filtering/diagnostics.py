@@ -103,10 +103,14 @@ def stray_runs(before: Array, innovations: Array) -> Array:
     return counts - np.maximum.accumulate(np.where(sizes <= _STRAY, counts, 0), axis=0)
 
 
+def astray(track: Track) -> Array:
+    """Tell, as (row, sensor), which readings show that the filter has lost track."""
+    return (track.strays >= _STRAY_READINGS) & ~np.isnan(track.innovations)
+
+
 def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> Iterator[str]:
     """Yield a warning if the readings have left the belief behind."""
-    lost = (track.strays >= _STRAY_READINGS) & ~np.isnan(track.innovations)
-    if not lost.any():
+    if not (lost := astray(track)).any():
         return
     row, sensor = np.argwhere(lost)[0]
     outcome = (

@@ -14,7 +14,7 @@ from ..engine.checks import Array
 from ..engine.errors import InputError
 from ..sde.angles import Angles
 from .algebra import standard_deviations
-from .diagnostics import band_width, collapsed, judge
+from .diagnostics import astray, band_width, collapsed, judge
 from .rows import LogRows, Track
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class RowInnovations(NamedTuple):
     times: Array
     innovations: Array
     rejected: Array
+    lost: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -96,6 +97,11 @@ class Estimate:
         """The times at which under 1% of the particles, or fewer than three, carried the weight."""
         return self.times[:0] if self.ess is None else self.times[collapsed(self.ess, self.particles)]
 
+    @property
+    def lost(self) -> Array:
+        """The times at which a sensor had been over 4 sd from its prediction ten times in a row."""
+        return np.unique(self.by_row.times[self.by_row.lost])
+
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """Return the edges of a Gaussian band around the mean.
 
@@ -151,7 +157,7 @@ class Estimate:
         """
         import pandas
 
-        times, innovations, rejected = self.by_row
+        times, innovations, rejected, _ = self.by_row
         places = row, sensor = np.nonzero(~np.isnan(innovations))
         columns = {
             "sensor": np.array(self.sensors)[sensor],
@@ -240,7 +246,7 @@ def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
         log_likelihoods=log_likelihoods,
         innovations=innovations,
         rejected=rejected,
-        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected),
+        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected, astray(track).any(axis=1)),
         ess=None if math.isnan(ess[0]) else ess,
         **settings,
     )

@@ -208,7 +208,7 @@ class Filter:
             This filter.
         """
         template = self.recursion.checkpoint(self._memory) | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
-        self._memory = checkpoints.load(path, self._identity(), template)
+        self._memory = self.recursion.restored(checkpoints.load(path, self._identity(), template))
         return self
 
     def _identity(self) -> dict[str, Any]:

@@ -86,6 +86,10 @@ class Recursion(abc.ABC):
         """Return the memory, with every array at its full shape."""
         return memory
 
+    def restored(self, memory: Memory) -> Memory:
+        """Undo `checkpoint`."""
+        return memory
+
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
         """Return fresh filters for the closed loops from `first` on."""
         return _OneByOne([self.varied(seed=random_key(seed, f"loop {first + n}")) for n in range(count)])

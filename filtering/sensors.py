@@ -125,7 +125,7 @@ class SensorBank:
         if others := [name for index, name in enumerate(self.names) if index not in self.gaussian]:
             raise InputError(
                 f"The method {method!r} needs Gaussian errors, and sensor {others[0]!r} has others. "
-                "Use a particle filter, or a Gaussian sensor with a gate."
+                "Use the mixture or a particle filter, or a Gaussian sensor with a gate."
             )
 
     def require_noise(self, point: tuple[Any, ...]) -> None:
@@ -157,12 +157,16 @@ class SensorBank:
         if gaussian := self.gaussian:
             factor = self.noise_factor(*point)[gaussian, gaussian]
             total += gaussian_log_density(residual[gaussian], factor @ factor.T, present[gaussian])
-        for index, (dof, density, sd) in enumerate(zip(self.dofs, self.densities, entries(self.sd(*point)))):
-            if density:
-                total += ca.if_else(present[index], density.symbolic(y[index], *point), 0)
-            elif dof:
-                total += ca.if_else(present[index], _student_log_density(residual[index], sd, dof), 0)
+        for index in sorted(set(range(len(self.names))) - set(gaussian)):
+            total += ca.if_else(present[index], self.own_log_density(index, y, *point), 0)
         return total
+
+    def own_log_density(self, index: int, y: Symbolic, *point: Symbolic) -> Symbolic:
+        """Return the log-density of one sensor's reading, if its errors are not Gaussian."""
+        if density := self.densities[index]:
+            return density.symbolic(y[index], *point)
+        residual = self.wrapped(y - self.value(*point))[index]
+        return _student_log_density(residual, self.sds[index].symbolic(*point), self.dofs[index] or math.inf)
 
     def read(self, *point: Any) -> tuple[Array, Array]:
         """Return the perfect readings and the errors' sd at (t, x, u, p), for x of (state, path), as (sensor, path)."""

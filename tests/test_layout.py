@@ -12,9 +12,10 @@ ROOT = Path(__file__).parents[1]
 # A folder may import from those before it. Its own files come before its subfolders, unless they are named here.
 ORDER = """
     engine engine/compiler engine/compiler/llvm engine/compiler/program.py engine/compiler/matrices.py
-    engine/compiler/__init__.py engine/archive.py
+    engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
-    filtering filtering/kalman filtering/particle filtering/estimation filtering/experiments filtering/__init__.py
+    filtering filtering/kalman filtering/particle filtering/mixture
+    filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/riccati.py control/survey.py control/dynamic_programming control/path_integral
     control/policy_search control/saved.py control/__init__.py
     files cli cli/commands

@@ -1,8 +1,13 @@
 """itokit filter"""
 
+import warnings
 from argparse import Namespace
+from typing import Any
 
-from ... import filtering
+import numpy as np
+
+from ... import files, filtering
+from ...engine.errors import AccuracyWarning, warn
 from ..loading import NUMERICS, given, load_log, load_study, make_filter
 from ..outcome import Outcome, Table, settings
 from ..output import write_csv
@@ -11,8 +16,7 @@ from ..output import write_csv
 def run(arguments: Namespace) -> Outcome:
     """Filter a log."""
     study, log = load_study(arguments), load_log(arguments)
-    filter = make_filter(arguments.method, study, given(arguments, "particles", *NUMERICS))
-    estimate = filter.run(log, smooth=arguments.smooth, progress=True)
+    filter, estimate = _filtered(arguments, study, log)
     if arguments.out:
         write_csv(arguments.out, estimate.to_pandas())
     outcome = describe(study.model.name, estimate)
@@ -29,6 +33,27 @@ def run(arguments: Namespace) -> Outcome:
     return Outcome(outcome.title, outcome.facts, details, [*outcome.tables, table], [*outcome.figures, trials.plot])
 
 
+def _filtered(arguments: Namespace, study: files.Study, log: Any) -> tuple[filtering.Filter, filtering.Estimate]:
+    """Run the chosen filter. If the user chose nothing and the particles fail, run the mixture filter instead."""
+    options = given(arguments, "particles", *NUMERICS)
+    filter = make_filter(arguments.method or "particle", study, options)
+    if given(arguments, "method", "particles") or arguments.accuracy == "path":
+        return filter, filter.run(log, smooth=arguments.smooth, progress=True)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        estimate = filter.run(log, smooth=arguments.smooth, progress=True)
+    if not (failures := np.append(estimate.collapsed, estimate.lost)).size:
+        warn(estimate.warnings)
+        return filter, estimate
+    filter = make_filter("mixture", study, options)
+    estimate = filter.run(log, smooth=arguments.smooth, progress=True)
+    change = (
+        f"The particle filter's cloud collapsed or lost track at time {failures.min():.12g}, so these are the results "
+        "of the mixture filter. Give --method mixture to go straight to it, or --method particle to see the failure."
+    )
+    warn([change])
+    return filter, estimate
+
+
 def describe(name: str, estimate: filtering.Estimate) -> Outcome:
     """Return the outcome of a filter's run."""
     facts = {"log_likelihood": estimate.log_likelihood, "rows": len(estimate.times)}
@@ -39,6 +64,7 @@ def describe(name: str, estimate: filtering.Estimate) -> Outcome:
     details = {
         "last_state": {state: {"mean": mean, "sd": sd} for state, mean, sd in last},
         "collapsed": estimate.collapsed,
+        "lost": estimate.lost,
         "innovations": estimate.diagnostics().to_dict("index"),
     }
     tables = [Table(f"At time {estimate.times[-1]:.12g}", ("state", "mean", "sd"), last), innovation_table(estimate)]

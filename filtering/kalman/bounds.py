@@ -17,6 +17,7 @@ from ...engine.compiler.matrices import Matrix, elementwise, read
 from ...engine.floats import HUGE, LARGE, SMALL
 from ...sde import Model
 from ...sde.dynamics import Dynamics
+from ...sde.schemes.scheme import Point
 from .columns import Moving
 
 # A bound this many sd from the mean cuts off nothing that matters.
@@ -51,7 +52,9 @@ class Walls:
         self._program, self._singular = program, singular
         self._bounds = Matrix.of(program, ca.SX(np.clip([dynamics.lower, dynamics.upper], -HUGE, HUGE)))
 
-    def __call__(self, moving: Moving, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic) -> Symbolic:
+    def __call__(
+        self, moving: Moving, point: Point, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic
+    ) -> Symbolic:
         """Serve as `BetweenSteps`."""
         program, means, variances = self._program, moving.belief.mean, moving.variances()
         with program.count(moving.belief.states) as state:

@@ -129,7 +129,9 @@ class Account(NamedTuple):
 class BetweenSteps(Protocol):
     """What happens to a belief before a gap's first step, and after each."""
 
-    def __call__(self, moving: Moving, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic) -> Symbolic:
+    def __call__(
+        self, moving: Moving, point: Point, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic
+    ) -> Symbolic:
         """Change the belief where it is `active`, and return the longest next step.
 
         `before` has the mean and the variances from before the step that was `taken`, which may be the gap's `last`.
@@ -182,7 +184,7 @@ class Predictor:
             self._linear.advance(belief, point, way.span, gap.rounded)
             if between:
                 _note(Moving(belief, None), before)
-                between(Moving(belief, None), before, 1, 1, 0)
+                between(Moving(belief, None), point, before, 1, 1, 0)
             return Account(way.span, 0, 0)
         moving = Moving.of(belief, self._moments.points)
         first = moving.draw_points()
@@ -191,7 +193,9 @@ class Predictor:
         with program.loop_while(way.going):
             with program.when(way.moved):
                 if between:
-                    limit = between(moving, before, way.moved, way.rest <= 0, way.taken)
+                    limit = between(
+                        moving, point.after(way.elapsed, point.x), before, way.moved, way.rest <= 0, way.taken
+                    )
                     program.set((way.limit, ca.if_else(way.moved, limit, way.limit)))
                 if between or adaptive:
                     _note(moving, before)

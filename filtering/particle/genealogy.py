@@ -14,9 +14,24 @@ _REMEMBERED_FLOATS = 2**26
 _MOST_LAG = 200
 
 
-def longest_lag(floats_per_row: int) -> int:
+def longest_lag(floats_per_row: int, most: int = _MOST_LAG) -> int:
     """Return how many past clouds a smoother may keep."""
-    return min(max(_REMEMBERED_FLOATS // floats_per_row, 2), _MOST_LAG)
+    return min(max(_REMEMBERED_FLOATS // floats_per_row, 2), most)
+
+
+def enough_ancestors(particles: int) -> float:
+    """Return how many of a row's particles must still count for it to stay open."""
+    return min(2 * particles**0.5, particles / 4)
+
+
+def unsmoothed_warnings(unsmoothed: int, rows: int) -> list[str]:
+    """Return the warning for rows that were settled before the next reading could count."""
+    if not unsmoothed:
+        return []
+    return [
+        f"{unsmoothed} of {rows} rows keep their filtered estimate, because too few of their "
+        "particles outlived the next reading. Use more particles, or smooth with a Gaussian filter."
+    ]
 
 
 @dataclass
@@ -34,7 +49,7 @@ class Genealogy:
 
     def __init__(self, track: Track, particles: int, angles: Angles) -> None:
         self._track, self._angles = track, angles
-        self._enough = min(2 * particles**0.5, particles / 4)
+        self._enough = enough_ancestors(particles)
         self._lag = longest_lag(particles * (track.mean.shape[1] + 1))
         self._open: deque[_Generation] = deque()
         self._weights = np.ones(particles)
@@ -61,11 +76,7 @@ class Genealogy:
         """Settle the remaining rows."""
         while self._open:
             self._settle(self._open.popleft())
-        if self._unsmoothed:
-            self._track.warnings.append(
-                f"{self._unsmoothed} of {self._rows} rows keep their filtered estimate, because too few of their "
-                "particles outlived the next reading. Use more particles, or smooth with a Gaussian filter."
-            )
+        self._track.warnings.extend(unsmoothed_warnings(self._unsmoothed, self._rows))
 
     def _settle(self, generation: _Generation) -> None:
         shares = np.bincount(generation.ancestors, self._weights, minlength=len(self._weights))

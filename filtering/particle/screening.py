@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..rows import LogRows, Track
 class Weighed(NamedTuple):
     """Particles after a row, along the last axis, with the kernel's `account` of their steps."""
 
-    x: Array
+    x: Any
     log_weights: Array
     best: int
     failed: int
@@ -24,7 +24,7 @@ class Weighed(NamedTuple):
     account: Array
 
     @classmethod
-    def of(cls, x: Array, log_weights: Array, prediction: Array, used: Array, account: Array) -> Weighed:
+    def of(cls, x: Any, log_weights: Array, prediction: Array, used: Array, account: Array) -> Weighed:
         """`prediction` has the totals of failures, of weights, and of weighted residuals and their mean squares."""
         failed, weight, *sums = prediction.tolist()
         innovations = [
@@ -37,6 +37,14 @@ class Weighed(NamedTuple):
     def top(self) -> float:
         """The largest log-weight."""
         return float(self.log_weights[0, self.best])
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        if self.top == -np.inf:
+            return 0.0
+        weights = np.exp(self.log_weights[0] - self.top)
+        return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _in_sd(mean: float, mean_square: float) -> float:

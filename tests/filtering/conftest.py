@@ -9,6 +9,7 @@ METHODS = {
     "ukf": filtering.UnscentedKalmanFilter,
     "particle": filtering.ParticleFilter,
     "guided": filtering.GuidedFilter,
+    "mixture": filtering.MixtureFilter,
     "enkf": filtering.EnsembleKalmanFilter,
 }
 
@@ -29,8 +30,13 @@ def make(request):
     return Maker(request.param)
 
 
-@pytest.fixture(params=["particle", "guided"])
+@pytest.fixture(params=["particle", "guided", "mixture"])
 def make_particles(request):
+    return Maker(request.param)
+
+
+@pytest.fixture(params=["particle", "guided"])
+def make_points(request):
     return Maker(request.param)
 
 

@@ -46,10 +46,10 @@ def test_filters_and_smoothers_agree_with_filterpy(make, table, variance, smooth
     [{"threshold": 0}, {"threshold": 1}, {"accuracy": "path", "order": 2}]
     + [{"resampling": name} for name in ("systematic", "stratified", "residual", "multinomial")],
 )
-def test_the_likelihood_does_not_depend_on_how_particles_are_drawn(make_particles, table, options):
-    cloud = make_particles(OSCILLATOR, [POSITION], Prior([1, 0], start=0), **options)
+def test_the_likelihood_does_not_depend_on_how_particles_are_drawn(make_points, table, options):
+    cloud = make_points(OSCILLATOR, [POSITION], Prior([1, 0], start=0), **options)
     estimate = cloud.run(table(TIMES, y=READINGS))
-    assert estimate.log_likelihood == pytest.approx(reference(np.zeros((2, 2)))[1], abs=2 * make_particles.error)
+    assert estimate.log_likelihood == pytest.approx(reference(np.zeros((2, 2)))[1], abs=2 * make_points.error)
 
 
 @pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])

@@ -46,6 +46,8 @@ def test_a_resumed_filter_goes_on_exactly(make, tmp_path):
 
 def test_checkpoints_of_format_1_still_open(make):
     """These files were written after four rows of LOG. They must never be written again."""
+    if make.method == "mixture":
+        pytest.skip("the mixture filter came after format 1")
     stored = small(make).resume(Path(__file__).with_name("format_1") / f"{make.method}.filter")
     exact = filtering.UnscentedKalmanFilter(*PARTS).run(LOG)
     assert (stored.time, stored.mean) == (1, pytest.approx(exact.mean[2], abs=0.1))

@@ -125,12 +125,12 @@ def test_a_rows_sensors_see_its_input_which_then_acts(make, table):
     assert estimate.innovations == pytest.approx(np.zeros((4, 1)), abs=1e-9)
 
 
-def test_a_constant_state_does_not_collapse(make_particles, sensor, table):
+def test_a_constant_state_does_not_collapse(make_points, sensor, table):
     drifting = sde.Model(lambda t, x, u, p: [x[1], 0], lambda t, x, u, p: [[1], [0]], states=2)
     random = np.random.default_rng(1)
     log = table(range(300), y=np.cumsum(random.normal(0.5, 1, 300)) + random.normal(size=300))
     parts = drifting, [sensor()], Prior([0, 0], sd=1)
-    exact, cloud = filtering.ExtendedKalmanFilter(*parts).run(log), make_particles(*parts, particles=3000)
+    exact, cloud = filtering.ExtendedKalmanFilter(*parts).run(log), make_points(*parts, particles=3000)
     estimate = cloud.run(log)
     assert len(np.unique(cloud.particles[:, 1])) == 3000
     assert estimate.mean[-1, 1] == pytest.approx(exact.mean[-1, 1], abs=exact.sd[-1, 1])

@@ -1,0 +1,1 @@
+"""The mixture filter: particles that carry Gaussians."""

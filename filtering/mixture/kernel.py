@@ -1,0 +1,100 @@
+"""The compiled work of the mixture filter on one row: predict, split, correct and weigh each particle."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...engine.caching import built_once
+from ...engine.compiler import Kernel, Program
+from ...engine.compiler.factors import triangulate
+from ...engine.compiler.formula import Symbolic, ca, column, dependence, finite, split, symbols
+from ...engine.compiler.matrices import read, row_sums
+from ...sde.dynamics import Dynamics
+from ...sde.schemes.scheme import Point
+from ..kalman.belief import Belief
+from ..kalman.correction import Corrector, reads_linearly
+from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
+from ..sensors import SensorBank
+from .splitting import BeforeSteps, Splitter, split_for_sensors
+
+# Curved sensors are linearised again about each result, this often in all.
+_PASSES = 3
+# The kernel totals the stalled particles, the splits, the forced steps and the longest steps.
+ACCOUNT_SIZE = 4
+
+
+@built_once
+def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
+    """Return the kernel of one row. A particle that fails stays as it was, with no weight."""
+    dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
+    program, (_, states, inputs, parameters) = Program(firm_zero=singular), dynamics.sizes
+    tolerance, allowed, eased, shortest, sds = split(program.shared("settings", 4 + states), 1, 1, 1, 1, states)
+    p = program.shared("p", parameters)
+    gap, record = Gap.read(program), program.shared("signals", 3 * inputs + 2 * sensors)
+    held, slope, u, y, used = split(record, inputs, inputs, inputs, sensors, sensors)
+    belief, before = (Belief.empty(program, states, linked) for _ in range(2))
+    belief.read("belief")
+    belief.mark_origin()
+    before.copy(belief)
+    steps, stride, log_weight = split(program.read("carried", 4), 2, 1, 1)
+
+    splitter, predictor = Splitter(belief, dynamics, singular), Predictor(program, moments, steps, tolerance)
+    between = BeforeSteps(splitter, dynamics, allowed * eased, stride, shortest, sds)
+    start = Point(gap.start, None, held, dynamics.ramp(slope), p)
+    account = predictor.predict(belief, start, gap, MOST_ATTEMPTS, None if moments.exact else between)
+
+    point = start._replace(t=gap.end, u=u)
+    gaussian = used * column(*np.isin(range(sensors), bank.gaussian).astype(float))
+    split_for_sensors(splitter, bank, point, gaussian, allowed)
+    log_likelihood, residuals, variances = _correct(belief, dynamics, bank, point, y, gaussian)
+    log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
+
+    posterior, size = log_weight + log_likelihood, read(row_sums(lambda entry: entry**2, belief.factor))
+    sound = program.variable(finite(column(belief.own_mean(), size)) * (posterior < np.inf) * (account.unfinished == 0))
+    before.copy(belief, sound)
+    if linked:
+        triangulate(before.factor * 1, out=before.factor)
+    before.write("beliefs")
+    program.write("steps", predictor.steps, between.stride)
+    program.write("posterior", ca.if_else(sound, posterior, -np.inf))
+    weight = ca.exp(log_weight)
+    sums = ca.if_else(sound, weight * column(1, residuals, residuals**2 + variances), 0)
+    figures = account.unfinished == STALLED, splitter.splits, account.forced, account.longest
+    program.total("prediction", *figures, (1 - sound) * (log_weight > -np.inf), sums)
+    return program.compile()
+
+
+def _correct(
+    belief: Belief, dynamics: Dynamics, bank: SensorBank, point: Point, y: Symbolic, used: Symbolic
+) -> tuple[Symbolic, Symbolic, Symbolic]:
+    """Make an iterated Kalman update. Return its log-likelihood, and the first residuals with their variances."""
+    program, corrector = belief.program, Corrector(belief, dynamics, bank, unscented=False)
+    result = Belief.empty(program, belief.states, belief.size > belief.states)
+    about, log_likelihood = program.variable(belief.own_mean()), program.variable(0)
+    residuals, variances = (program.variable(0 * y) for _ in range(2))
+    with program.loop(1 if reads_linearly(bank) else _PASSES) as done:
+        expected = corrector.expect(point, about)
+        missed = program.variable(bank.wrapped(y - expected.values))
+        evidence = corrector.update(missed, used, result)
+        program.set(
+            (about, result.own_mean()),
+            (log_likelihood, evidence.log_likelihood),
+            (residuals, ca.if_else(done, residuals, missed)),
+            (variances, ca.if_else(done, variances, expected.variances)),
+        )
+    belief.copy(result)
+    return log_likelihood, residuals, variances
+
+
+def _sample_for_others(
+    splitter: Splitter, dynamics: Dynamics, bank: SensorBank, point: Point, y: Symbolic, used: Symbolic
+) -> Symbolic:
+    """Draw the states that the sensors with other errors than Gaussian read, and return their log-density."""
+    (t, _, u, p), (x,) = point.arguments, symbols(dynamics.states)
+    if not (others := sorted(set(range(len(bank.names))) - set(bank.gaussian))):
+        return 0
+    reads = dependence(column(*(bank.own_log_density(sensor, y, t, x, u, p) for sensor in others)), x)
+    for state in np.flatnonzero(reads.any(axis=0)).tolist():
+        splitter.sample(state, ca.dot(used[others], column(*reads[:, state].astype(float))) > 0)
+    drawn = dynamics.inside(splitter.belief.own_mean())
+    return sum(ca.if_else(used[sensor], bank.own_log_density(sensor, y, t, drawn, u, p), 0) for sensor in others)

@@ -1,0 +1,255 @@
+"""Narrow a particle's Gaussian until the model is nearly linear across it.
+
+A split moves part of the covariance into the mean: m += d z and P -= d d', with z standard normal. That leaves the
+mixture as it was, in expectation. Here d is along one state at a time, with all that is correlated with it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.compiler import Program
+from ...engine.compiler.factors import root
+from ...engine.compiler.formula import Symbolic, ca, column, dependence, symbols
+from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
+from ...engine.floats import HUGE, SMALL
+from ...sde.dynamics import Dynamics
+from ...sde.schemes.scheme import Point
+from ..kalman.belief import Belief
+from ..kalman.columns import Moving
+from ..kalman.linearisation import Function, Linearisation, find_curvature, with_slope
+from ..sensors import SensorBank
+
+# The bend is measured this many sd to each side, where sigma points would lie.
+_REACH = math.sqrt(3)
+# One split keeps at least this share of the sd. Then the bend is measured again, where the mean has moved to.
+_LEAST_KEPT, _MOST_ROUNDS = 0.25, 24
+# A split of a bend up to this many times the allowed one needs no second look.
+_SLIGHT = 2
+# Steps aim to end with this many times the allowed bend, and grow by no more than the second number.
+_OVERSHOOT, _MOST_GROWTH = 4, 2
+_ROOM = 64
+# A noise that changes across a Gaussian skews every step. On the Duffing log it needs this share of a slope's
+# allowance for an error of under 0.1 in the log-likelihood.
+_NOISE_ALLOWANCE = 0.5
+# A reading's error is made once, and the update is iterated, so its bend may be this many times the drift's.
+_SENSOR_ALLOWANCE = 3
+# A wrapped reading is Gaussian only while its prediction's sd is below this share of a turn.
+_SHARE_OF_TURN = 1 / 8
+# A wall is within reach at this many sd.
+_NEAR = 3
+
+
+class Mapping(NamedTuple):
+    """A function of the state, with the variance that noise adds to each output."""
+
+    value: Function
+    noise: Function
+    wrapped: tuple[int, ...] = ()  # the outputs that are angles
+    difference: Function = lambda change: change
+
+
+class Spread(NamedTuple):
+    """The sizes that a bend is held against, for each output of a function."""
+
+    slope: Symbolic
+    linear: Symbolic  # the sd of the function's tangent across the Gaussian
+    noise: Symbolic  # the variance that is added to it
+
+
+class Bend(NamedTuple):
+    """What a function does along one state, for each output."""
+
+    value: Symbolic  # the sd of its departure from the tangent
+    noise: Symbolic  # the change in the added variance, over one sd
+    along: Symbolic  # the change in the tangent, over one sd
+
+
+# Returns, for each output, the bend over what is allowed.
+Excess = Callable[[Bend, Spread], Symbolic]
+
+
+def cover(pairs: Array) -> list[int]:
+    """Return few states such that, given them, a function with these pairs of `Curvature` is linear in the rest."""
+    chosen, pairs = np.flatnonzero(pairs.diagonal()).tolist(), pairs.copy()
+    while True:
+        pairs[chosen], pairs[:, chosen] = False, False
+        if not pairs.any():
+            return chosen
+        chosen.append(int(pairs.sum(axis=1).argmax()))
+
+
+class Splitter:
+    """Appends splits to a program. `splits` counts them."""
+
+    def __init__(self, belief: Belief, dynamics: Dynamics, singular: bool) -> None:
+        self.belief, self._dynamics, self._singular = belief, dynamics, singular
+        self.program: Program = belief.program
+        self.splits = self.program.variable(0)
+
+    def split(self, row: Matrix, direction: Matrix, sd: Symbolic, kept: Symbolic) -> None:
+        """Keep this share of a state's sd, and draw the rest."""
+        program, mean = self.program, self.belief.mean
+        shift = program.variable(program.normals(1) * root(1 - kept**2))
+        with program.when(kept < 1):
+            elementwise(lambda centre, moved: centre + shift * moved, mean, direction, out=mean)
+            self.belief.narrow(row, direction, sd, kept)
+        program.set((self.splits, self.splits + (kept < 1) * (sd > 0)))
+
+    def sample(self, state: int, where: Symbolic) -> None:
+        """Draw a state's value, on the paths where the condition holds."""
+        row = self.belief.factor.rows(state) * 1
+        self.split(row, *self.belief.direction(row), self.program.variable(1 - where))
+
+    def straighten(self, mapping: Mapping, excess: Excess, active: Symbolic, may_split: Symbolic = 1) -> Symbolic:
+        """Split until the `excess` is slight, and return how large it was at first."""
+        program, belief, (x,) = self.program, self.belief, symbols(self.belief.states)
+        # The states that the noise or a wrapped value reads need splits, however linear the function is.
+        read_by = column(mapping.noise(x), *(mapping.value(x)[output] for output in mapping.wrapped))
+        pairs = find_curvature(mapping.value, belief.states).pairs | np.diag(dependence(read_by, x).any(axis=0))
+        if not (states := cover(pairs)):
+            return 0
+        selectors = Matrix.of(program, ca.SX(np.eye(belief.states)[states]))
+        first, rounds, going = program.variable(0), program.variable(0), program.variable(active)
+        with program.loop_while(going):
+            worst = program.variable(0)
+            with program.count(len(states)) as number:
+                row = selectors.rows(number) @ belief.factor.rows(0, belief.states)
+                direction, sd = belief.direction(row)
+                ratio = program.variable(going * ca.mmax(column(excess(*self._measure(mapping, direction)))))
+                kept = ca.if_else(may_split * (ratio > 1), ca.fmax(1 / ca.sqrt(ratio), _LEAST_KEPT), 1)
+                self.split(row, direction, sd, program.variable(kept))
+                program.set((worst, ca.if_else(ratio > worst, ratio, worst)))
+            again = going * may_split * (worst > _SLIGHT) * (rounds < _MOST_ROUNDS)
+            program.set((first, ca.if_else(rounds, first, worst)), (rounds, rounds + 1), (going, again))
+        return first
+
+    def _measure(self, mapping: Mapping, direction: Matrix) -> tuple[Bend, Spread]:
+        program, inside, (function, noise, *_) = self.program, self._dynamics.inside, mapping
+        line = Linearisation(
+            program, function, self.belief.own_mean(), self._dynamics, self._singular, mapping.difference
+        )
+        along, variance = read(direction.columns(0, self.belief.states)).T, program.variable(column(noise(line.centre)))
+        squares, changes = (program.variable(0 * variance) for _ in range(2))
+        with program.loop(2) as side:
+            deviation = program.variable((2 * side - 1) * _REACH * along)
+            point = inside(line.centre + deviation)
+            turned = ca.diag(column(*line.curved.astype(float))) @ (
+                with_slope(function, point, self._singular)[1] - line.slope
+            )
+            # The change of slope finds products of two states. The remainder finds switches, which have no slope.
+            by_slope = self._variances(program.keep(turned)[0]) / (2 * _REACH**2)
+            by_value = 2 * (line.remainder(deviation) / _REACH**2) ** 2
+            change = ca.fabs(column(noise(point)) - variance) / _REACH
+            program.set((squares, squares + ca.fmax(by_slope, by_value) / 2), (changes, changes + change / 2))
+        bend = Bend(ca.sqrt(squares), changes, ca.fabs(line.slope @ along))
+        return bend, Spread(line.slope, ca.sqrt(self._variances(line.slope)), variance)
+
+    def _variances(self, slope: Symbolic) -> Symbolic:
+        """Return the diagonal of slope P slope'."""
+        factor, total = self.belief.own_factor, self.program.variable(ca.SX.zeros(slope.shape[0]))
+        with factor.spans() as start:
+            self.program.set((total, total + (slope @ factor.span(start)) ** 2))
+        return self.program.sum_spans(total)
+
+
+class BeforeSteps:
+    """Serves as `BetweenSteps`: it meets the walls, splits for the drift and the noise, and limits the next step.
+
+    A bend is held against the rate at which the tangent and the noise renew a state's spread. So the error
+    over a time scale is about `allowed`, however many steps that has.
+    """
+
+    def __init__(
+        self,
+        splitter: Splitter,
+        dynamics: Dynamics,
+        allowed: Symbolic,
+        stride: Symbolic,
+        shortest: Symbolic,
+        sds: Symbolic,
+    ) -> None:
+        self._splitter, self._dynamics, self._allowed, self._shortest = splitter, dynamics, allowed, shortest
+        self._sds = sds  # of the whole mixture
+        self.stride = splitter.program.variable(stride)
+
+    def __call__(
+        self, moving: Moving, point: Point, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic
+    ) -> Symbolic:
+        """Return the longest next step. After a gap's last, the sensors get the Gaussian as wide as it is."""
+        program, dynamics, (t, _, u, p) = self._splitter.program, self._dynamics, point.arguments
+
+        def noise(x: Symbolic) -> Symbolic:
+            return ca.sum2(ca.horzcat(0 * x, dynamics.diffusion.symbolic(t, x, u, p)) ** 2)
+
+        def excess(bend: Bend, spread: Spread) -> Symbolic:
+            sd = ca.sqrt(read(moving.variances()).T)
+            rate = spread.linear + ca.fabs(column(ca.diag(spread.slope))) * sd
+            in_drift = bend.value * sd / (rate * sd + spread.noise / 2 + SMALL)
+            # Where a noise passes through zero, no Gaussian is narrow enough against its own size.
+            whole = 2 * self._sds * (ca.fabs(spread.slope) @ self._sds)
+            return (in_drift + bend.noise / (_NOISE_ALLOWANCE * (spread.noise + whole) + SMALL)) / self._allowed
+
+        approaches = [self._approach(moving.belief, state, noise, before, active, taken) for state in dynamics.walled]
+        drift = Mapping(lambda x: dynamics.drift.symbolic(t, x, u, p), noise)
+        ratio = self._splitter.straighten(drift, excess, active, 1 - last)
+        for state, approach in zip(dynamics.walled, approaches):
+            self._push_back(moving.belief, state, *approach)
+        if not ca.SX(ratio).is_zero():
+            growth = ca.fmin(ca.fmax(_OVERSHOOT / (ratio + SMALL), _LEAST_KEPT), _MOST_GROWTH)
+            # Where the error held a step back, the limit must leave room for an exponential one.
+            tested = ca.if_else(last, taken, ca.fmin(self.stride, _ROOM * taken))
+            stride = ca.if_else(growth < 1, taken * growth, ca.fmax(self.stride, tested * growth))
+            program.set((self.stride, ca.if_else(active * (taken > 0), ca.fmax(stride, self._shortest), self.stride)))
+            return self.stride
+        return HUGE
+
+    def _approach(
+        self, belief: Belief, state: int, noise: Function, before: Matrix, active: Symbolic, taken: Symbolic
+    ) -> list[Symbolic]:
+        """Return where a state began the step, whether it may have met a wall, and the step's noise at that wall."""
+        program, mean = belief.program, belief.own_mean()
+        lower, upper = self._dynamics.lower[state], self._dynamics.upper[state]
+        start = ca.fmin(ca.fmax(program.load(before.at(0, state)), lower), upper)
+        variance = read(row_sums(lambda entry: entry**2, belief.factor.rows(state)))
+        below, above = ca.fmin(start, mean[state]) - lower, upper - ca.fmax(start, mean[state])
+        near = active * (taken > 0) * (ca.fmin(below, above) <= _NEAR * ca.sqrt(variance))
+        at_wall = column(mean[:state, :], ca.if_else(below < above, lower, upper), mean[state + 1 :, :])
+        # A fast state settles, and so spreads less than a Brownian motion would.
+        spread = ca.fmin(noise(self._dynamics.inside(at_wall))[state] * taken, 2 * variance)
+        return program.keep(start, near, spread)
+
+    def _push_back(self, belief: Belief, state: int, start: Symbolic, near: Symbolic, spread: Symbolic) -> None:
+        """Draw a state that is near a wall, and reflect it by the extremes of a Brownian bridge."""
+        program, place = belief.program, belief.mean.at(0, state)
+        lower, upper = self._dynamics.lower[state], self._dynamics.upper[state]
+        with program.when(near):
+            self._splitter.sample(state, near)
+            end = program.load(place)
+            middle, half = (start + end) / 2, ca.sqrt((end - start) ** 2 + spread * ca.sumsqr(program.normals(2))) / 2
+            pushed = end + ca.fmax(lower - (middle - half), 0) - ca.fmax(middle + half - upper, 0)
+            program.store([place], ca.if_else(near, ca.fmin(ca.fmax(pushed, lower), upper), end))
+
+
+def split_for_sensors(splitter: Splitter, bank: SensorBank, point: Point, present: Symbolic, allowed: Symbolic) -> None:
+    """Split until each reading that is present is nearly linear and Gaussian across the particle.
+
+    Its bend must be small against the prediction's sd, and no larger than the sensor's own error.
+    """
+    (t, _, u, p), allowed = point.arguments, _SENSOR_ALLOWANCE * allowed
+    turns = column(*(_SHARE_OF_TURN * turn if turn else HUGE for turn in bank.wraps))
+
+    def excess(bend: Bend, spread: Spread) -> Symbolic:
+        variance = spread.linear**2 + spread.noise
+        curved = bend.value / (ca.fmin(allowed * ca.sqrt(variance), ca.sqrt(spread.noise)) + SMALL)
+        noisy = bend.noise / (allowed * variance + SMALL)
+        return ca.if_else(present, ca.fmax(curved + noisy, (bend.along / turns) ** 2), 0)
+
+    wrapped = tuple(np.flatnonzero(bank.wraps).tolist())
+    sensors = Mapping(lambda x: bank.value(t, x, u, p), lambda x: bank.sd(t, x, u, p) ** 2, wrapped, bank.wrapped)
+    splitter.straighten(sensors, excess, ca.sum1(present) > 0)
