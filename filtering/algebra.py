@@ -93,7 +93,12 @@ def root(covariance: Array) -> Array:
 
 def lower_factor(covariance: Array) -> Array:
     """Return Cholesky's factor of a covariance that may be singular."""
-    factor = np.linalg.qr(root(covariance).T, mode="r").T
+    return lower_triangle_of(root(covariance))
+
+
+def lower_triangle_of(columns: Array) -> Array:
+    """Return the lower triangular L with ``L @ L.T == columns @ columns.T``."""
+    factor = np.linalg.qr(columns.T, mode="r").T
     return factor * np.where(np.diag(factor) < 0, -1, 1)
 
 

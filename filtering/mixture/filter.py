@@ -19,7 +19,7 @@ from ...sde import Model
 from ...sde.integrals.sampler import balanced_normals
 from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method, SchemeName
-from ..algebra import divide, lower_factor, standard_deviations, weighted_moments
+from ..algebra import lower_factor, standard_deviations, weighted_moments
 from ..diagnostics import MODEL_REMEDY
 from ..filter import Filter
 from ..kalman.bounds import reported
@@ -31,44 +31,32 @@ from ..recursion import Memory, Recursion
 from ..rows import LogRows, Track
 from ..sensors import Sensor
 from .kernel import ACCOUNT_SIZE, mixture_kernel
+from .merging import merged
 from .smoother import Lineages
 
-# By default the particles' factors have this many entries in all, within these numbers of particles.
-_USUAL_ENTRIES, _FEWEST, _MOST = 40_000, 200, 10_000
+# A particle's work goes with the cube of the states. By default there is this much, within these numbers of particles.
+_USUAL_WORK, _FEWEST, _MOST = 160_000, 200, 20_000
 # The default bend falls with the root of the particles, as the error of sampling does.
 _BEND_TIMES_ROOT = 2
-# Gaussians that differ by less than this many sd count as one.
-_ALIKE = 1e-3
+# The test for a merge costs about a row's work.
+_ROWS_BETWEEN_MERGES = 8
 # A row should leave this many particles that count. Otherwise the bend is eased by the first factor at a time, up to
 # the second. It is tightened again by the third after each row that leaves plenty.
 _ENOUGH = 100
 _EASING, _MOST_EASED, _TIGHTENING = 4, 256, 0.8
 # The particles are resampled when fewer than this share of them count.
 _THRESHOLD = 0.5
-# A bend cannot ask for more steps than this in a gap or in a time scale of the model, nor than its square in a gap.
-_MOST_STEPS = 32
+# A bend may ask for this many steps in a time scale of the model, within these numbers in a gap.
+_STEPS_IN_A_TIME_SCALE, _STEPS_IN_A_GAP = 16, (4, 1024)
 
 
-def _alike(beliefs: Array, weights: Array) -> bool:
-    """Tell whether all particles have come to be the same Gaussian, in its thin directions too."""
-    best = beliefs[..., weights.argmax()]
-    sds = np.linalg.norm(best[1:], axis=1)
-    if (np.ptp(beliefs[0], axis=1) > _ALIKE * sds).any():
-        return False
-    cov, offsets = best[1:] @ best[1:].T, beliefs[0].T - best[0]
-    variances = np.square(beliefs[1:]).sum(axis=1)
-    return (np.ptp(variances, axis=1) <= _ALIKE * sds**2).all() and (divide(offsets, cov) * offsets).sum(
-        axis=1
-    ).max() <= _ALIKE**2
-
-
-def _single(memory: Memory, particle: int) -> Memory:
+def _single(belief: Array, steps: Array) -> Memory:
     """Return the entries with which one particle stands for all."""
-    return {name: memory[name][..., [particle]] for name in ("beliefs", "steps")} | {"log_weights": np.zeros((1, 1))}
+    return {"beliefs": belief[..., None], "steps": steps[:, None], "log_weights": np.zeros((1, 1))}
 
 
 class MixtureRecursion(Recursion):
-    """Keeps each particle's mean and factor as "beliefs". While they are all alike, one stands for them."""
+    """Keeps each particle's mean and factor as "beliefs". While it is one Gaussian, one particle serves."""
 
     method = "mixture"
     remedy = f"Use more particles. {MODEL_REMEDY}"
@@ -86,7 +74,7 @@ class MixtureRecursion(Recursion):
         threads: int | None,
     ) -> None:
         super().__init__(model, sensors, prior)
-        usual = min(max(_USUAL_ENTRIES // len(model.states) ** 2, _FEWEST), _MOST)
+        usual = min(max(_USUAL_WORK // len(model.states) ** 3, _FEWEST), _MOST)
         self._count = checks.count("particles", usual if particles is None else particles, least=2)
         checks.memory("The particles", 4 * self._count * (len(model.states) + 2) ** 2, "Use fewer.")
         self._bend = _BEND_TIMES_ROOT / math.sqrt(self._count) if bend is None else checks.positive("bend", bend)
@@ -126,7 +114,7 @@ class MixtureRecursion(Recursion):
         return self._multiplied(memory) | {"distinct": memory["log_weights"].size}
 
     def restored(self, memory: Memory) -> Memory:
-        return memory | _single(memory, 0) if memory["distinct"] == 1 else memory
+        return memory | _single(memory["beliefs"][..., 0], memory["steps"][:, 0]) if memory["distinct"] == 1 else memory
 
     def _multiplied(self, memory: Memory) -> Memory:
         """Return the memory with all particles, if one stood for them."""
@@ -176,8 +164,8 @@ class MixtureRecursion(Recursion):
             memory["cov"] = track.cov[index].copy()
             if smoother:
                 smoother.extend(np.resize(parents, len(weights)), np.moveaxis(weighed.x[0], -1, 0), weights)
-            elif len(weights) > 1 and _alike(memory["beliefs"], weights):
-                memory.update(_single(memory, int(weights.argmax())))
+            elif len(weights) > 1 and memory["rows"] % _ROWS_BETWEEN_MERGES == 0:
+                self._merge(memory, weights)
             tick(1)
         if smoother:
             smoother.finish()
@@ -211,7 +199,7 @@ class MixtureRecursion(Recursion):
     ) -> Weighed:
         """Take every particle through the row. The result's `x` has their records and their steps."""
         count, length, size = memory["log_weights"].size, gap[1] - gap[0], len(self.model.states) * (1 + linked)
-        shortest = min(max(memory["time_scale"], length / _MOST_STEPS), length) / _MOST_STEPS
+        shortest = length / np.clip(_STEPS_IN_A_TIME_SCALE * length / memory["time_scale"], *_STEPS_IN_A_GAP)
         strides = np.where(memory["steps"][2:], memory["steps"][2:], shortest)
         stiff = stiff or bool(memory["steps"][1].any())
         arrays = {
@@ -254,6 +242,11 @@ class MixtureRecursion(Recursion):
         memory.update(rows=memory["rows"] + 1, failed=memory["failed"] + weighed.failed)
         memory.update(forced=memory["forced"] + int(forced), longest=max(memory["longest"], longest / len(weights)))
         return log_total, weights / weights.sum()
+
+    def _merge(self, memory: Memory, weights: Array) -> None:
+        beliefs = memory["beliefs"]
+        if (belief := merged(self.model.angles.gathered(beliefs[0], weights), beliefs[1:], weights)) is not None:
+            memory.update(_single(belief, np.median(memory["steps"], axis=1)))
 
     def _summary(self, beliefs: Array, weights: Array) -> tuple[Array, Array]:
         if self.model.dynamics.bounded or self.model.angles:
@@ -304,7 +297,7 @@ class MixtureFilter(Filter):
     sensors : sequence of Sensor
     prior : Prior
     particles : int, optional
-        By default 10,000 for up to two states, and fewer for more: 40,000 over their square, but at least 200.
+        By default 20,000 for up to two states, and fewer for more: 160,000 over their cube, but at least 200.
     bend : float, optional
         How far the model may depart from its tangent across one Gaussian, as a share of the spread. A smaller
         one has less bias and needs more particles. By default ``2 / sqrt(particles)``.

@@ -56,19 +56,23 @@ class _Update:
     def __init__(self, innovation: Array, anomalies: Array) -> None:
         left, spreads, self._right = np.linalg.svd(anomalies, full_matrices=False)
         along = left.T @ innovation
-        self.inflation = _inflation(along, spreads, anomalies.shape[1])
-        self._spreads, self._along = spreads * self.inflation, along
+        self._inflation = _inflation(along, spreads, anomalies.shape[1])
+        self._spreads, self._along = spreads * self._inflation, along
         unexplained = np.square(innovation - left @ along).sum()
         distance = unexplained + np.sum(along**2 / (1 + spreads**2))
         self.log_likelihood = -(distance + np.log1p(spreads**2).sum()) / 2 - len(innovation) * LOG_ROOT_TWO_PI
 
     def __call__(self, ensemble: Array, inflate: bool) -> Array:
         """Return the updated members. An earlier ensemble is moved as the present one is, but is not inflated."""
-        mean, spreads = ensemble.mean(axis=1, keepdims=True), self._spreads
-        anomalies = (ensemble - mean) * (self.inflation if inflate else 1)
-        weights = spreads * self._along / (1 + spreads**2) / math.sqrt(ensemble.shape[1] - 1)
-        change = weights[:, None] + (1 / np.sqrt(1 + spreads**2) - 1)[:, None] * self._right
-        return mean + anomalies + anomalies @ self._right.T @ change
+        mean, spreads, freedom = ensemble.mean(axis=1, keepdims=True), self._spreads, ensemble.shape[1] - 1
+        seen = (ensemble - mean) @ self._right.T
+        unseen = ensemble - mean - seen @ self._right
+        if inflate:
+            # Chance correlations take this share of its variance even from a state that the readings know nothing of.
+            taken = np.sum(spreads**2 / (1 + spreads**2)) / max(freedom - len(spreads), freedom / 2)
+            seen, unseen = seen * self._inflation, unseen * math.sqrt(1 + taken)
+        shift = seen @ (spreads * self._along / (1 + spreads**2)) / math.sqrt(freedom)
+        return mean + shift[:, None] + seen / np.sqrt(1 + spreads**2) @ self._right + unseen
 
 
 def _inflation(innovation: Array, spreads: Array, members: int) -> float:

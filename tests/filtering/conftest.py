@@ -21,8 +21,10 @@ class Maker:
         self.method, self.exact = method, method in ("ekf", "ukf")
         self.error = 1e-4 if self.exact else 4 / np.sqrt(20_000)  # a fifth of the particles count, at worst
 
-    def __call__(self, *parts, **options):
-        return METHODS[self.method](*parts, **({} if self.exact else {"particles": 100_000, "seed": 1}) | options)
+    def __call__(self, *parts, default=False, **options):
+        """Clouds are large, unless they are to have their `default` size."""
+        cloud = {"seed": 1} if default else {"particles": 100_000, "seed": 1}
+        return METHODS[self.method](*parts, **({} if self.exact else cloud) | options)
 
 
 @pytest.fixture(params=METHODS)

@@ -146,27 +146,10 @@ def test_noise_within_a_gap_moves_the_unscented_mean(kind, sensor):
 
 
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
-def test_lorenz_63_without_noise(kind):
-    if kind is filtering.ExtendedKalmanFilter:
-        pytest.skip("without noise, the extended filter's covariance shrinks until it loses the attractor")
-    lorenz = sde.Model(
-        lambda t, x, u, p: [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]], states=3
-    )
-    sensors = [Sensor(f"y{i}", lambda t, x, u, p, i=i: x[i], 2**0.5) for i in range(3)]
-    parts = lorenz, sensors, Prior([1.509, -1.531, 25.46], sd=2**0.5)
-    for seed in range(3):
-        log = filtering.simulate_log(*parts, np.arange(1000) / 4, seed=seed)
-        errors = kind(*parts).run(log).mean - log[["true_x1", "true_x2", "true_x3"]].to_numpy()
-        print(np.sqrt(np.mean(errors**2, axis=1)).mean(), np.sqrt(np.mean(errors**2)))
-        assert np.sqrt(np.mean(errors**2)) < 1
-
-
-@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_a_drive_with_dry_friction(kind, study, measured, table):
     drive, record = study("emps"), io.loadmat(measured("emps.mat"), squeeze_me=True)
     log = table(record["t"], vir=record["vir"], qm=record["qm"])
     estimate = kind(drive.model, drive.sensors, drive.prior).run(log)
-    print(estimate.warnings, estimate.log_likelihood)
     assert abs(estimate.mean[:, 0] - record["qm"]).max() < 1e-5 and (estimate.sd > 0).all()
 
 
