@@ -1,7 +1,6 @@
 """The extended filter on a chain of pendulums against a jitted JAX scan, and on a linear chain against statsmodels."""
 
 import numpy as np
-import pandas as pd
 from common import best_times, in_new_process, report
 from scipy.linalg import expm
 
@@ -85,9 +84,15 @@ def readings_of(log, sensors):
     return np.ascontiguousarray(log[[sensor.name for sensor in sensors]])
 
 
+def short_log():
+    import pandas
+
+    return pandas.DataFrame({f"y{i}": [1.0] * 5 for i in range(20)}, PERIOD * np.arange(5))
+
+
 def first_call(job):
     """Return the seconds from a model of 40 states to the end of a job on a short log, in a new process."""
-    setup = "from gaussian import *\nlog = pd.DataFrame({f'y{i}': [1.0] * 5 for i in range(20)}, PERIOD * np.arange(5))"
+    setup = "from gaussian import *\nlog = short_log()"
     filter = "filtering.ExtendedKalmanFilter(*chain(40))"
     return in_new_process(f"{setup}\nstart = time.time()\n{job.format(filter)}\nprint(time.time() - start)")[0]
 

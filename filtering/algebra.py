@@ -98,7 +98,7 @@ def lower_factor(covariance: Array) -> Array:
 
 def lower_triangle_of(columns: Array) -> Array:
     """Return the lower triangular L with ``L @ L.T == columns @ columns.T``."""
-    factor = np.linalg.qr(columns.T, mode="r").T
+    factor = np.transpose(np.linalg.qr(columns.T, mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1, 1)
 
 

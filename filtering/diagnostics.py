@@ -119,9 +119,9 @@ def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> It
         else (f"It was last lost at time {rows.times[lost.any(axis=1)][-1]:.12g}")
     )
     yield (
-        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {_STRAY} sd from "
-        f"its prediction {_STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands there. "
-        f"{remedy}"
+        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {_STRAY} sd "
+        f"from its prediction {_STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands "
+        f"there. {remedy}"
     )
 
 

@@ -53,6 +53,8 @@ class Estimate:
         The readings that were skipped, as beyond a gate or impossible.
     ess : ndarray, shape (time,), or None
         The effective sample size of a particle filter.
+    by_row, angles
+        What `readings`, `lost` and `coverage` draw on. These may change.
     names, sensors : tuple of str
     method : str
     smoothed : bool
@@ -246,7 +248,7 @@ def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
         log_likelihoods=log_likelihoods,
         innovations=innovations,
         rejected=rejected,
-        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected, astray(track).any(axis=1)),
+        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected, astray(track).sum(axis=1) > 0),
         ess=None if math.isnan(ess[0]) else ess,
         **settings,
     )

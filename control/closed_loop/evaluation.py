@@ -61,6 +61,8 @@ class Evaluation:
     estimates : ndarray, shape (path, period, state), or None
         The filter's mean at the start of each period.
     names, input_names : tuple of str
+    angles
+        As for `sde.Paths`.
     scheme, order, accuracy, step, seed
     warnings : tuple of str
     """

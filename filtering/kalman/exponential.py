@@ -150,7 +150,7 @@ class Exponential(DoubledRule):
     extrapolation = 1 / 3
 
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
-        super().__init__(program, dynamics, points, adaptive)
+        super().__init__(program, dynamics, adaptive)
         self._columns = Columns(program, dynamics, points, dynamics.states)
 
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:

@@ -44,10 +44,10 @@ class Figures(NamedTuple):
     @classmethod
     def of(cls, records: Array) -> Figures:
         """Name the parts of the records."""
+        status, log_likelihoods, longest, forced, sharpening = (records[:, index] for index in range(5))
         sensors = (records.shape[1] - 7) // 2
-        return cls(
-            *(records[:, index] for index in range(5)), records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:]
-        )
+        steps, innovations, used = records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:]
+        return cls(status, log_likelihoods, longest, forced, sharpening, steps, innovations, used)
 
 
 @built_once

@@ -234,7 +234,7 @@ class Predictor:
             shortest = program.variable(ca.if_else(behind, way.span / _SLIDING_STEPS, shortest), constant=True)
         proposed = ca.fmax(ca.fmin(h, way.cap), shortest) if rule.adaptive else way.most
         length = program.variable(ca.if_else(proposed * 1.001 >= way.rest, way.rest, proposed), constant=True)
-        trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), rule.points)
+        trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), self._moments.points)
         error, accepted = rule.attempt(moving, trial, point.after(way.elapsed, point.x), length), mine
         if error:
             ratio = program.variable(self._error_ratio(rule, error, before, trial, length, way), constant=True)

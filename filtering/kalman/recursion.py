@@ -193,8 +193,8 @@ def _sharpening_warnings(times: Array) -> list[str]:
     if not times.size:
         return []
     return [
-        f"At the times {listing(times.tolist())} a reading was over {_MOST_SHARPENING**0.5:.0e} times as precise as its "
-        "prediction, so round-off has spoilt the covariance. Narrow the prior."
+        f"At the times {listing(times.tolist())} a reading was over {_MOST_SHARPENING**0.5:.0e} times as precise as "
+        "its prediction, so round-off has spoilt the covariance. Narrow the prior."
     ]
 
 

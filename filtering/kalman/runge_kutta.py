@@ -54,7 +54,7 @@ class RungeKutta(Rule):
     power, movement_share, least_share = 5, 1e-3, 1e-3
 
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
-        super().__init__(program, dynamics, points, adaptive)
+        super().__init__(program, dynamics, adaptive)
         rows, self._terms = (_DORMAND_PRINCE, 3) if adaptive else (STAGE_WEIGHTS, 2)
         t, _, u, p = symbols(*dynamics.sizes)
         self._noises = noise_width(lambda x: dynamics.diffusion.symbolic(t, x, u, p), dynamics.states)

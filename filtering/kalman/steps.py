@@ -11,7 +11,7 @@ from ...engine.compiler.matrices import Matrix, elementwise, row_sums
 from ...engine.floats import SMALL
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
-from .columns import Moving, Points
+from .columns import Moving
 
 
 class StepError(NamedTuple):
@@ -31,8 +31,8 @@ class Rule(abc.ABC):
     # The errors of a gap's steps add up, so each gets its share of the tolerance. It is no less than this.
     least_share: ClassVar[float]
 
-    def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
-        self.program, self.dynamics, self.points, self.adaptive = program, dynamics, points, adaptive
+    def __init__(self, program: Program, dynamics: Dynamics, adaptive: bool) -> None:
+        self.program, self.dynamics, self.adaptive = program, dynamics, adaptive
 
     @abc.abstractmethod
     def attempt(self, start: Moving, end: Moving, point: Point, h: Symbolic) -> StepError | None:

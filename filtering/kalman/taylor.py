@@ -15,7 +15,7 @@ class TaylorMoments(DoubledRule):
     """Carries the belief through the step's mean, and adds the step's covariance, averaged over the belief."""
 
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool, order: float) -> None:
-        super().__init__(program, dynamics, points, adaptive)
+        super().__init__(program, dynamics, adaptive)
         self._scheme = TaylorScheme(dynamics, order, "law")
         self._columns = Columns(program, dynamics, points, dynamics.states)
 

@@ -47,7 +47,7 @@ _EASING, _MOST_EASED, _TIGHTENING = 4, 256, 0.8
 # The particles are resampled when fewer than this share of them count.
 _THRESHOLD = 0.5
 # A bend may ask for this many steps in a time scale of the model, within these numbers in a gap.
-_STEPS_IN_A_TIME_SCALE, _STEPS_IN_A_GAP = 16, (4, 1024)
+_STEPS_IN_A_TIME_SCALE, _STEPS_IN_A_GAP = 16, (8, 1024)
 
 
 def _single(belief: Array, steps: Array) -> Memory:

@@ -18,7 +18,7 @@ Summarise = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 @dataclass
 class _Generation:
-    """A row's particles, along the first axis. Given the state x, that of the row before is origin + gain (x - mean)."""
+    """A row's particles, along the first axis. Given the state x, the last row's is origin + gain (x - mean)."""
 
     row: int
     parents: Array

@@ -53,6 +53,8 @@ class Paths(Simulated):
     stop_times : ndarray, shape (path,)
         When each path reached its `stop`. NaN if it never did.
     names : tuple of str
+    angles : Angles
+        The turns of the wrapped states, for plots. It may change. The paths themselves are not wrapped.
     scheme : {"taylor", "exponential"}
     order : float
     accuracy : {"law", "path"}

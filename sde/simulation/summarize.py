@@ -46,7 +46,7 @@ class Summary(Simulated):
         An angle is taken within half a turn of its circular mean.
     stopped, stop_time : float
         The share of the paths that reached their `stop`, and the mean time at which they did, or NaN.
-    times, names, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
+    times, names, angles, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
         As for `Paths`.
     """
 

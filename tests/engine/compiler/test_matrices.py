@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from itokit.engine.compiler import Program, matrices, standard_normals
-from itokit.engine.compiler.factors import semidefinite_root
+from itokit.engine.compiler.factors import eliminate, semidefinite_root, solve_triangular, triangulate
 from itokit.engine.compiler.formula import ca
 
 PATHS = 11
@@ -51,6 +51,55 @@ def test_each_path_squares_its_matrix_as_often_as_it_wants(size):
     counts = np.arange(PATHS) % 4
     expected = [np.linalg.matrix_power(matrix, 2**count) for matrix, count in zip(a, counts)]
     assert compiled(squared, a, counts.reshape(-1, 1, 1)) == pytest.approx(np.array(expected))
+
+
+def in_memory(function, solo, *arrays):
+    """Apply a function to matrices in memory, with the work along their rows if `solo`, and else across paths."""
+    program = Program(solo=solo)
+    result = function(*(matrices.read_rows(program, str(n), *a.shape) for n, a in enumerate(arrays)))
+    matrices.write_rows("result", result)
+    given = {str(n): a[..., None] for n, a in enumerate(arrays)}
+    return program.compile()(1, given, records={"result": result.shape[0]})["result"][..., 0]
+
+
+@pytest.mark.parametrize("solo", [False, True])
+@pytest.mark.parametrize(("size", "width", "rank"), [(1, 1, 1), (5, 3, 3), (11, 20, 11), (9, 130, 6)])
+def test_triangulation_keeps_each_rows_digits(solo, size, width, rank):
+    random, units = np.random.default_rng(size), np.logspace(-20, 20, size)[:, None]
+    a = random.normal(size=(size, rank)) @ random.normal(size=(rank, width))
+    factor = in_memory(triangulate, solo, a * units) / units
+    assert factor @ factor.T == pytest.approx(a @ a.T, abs=1e-11)
+    assert not np.triu(factor, 1).any() and (factor.diagonal() >= 0).all()
+
+
+@pytest.mark.parametrize("solo", [False, True])
+def test_products_solutions_and_rotations_in_memory(solo):
+    a, b = np.random.default_rng(0).normal(size=(2, 43, 43))
+    lower = np.linalg.cholesky(a @ a.T + np.eye(43))
+    assert in_memory(lambda a, b: a @ b.T + a, solo, a, b) == pytest.approx(a @ b.T + a)
+    assert in_memory(solve_triangular, solo, lower, b) == pytest.approx(np.linalg.solve(lower, b))
+    corner = np.vstack([lower[:3, :3], np.zeros((40, 3))])
+    rotated = in_memory(lambda corner, rows: eliminate(corner, rows) or corner, solo, corner, b)
+    assert rotated == pytest.approx(np.linalg.cholesky(corner @ corner.T + b @ b.T)[:, :3])
+
+
+def test_derivatives_pass_through_memory():
+    a, direction = np.random.default_rng(0).normal(size=(2, 6, 9))
+    program = Program(tangents=True)
+    along = program.variable(0)
+    program.set((program.tangent(along), 1))
+    factor = matrices.read(triangulate(matrices.Matrix.of(program, a + along * ca.SX(direction))))
+    program.write("slopes", program.tangent(factor))
+    up, down = (np.linalg.cholesky(each @ each.T) for each in (a + 1e-6 * direction, a - 1e-6 * direction))
+    assert program.compile()(1, {})["slopes"].reshape(6, 6).T == pytest.approx((up - down) / 2e-6, abs=1e-7)
+
+
+def test_one_path_gets_all_its_sines_from_few_calls():
+    program, angles = Program(solo=True), np.linspace(0.1, 3, 19)
+    given = program.shared("angles", 19)
+    program.write("values", ca.exp(ca.sin(given) + ca.cos(given[0])) * ca.sqrt(given))
+    values = program.compile()(1, {"angles": angles})["values"][:, 0]
+    assert values == pytest.approx(np.exp(np.sin(angles) + np.cos(0.1)) * np.sqrt(angles), rel=1e-14)
 
 
 def test_normals_drawn_aside_do_not_depend_on_a_neighbours_loop():

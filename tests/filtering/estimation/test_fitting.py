@@ -94,6 +94,45 @@ def test_gradients_are_those_of_the_likelihood(duffing_log, kind, order):
     assert likelihood(z).gradient == pytest.approx(differences, rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])
+@pytest.mark.parametrize(
+    ("drift", "bounds", "options"),
+    [
+        (lambda x, k: [x[1] - k * x[0], -x[1]], None, {}),
+        (lambda x, k: [np.sin(k * x[1]) - x[0], 1e4 * (x[0] - x[1])], None, {"scheme": "exponential", "step": 0.1}),
+        (lambda x, k: [x[1] - k * x[0], -x[1]], {"x1": (0, None)}, {"step": 0.1}),
+        (lambda x, k: [x[1], -k * np.sin(x[0])], None, {"tolerance": 1e-9}),
+    ],
+    ids=["linear", "stiff", "bounded", "adaptive"],
+)
+def test_gradients_through_every_kind_of_step(duffing_log, kind, drift, bounds, options):
+    params = {"k": 0.7, "s": 0.4, "r": 0.3}
+    model = sde.Model(
+        lambda t, x, u, p: drift(x, p["k"]), lambda t, x, u, p: [[p["s"]], [0]], states=2, params=params, bounds=bounds
+    )
+    sensor = Sensor("y", lambda t, x, u, p: x[0] + 0.1 * x[1] ** 2, lambda t, x, u, p: p["r"])
+    recursion = kind(model, [sensor], Prior([1, 0], sd=lambda p: [p["r"], 0.2]), **options).recursion
+    coordinates = Coordinates.of(model, dict.fromkeys(params, POSITIVE))
+    rows = LogRows.after(model, 0, None, *log_arrays(model, recursion.sensors, duffing_log.iloc[:30]))
+    likelihood, z = Likelihood(recursion, rows, coordinates), coordinates.start
+    differences = [(likelihood(z + nudge).value - likelihood(z - nudge).value) / 2e-5 for nudge in 1e-5 * np.eye(3)]
+    assert likelihood(z).gradient == pytest.approx(differences, rel=1e-5)
+
+
+def test_a_stiff_model_is_fitted_between_distant_rows():
+    model = sde.Model(
+        lambda t, x, u, p: [np.tanh(x[1]) - 1e4 * x[0], -0.1 * x[1]],
+        lambda t, x, u, p: [[0], [p["s"]]],
+        states=2,
+        params={"s": 0.1},
+    )
+    parts = model, [Sensor("y", lambda t, x, u, p: 1e4 * x[0], 0.01)], Prior([0, 0], sd=[0, 0.2])
+    log = filtering.simulate_log(*parts, 2 * np.arange(200), seed=1)
+    result = filtering.fit(filtering.ExtendedKalmanFilter(*parts).with_params(s=0.3), log, {"s": POSITIVE}, starts=1)
+    assert result.converged and result.params["s"] == pytest.approx(0.1, abs=3 * result.se["s"])
+
+
 @pytest.fixture
 def constant(table):
     """Fit the level a*b + c and the sd s of 200 independent readings."""
