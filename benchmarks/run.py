@@ -14,6 +14,7 @@ GROUPS = [
     "strong",
     "filters",
     "gaussian",
+    "mixture",
     "planning",
     "transcendental",
     "scaling",

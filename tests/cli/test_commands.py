@@ -16,6 +16,18 @@ def test_filter_writes_the_estimate_and_its_plot(itokit):
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_cloud_that_collapses_gives_way_to_the_mixture_unless_the_user_chose_it(itokit):
+    model = '[states.x]\ndrift = 0\ninitial = { mean = 0, sd = 100 }\n[sensors.y]\nvalue = "x"\nsd = 0.01'
+    Path("wide.toml").write_text(model)
+    Path("y.csv").write_text("time,y\n0,5\n1,5.02\n")
+    result = itokit("filter wide.toml y.csv --json")
+    assert result["method"] == "mixture" and "results of the mixture filter" in result["warnings"][0]
+    assert result["last_state"]["x"] == pytest.approx({"mean": 5.01, "sd": 0.01 / 2**0.5})
+    for choice in ("--method particle", "--particles 10000"):
+        result = itokit(f"filter wide.toml y.csv {choice} --json")
+        assert result["method"] == "particle" and "--method mixture" in " ".join(result["warnings"])
+
+
 def test_simulate_lands_on_the_last_time_and_reports_its_step(itokit):
     Path("u.csv").write_text("time,u\n0,1\n0.5,0\n")
     result = itokit("simulate @bounded --until 1 --every 0.3 --inputs u.csv --paths 4000 --out x.csv --json")
@@ -52,7 +64,7 @@ def test_convergence_reports_slopes_and_steps(itokit):
     assert result["steps_for_tolerance"]["2.0"] > result["steps_for_tolerance"]["1.5"] > 0
 
 
-@pytest.mark.parametrize("method", ["guided", "ekf", "ukf", "enkf"])
+@pytest.mark.parametrize("method", ["guided", "mixture --particles 500", "ekf", "ukf", "enkf"])
 def test_every_method_smooths(itokit, method):
     result = itokit(f"filter @duffing @log --method {method} --smooth --json --out x.csv")
     assert result["log_likelihood"] == pytest.approx(49, abs=4)
