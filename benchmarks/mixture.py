@@ -26,10 +26,11 @@ def terrain():
 
 def runs(kind, parts, log, particles, seeds=SEEDS):
     """Return the log-likelihoods, and the median time of a run."""
-    values, times = [], []
+    # The bootstrap is quickest with one given step a row, which is accurate enough here.
+    values, times, step = [], [], 0.5 if kind is filtering.ParticleFilter else None
     for seed in range(seeds):
         start = time.perf_counter()
-        values.append(kind(*parts, particles=particles, seed=seed, threads=1).run(log).log_likelihood)
+        values.append(kind(*parts, particles=particles, step=step, seed=seed, threads=1).run(log).log_likelihood)
         times.append(time.perf_counter() - start)
     return np.array(values), np.median(times)
 

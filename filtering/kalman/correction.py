@@ -58,14 +58,14 @@ class Corrector:
         )
         self._correlation = Matrix.of(program, ca.SX(np.linalg.cholesky(bank.correlation)))
 
-    def expect(self, point: Point, about: Symbolic | None = None) -> Expected:
-        """Linearise the sensors at the mean, or `about` another state."""
+    def expect(self, point: Point) -> Expected:
+        """Linearise the sensors, by their tangent or through sigma points."""
         program, belief, bank, reach = self._program, self._belief, self._bank, sigma_reach(self._belief.states)
         mean, odd, even = belief.own_mean(), self._rows.rows(0, self._count), self._scatter
         line = Linearisation(
             program,
             lambda x: bank.value(point.t, x, point.u, point.p),
-            mean if about is None else about,
+            mean,
             self._dynamics,
             bank.singular,
             bank.wrapped,
@@ -105,8 +105,8 @@ class Corrector:
             program.set((extra, extra + squares(mean + deviation) + squares(mean - deviation) - 2 * centre))
         return program.variable(centre + program.sum_spans(extra) / (2 * reach**2))
 
-    def update(self, innovations: Symbolic, used: Symbolic, result: Belief) -> Evidence:
-        """Put the belief after the readings that are `used` into `result`, which may be the belief itself."""
+    def update(self, innovations: Symbolic, used: Symbolic) -> Evidence:
+        """Correct the belief by the readings that are `used`."""
         program, belief, count, size = self._program, self._belief, self._count, self._belief.size
         wanted, corner = Matrix.of(program, used.T), Matrix.empty(program, count + size, count)
         for part in self._rows.rows(0, count), self._errors:
@@ -118,11 +118,11 @@ class Corrector:
             corner.rows(0, count).copy(self._own_errors)
         self._rows.rows(count, size).copy(belief.factor)
         eliminate(corner, self._rows)
-        result.factor.copy(self._rows.rows(count, size))
+        belief.factor.copy(self._rows.rows(count, size))
 
         whitened = read(solve_triangular(corner.rows(0, count), Matrix.of(program, ca.if_else(used, innovations, 0))))
         shift = row_sums(operator.mul, corner.rows(count, size), Matrix.of(program, whitened.T).repeated(size, count))
-        elementwise(operator.add, belief.mean, shift, out=result.mean)
+        elementwise(operator.add, belief.mean, shift, out=belief.mean)
         sds = program.variable(ca.if_else(used, program.load(*(corner.at(k, k) for k in range(count))), 1))
         logs = row_sums(lambda sd, flag: ca.log(ca.if_else(flag, sd, 1)), Matrix.of(program, sds.T), wanted)
         return Evidence(-read(logs) - LOG_ROOT_TWO_PI * ca.sum1(used) - ca.sumsqr(whitened) / 2, whitened, sds)

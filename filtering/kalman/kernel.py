@@ -82,7 +82,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         residuals = program.variable(bank.wrapped(y - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
-        evidence = corrector.update(residuals, used, belief)
+        evidence = corrector.update(residuals, used)
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
             triangulate(belief.factor * 1, out=belief.factor)

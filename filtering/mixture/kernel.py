@@ -12,13 +12,11 @@ from ...engine.compiler.matrices import read, row_sums
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
-from ..kalman.correction import Corrector, reads_linearly
+from ..kalman.correction import Corrector
 from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
 from ..sensors import SensorBank
 from .splitting import BeforeSteps, Splitter, split_for_sensors
 
-# Curved sensors are linearised again about each result, this often in all.
-_PASSES = 3
 # The kernel totals the stalled particles, the splits, the forced steps and the longest steps.
 ACCOUNT_SIZE = 4
 
@@ -46,7 +44,10 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     point = start._replace(t=gap.end, u=u)
     gaussian = used * column(*np.isin(range(sensors), bank.gaussian).astype(float))
     split_for_sensors(splitter, bank, point, gaussian, allowed)
-    log_likelihood, residuals, variances = _correct(belief, dynamics, bank, point, y, gaussian)
+    corrector = Corrector(belief, dynamics, bank, unscented=True)
+    expected = corrector.expect(point)
+    residuals = program.variable(bank.wrapped(y - expected.values))
+    log_likelihood = corrector.update(residuals, gaussian).log_likelihood
     log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
 
     posterior, size = log_weight + log_likelihood, read(row_sums(lambda entry: entry**2, belief.factor))
@@ -58,32 +59,10 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     program.write("steps", predictor.steps, between.stride)
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
     weight = ca.exp(log_weight)
-    sums = ca.if_else(sound, weight * column(1, residuals, residuals**2 + variances), 0)
+    sums = ca.if_else(sound, weight * column(1, residuals, residuals**2 + expected.variances), 0)
     figures = account.unfinished == STALLED, splitter.splits, account.forced, account.longest
     program.total("prediction", *figures, (1 - sound) * (log_weight > -np.inf), sums)
     return program.compile()
-
-
-def _correct(
-    belief: Belief, dynamics: Dynamics, bank: SensorBank, point: Point, y: Symbolic, used: Symbolic
-) -> tuple[Symbolic, Symbolic, Symbolic]:
-    """Make an iterated Kalman update. Return its log-likelihood, and the first residuals with their variances."""
-    program, corrector = belief.program, Corrector(belief, dynamics, bank, unscented=False)
-    result = Belief.empty(program, belief.states, belief.size > belief.states)
-    about, log_likelihood = program.variable(belief.own_mean()), program.variable(0)
-    residuals, variances = (program.variable(0 * y) for _ in range(2))
-    with program.loop(1 if reads_linearly(bank) else _PASSES) as done:
-        expected = corrector.expect(point, about)
-        missed = program.variable(bank.wrapped(y - expected.values))
-        evidence = corrector.update(missed, used, result)
-        program.set(
-            (about, result.own_mean()),
-            (log_likelihood, evidence.log_likelihood),
-            (residuals, ca.if_else(done, residuals, missed)),
-            (variances, ca.if_else(done, variances, expected.variances)),
-        )
-    belief.copy(result)
-    return log_likelihood, residuals, variances
 
 
 def _sample_for_others(

@@ -37,8 +37,8 @@ _ROOM = 64
 # A noise that changes across a Gaussian skews every step. On the Duffing log it needs this share of a slope's
 # allowance for an error of under 0.1 in the log-likelihood.
 _NOISE_ALLOWANCE = 0.5
-# A reading's error is made once, and the update is iterated, so its bend may be this many times the drift's.
-_SENSOR_ALLOWANCE = 3
+# The same for a sensor. Its bend counts against the prediction's variance, up to this many times its own error's.
+_SENSOR_ALLOWANCE, _SHARPEST = 0.5, 1000
 # A wrapped reading is Gaussian only while its prediction's sd is below this share of a turn.
 _SHARE_OF_TURN = 1 / 8
 # A wall is within reach at this many sd.
@@ -237,16 +237,13 @@ class BeforeSteps:
 
 
 def split_for_sensors(splitter: Splitter, bank: SensorBank, point: Point, present: Symbolic, allowed: Symbolic) -> None:
-    """Split until each reading that is present is nearly linear and Gaussian across the particle.
-
-    Its bend must be small against the prediction's sd, and no larger than the sensor's own error.
-    """
+    """Split until each reading that is present is nearly linear and Gaussian across the particle."""
     (t, _, u, p), allowed = point.arguments, _SENSOR_ALLOWANCE * allowed
     turns = column(*(_SHARE_OF_TURN * turn if turn else HUGE for turn in bank.wraps))
 
     def excess(bend: Bend, spread: Spread) -> Symbolic:
         variance = spread.linear**2 + spread.noise
-        curved = bend.value / (ca.fmin(allowed * ca.sqrt(variance), ca.sqrt(spread.noise)) + SMALL)
+        curved = bend.value / (allowed * ca.sqrt(ca.fmin(variance, _SHARPEST * spread.noise)) + SMALL)
         noisy = bend.noise / (allowed * variance + SMALL)
         return ca.if_else(present, ca.fmax(curved + noisy, (bend.along / turns) ** 2), 0)
 
