@@ -77,7 +77,9 @@ class Moving(NamedTuple):
 class Columns:
     """Lays out the centre, as a first row, above the held, the drawn and the fresh columns of a step."""
 
-    def __init__(self, program: Program, dynamics: Dynamics, points: Points, fresh: int) -> None:
+    def __init__(self, program: Program, dynamics: Dynamics, points: Points, fresh: int, singular: bool) -> None:
+        """The function that moves them may be `singular`."""
+        self._singular = singular
         self.program, self.dynamics, self.points, self.states = program, dynamics, points, dynamics.states
         self._widths = 2 * padded(program, self.states) * (points == "held"), self.states, fresh
         self.width = sum(padded(program, width) for width in self._widths)
@@ -133,7 +135,7 @@ class Columns:
         """
         program, dynamics, reach = self.program, self.dynamics, sigma_reach(self.states)
         centre = matrices.read(self.centre(matrix)).T
-        about = Linearisation(program, function, centre, dynamics, dynamics.singular)
+        about = Linearisation(program, function, centre, dynamics, self._singular)
         slope, curved = program.keep(about.slope * scale)[0], self.points != "none" and about.curved.any()
         shift = program.variable(ca.SX.zeros(self.states)) if curved else 0
         with matrix.spans() as start:

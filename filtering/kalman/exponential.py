@@ -151,7 +151,7 @@ class Exponential(DoubledRule):
 
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
         super().__init__(program, dynamics, adaptive)
-        self._columns = Columns(program, dynamics, points, dynamics.states)
+        self._columns = Columns(program, dynamics, points, dynamics.states, dynamics.drift.singular)
 
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:
         program, dynamics, columns = self.program, self.dynamics, self._columns

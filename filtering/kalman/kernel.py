@@ -14,7 +14,7 @@ from ...engine.compiler.matrices import Matrix, read, row_sums, write_rows
 from ...sde.schemes.scheme import Point
 from ..sensors import SensorBank
 from .belief import Belief
-from .bounds import Walls
+from .bounds import Walls, cuts, log_mass
 from .correction import Corrector, Evidence
 from .prediction import Gap, Moments, Predictor
 
@@ -82,7 +82,10 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         residuals = program.variable(bank.wrapped(y - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
+        mass = log_mass(belief, cuts(dynamics))
         evidence = corrector.update(residuals, used)
+        log_likelihood = evidence.log_likelihood + log_mass(belief, cuts(dynamics)) - mass
+        evidence = evidence._replace(log_likelihood=log_likelihood)
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
             triangulate(belief.factor * 1, out=belief.factor)

@@ -52,7 +52,10 @@ def _finite(values: Symbolic) -> Symbolic:
 
 
 class Linearisation:
-    """A function about a centre. Beyond the states' bounds it goes on along the tangent, so a line stays one."""
+    """A function about a centre. Beyond the states' bounds it goes on along the tangent, so a line stays one.
+
+    A `singular` function's tangent may be as steep as a root's, so that stays level instead.
+    """
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Linearisation:
         difference: Function = lambda change: change,
     ) -> None:
         self._function, self._inside, self._difference = function, dynamics.inside, difference
+        self._singular = singular
         self.centre = program.variable(dynamics.inside(centre)) if dynamics.bounded else centre
         self.value, self.slope = program.keep(*with_slope(function, self.centre, singular))
         self.curved = find_curvature(function, centre.numel()).outputs
@@ -72,6 +76,7 @@ class Linearisation:
         """Return the function at a deviation from the centre, less its tangent there."""
         point = self._inside(self.centre + deviation)
         value = column(self._function(point))
-        remainder = self._difference(value - self.value - self.slope @ (point - self.centre))
+        along = deviation if self._singular else point - self.centre
+        remainder = self._difference(value - self.value - self.slope @ along)
         noise = ca.fabs(remainder) <= _ROUND_OFF * (ca.fabs(value) + ca.fabs(self.value))
         return column(*(ca.if_else(noise[i], 0, remainder[i]) if curved else 0 for i, curved in enumerate(self.curved)))

@@ -58,7 +58,9 @@ class RungeKutta(Rule):
         rows, self._terms = (_DORMAND_PRINCE, 3) if adaptive else (STAGE_WEIGHTS, 2)
         t, _, u, p = symbols(*dynamics.sizes)
         self._noises = noise_width(lambda x: dynamics.diffusion.symbolic(t, x, u, p), dynamics.states)
-        columns = self._columns = Columns(program, dynamics, points, self._terms * self._noises)
+        columns = self._columns = Columns(
+            program, dynamics, points, self._terms * self._noises, dynamics.drift.singular
+        )
         self._table = Matrix.of(program, ca.SX(_stage_table(rows, self._terms)))
         self._error_weights, is_last = Matrix.of(program, column(0, *_ERROR_WEIGHTS).T), columns.empty()
         last = columns.block(is_last, 2).rows(0).columns((self._terms - 1) * self._noises, self._noises)

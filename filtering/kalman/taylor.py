@@ -17,7 +17,7 @@ class TaylorMoments(DoubledRule):
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool, order: float) -> None:
         super().__init__(program, dynamics, adaptive)
         self._scheme = TaylorScheme(dynamics, order, "law")
-        self._columns = Columns(program, dynamics, points, dynamics.states)
+        self._columns = Columns(program, dynamics, points, dynamics.states, dynamics.singular)
 
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:
         columns, (x,) = self._columns, symbols(self.dynamics.states)

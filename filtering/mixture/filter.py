@@ -145,7 +145,7 @@ class MixtureRecursion(Recursion):
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         states = len(self.model.states)
         track = Track.empty(len(rows.times), states, len(self.sensors.names))
-        smoother = Lineages(track, self._moments_of) if smooth else None
+        smoother = Lineages(track, self._moments_of, self.model.angles) if smooth else None
         gaps = gap_table(self.model, rows.starts, rows.times, self._numerics.step)
         for index in range(len(rows.times)):
             row = rows.part(index)

@@ -12,6 +12,7 @@ from ...engine.compiler.matrices import read, row_sums
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
+from ..kalman.bounds import cuts, log_mass
 from ..kalman.correction import Corrector
 from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
 from ..sensors import SensorBank
@@ -47,7 +48,10 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     corrector = Corrector(belief, dynamics, bank, unscented=True)
     expected = corrector.expect(point)
     residuals = program.variable(bank.wrapped(y - expected.values))
-    log_likelihood = corrector.update(residuals, gaussian).log_likelihood
+    # The states that move have met their walls already.
+    limits = np.where(np.isin(range(states), dynamics.walled), [[-np.inf], [np.inf]], cuts(dynamics))
+    mass = log_mass(belief, limits)
+    log_likelihood = corrector.update(residuals, gaussian).log_likelihood + log_mass(belief, limits) - mass
     log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
 
     posterior, size = log_weight + log_likelihood, read(row_sums(lambda entry: entry**2, belief.factor))

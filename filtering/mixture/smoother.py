@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.checks import Array
+from ...sde.angles import Angles
 from ..particle.genealogy import enough_ancestors, longest_lag, unsmoothed_warnings
 from ..rows import Track
 
@@ -35,9 +36,9 @@ class Lineages:
     Resampling thins them out. When too few reach the oldest open row, the older half of the open rows is settled.
     """
 
-    def __init__(self, track: Track, summarise: Summarise) -> None:
+    def __init__(self, track: Track, summarise: Summarise, angles: Angles) -> None:
         """`summarise` gives the moments of a mixture, from its means, covariances and weights."""
-        self._track, self._summarise = track, summarise
+        self._track, self._summarise, self._angles = track, summarise, angles
         self._open: list[_Generation] = []
         self._roots, self._weights = np.zeros(1, dtype=int), np.ones(1)  # each particle's ancestor in the oldest row
         self._rows = self._unsmoothed = 0
@@ -76,11 +77,17 @@ class Lineages:
             if age:
                 mean = generation.origin + (generation.gain @ (mean - generation.mean)[..., None])[..., 0]
                 cov = generation.rest + generation.gain @ cov @ generation.gain.mT
+                if self._angles:
+                    mean = self._angles.nearest(mean, mean[_heaviest_sibling(generation.parents, weights)])
                 mean, cov, weights = _merged(generation.parents, len(self._open[age - 1].mean), mean, cov, weights)
         del self._open[:count]
         self._roots = np.arange(len(self._weights))
         for generation in self._open[:0:-1]:
             self._roots = generation.parents[self._roots]
+
+
+def _heaviest_sibling(parents: Array, weights: Array) -> Array:
+    return np.lexsort((-weights, parents))[np.searchsorted(parents, parents)]
 
 
 def _merged(parents: Array, count: int, mean: Array, cov: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -21,6 +21,7 @@ from ...engine.floats import HUGE, SMALL
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
+from ..kalman.bounds import at_nearer_wall
 from ..kalman.columns import Moving
 from ..kalman.linearisation import Function, Linearisation, find_curvature, with_slope
 from ..sensors import SensorBank
@@ -43,6 +44,8 @@ _SENSOR_ALLOWANCE, _SHARPEST = 0.5, 1000
 _SHARE_OF_TURN = 1 / 8
 # A wall is within reach at this many sd.
 _NEAR = 3
+# Between two walls, the sd of a step's noise is kept below this share of the room.
+_SHARE_OF_ROOM = 1 / 4
 
 
 class Mapping(NamedTuple):
@@ -195,22 +198,26 @@ class BeforeSteps:
             whole = 2 * self._sds * (ca.fabs(spread.slope) @ self._sds)
             return (in_drift + bend.noise / (_NOISE_ALLOWANCE * (spread.noise + whole) + SMALL)) / self._allowed
 
-        approaches = [self._approach(moving.belief, state, noise, before, active, taken) for state in dynamics.walled]
+        belief, limit = moving.belief, HUGE
+        approaches = [self._approach(belief, point, state, before, active, taken) for state in dynamics.walled]
         drift = Mapping(lambda x: dynamics.drift.symbolic(t, x, u, p), noise)
         ratio = self._splitter.straighten(drift, excess, active, 1 - last)
         for state, approach in zip(dynamics.walled, approaches):
-            self._push_back(moving.belief, state, *approach)
-        if not ca.SX(ratio).is_zero():
-            growth = ca.fmin(ca.fmax(_OVERSHOOT / (ratio + SMALL), _LEAST_KEPT), _MOST_GROWTH)
-            # Where the error held a step back, the limit must leave room for an exponential one.
-            tested = ca.if_else(last, taken, ca.fmin(self.stride, _ROOM * taken))
-            stride = ca.if_else(growth < 1, taken * growth, ca.fmax(self.stride, tested * growth))
-            program.set((self.stride, ca.if_else(active * (taken > 0), ca.fmax(stride, self._shortest), self.stride)))
-            return self.stride
-        return HUGE
+            self._push_back(belief, state, *approach)
+            if (width := dynamics.upper[state] - dynamics.lower[state]) < math.inf:
+                crossing = (_SHARE_OF_ROOM * width) ** 2 / (noise(dynamics.inside(belief.own_mean()))[state] + SMALL)
+                limit = ca.fmin(limit, ca.fmax(crossing, self._shortest))
+        if ca.SX(ratio).is_zero():
+            return limit
+        growth = ca.fmin(ca.fmax(_OVERSHOOT / (ratio + SMALL), _LEAST_KEPT), _MOST_GROWTH)
+        # Where the error held a step back, the limit must leave room for an exponential one.
+        tested = ca.if_else(last, taken, ca.fmin(self.stride, _ROOM * taken))
+        stride = ca.if_else(growth < 1, taken * growth, ca.fmax(self.stride, tested * growth))
+        program.set((self.stride, ca.if_else(active * (taken > 0), ca.fmax(stride, self._shortest), self.stride)))
+        return ca.fmin(self.stride, limit)
 
     def _approach(
-        self, belief: Belief, state: int, noise: Function, before: Matrix, active: Symbolic, taken: Symbolic
+        self, belief: Belief, point: Point, state: int, before: Matrix, active: Symbolic, taken: Symbolic
     ) -> list[Symbolic]:
         """Return where a state began the step, whether it may have met a wall, and the step's noise at that wall."""
         program, mean = belief.program, belief.own_mean()
@@ -218,10 +225,12 @@ class BeforeSteps:
         start = ca.fmin(ca.fmax(program.load(before.at(0, state)), lower), upper)
         variance = read(row_sums(lambda entry: entry**2, belief.factor.rows(state)))
         below, above = ca.fmin(start, mean[state]) - lower, upper - ca.fmax(start, mean[state])
-        near = active * (taken > 0) * (ca.fmin(below, above) <= _NEAR * ca.sqrt(variance))
-        at_wall = column(mean[:state, :], ca.if_else(below < above, lower, upper), mean[state + 1 :, :])
+        outward, noise = at_nearer_wall(self._dynamics, point._replace(x=mean), state, below < above)
+        # Where nothing drives the state through its bound, a push would only add mass. It returns by itself.
+        pressed = ca.logic_or(outward > 0, noise > 0)
+        near = active * (taken > 0) * pressed * (ca.fmin(below, above) <= _NEAR * ca.sqrt(variance))
         # A fast state settles, and so spreads less than a Brownian motion would.
-        spread = ca.fmin(noise(self._dynamics.inside(at_wall))[state] * taken, 2 * variance)
+        spread = ca.fmin(noise * taken, 2 * variance)
         return program.keep(start, near, spread)
 
     def _push_back(self, belief: Belief, state: int, start: Symbolic, near: Symbolic, spread: Symbolic) -> None:
@@ -233,6 +242,10 @@ class BeforeSteps:
             end = program.load(place)
             middle, half = (start + end) / 2, ca.sqrt((end - start) ** 2 + spread * ca.sumsqr(program.normals(2))) / 2
             pushed = end + ca.fmax(lower - (middle - half), 0) - ca.fmax(middle + half - upper, 0)
+            if (width := upper - lower) < math.inf:
+                # A step that is long enough to meet both walls is folded between them.
+                folded = upper - ca.fabs(ca.fmod(ca.fabs(end - lower), 2 * width) - width)
+                pushed = ca.if_else(spread > (2 * _SHARE_OF_ROOM * width) ** 2, folded, pushed)
             program.store([place], ca.if_else(near, ca.fmin(ca.fmax(pushed, lower), upper), end))
 
 

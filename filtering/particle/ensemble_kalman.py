@@ -9,23 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.caching import built_once
+from ...engine.caching import built_once, exclusive
 from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
+from ...engine.compiler.formula import dependence, nonzero, symbols
 from ...engine.errors import NumericalError
 from ...engine.progress import Progress
 from ...sde import Model
 from ...sde.angles import short_way
+from ...sde.dynamics import Dynamics
 from ...sde.model import parameter_values
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.schemes.steps import each_interval
 from ..algebra import LOG_ROOT_TWO_PI, weighted_moments
-from ..prior import Prior
+from ..prior import Prior, TracedPrior
 from ..recursion import Memory
 from ..rows import LogRows, Track
-from ..sensors import Sensor
+from ..sensors import Sensor, SensorBank
 from .cloud import CloudFilter, CloudRecursion, account
 from .genealogy import longest_lag
 
@@ -87,6 +89,19 @@ def _inflation(innovation: Array, spreads: Array, members: int) -> float:
     return float(_FACTORS[costs.argmin()])
 
 
+@exclusive
+def _informed(dynamics: Dynamics, bank: SensorBank, prior: TracedPrior) -> Array:
+    """Tell which states the model or the prior connects with a sensor. Any other is correlated only by chance."""
+    _, x, _, p = point = symbols(*dynamics.sizes)
+    fields, loadings = dynamics.fields(*point), dynamics.structure.loadings
+    reads = np.array([dependence(fields[state, :], x).any(axis=0) for state in range(dynamics.states)])
+    links = reads | reads.T | (loadings @ loadings.T) | nonzero(prior.cov.symbolic(p))
+    informed = dependence(bank.value(*point), x).any(axis=0)
+    for _ in range(dynamics.states):
+        informed = informed | (links @ informed)
+    return informed
+
+
 class EnsembleRecursion(CloudRecursion):
     """Moves the members by a square-root update, which draws no random numbers."""
 
@@ -95,6 +110,7 @@ class EnsembleRecursion(CloudRecursion):
     def __init__(self, *cloud: Any) -> None:
         super().__init__(*cloud)
         self.sensors.require_gaussian(self.method)
+        self._informed = _informed(self.model.dynamics, self.sensors, self.prior)
 
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         track = Track.empty(len(rows.times), len(self.model.states), len(self.sensors.names))
@@ -111,7 +127,9 @@ class EnsembleRecursion(CloudRecursion):
                 recent.append(self.model.angles.gathered(outputs["moved"], centre=outputs["moved"].mean(axis=1)))
                 update = self._correction(memory, row, recent[-1], track, index)
                 for age in range(len(recent) if update else 1):
-                    members = update(recent[-1 - age], inflate=age == 0) if update else recent[-1]
+                    members = recent[-1 - age].copy()
+                    if update:
+                        members[self._informed] = update(members[self._informed], inflate=age == 0)
                     recent[-1 - age] = self.model.angles.gathered(self.model.dynamics.clip(members))
                     track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
             if not np.isfinite(track.cov[index]).all():

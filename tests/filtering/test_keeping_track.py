@@ -44,15 +44,14 @@ def test_forty_members_follow_lorenz_96():
     assert 0.8 < estimate.coverage(truth).mean() < 0.95
 
 
-def test_a_small_ensemble_keeps_the_spread_of_a_state_that_is_never_read(sensor):
-    parts = (
-        sde.Model(lambda t, x, u, p: [-x[0], 0], lambda t, x, u, p: [[1], [0]], states=2),
-        [sensor()],
-        Prior([0, 0], sd=1),
-    )
-    log = filtering.simulate_log(*parts, np.arange(2000), seed=1)
+@pytest.mark.parametrize("coupling", [0, 1e-6])
+def test_a_small_ensemble_keeps_the_spread_of_a_state_that_it_learns_nothing_of(sensor, coupling):
+    model = sde.Model(lambda t, x, u, p: [coupling * x[1] - x[0], 0], lambda t, x, u, p: [[1], [0]], states=2)
+    parts = model, [sensor()], Prior([0, 0], sd=1)
+    log = filtering.simulate_log(*parts, np.arange(1000), seed=1)
     estimate = filtering.EnsembleKalmanFilter(*parts, particles=40, seed=1).run(log)
-    assert 0.3 < estimate.sd[:, 1].min() < estimate.sd[:, 1].max() < 3
+    assert 0.5 < estimate.sd[:, 1].min() <= estimate.sd[:, 1].max() < 2
+    assert coupling or np.ptp(estimate.mean[:, 1]) < 1e-12
 
 
 @pytest.fixture

@@ -53,6 +53,34 @@ def test_a_state_that_is_driven_into_a_wall_leaves_it_on_time(kind, sensor, tabl
     assert estimate.sd[-1, 0] < 0.02
 
 
+@pytest.mark.parametrize(
+    ("drift", "noise", "start", "upper", "mean"),
+    [
+        (lambda x: 0.05 * x, lambda x: 0.3 * x, 1, None, np.exp(0.5)),
+        (lambda x: 0.04 - x, lambda x: 0.4 * np.sqrt(x), 0.04, None, 0.04),
+        (lambda x: 0, lambda x: 0.3 * np.sqrt(x * (1 - x)), 0.1, 1, 0.1),
+    ],
+    ids=["growth", "cir", "wright-fisher"],
+)
+def test_a_bound_at_which_the_noise_vanishes_adds_no_mass(kind, sensor, drift, noise, start, upper, mean):
+    model = sde.Model(lambda t, x, u, p: drift(x), lambda t, x, u, p: noise(x), states=["x"], bounds={"x": (0, upper)})
+    assert kind(model, [sensor()], Prior(start, start=0)).forecast([10]).mean[0, 0] == pytest.approx(mean, rel=1e-4)
+
+
+def test_a_tank_runs_empty(kind, sensor, table):
+    tank = sde.Model(lambda t, x, u, p: [-x[1] * np.sqrt(x[0]), 0], states=["h", "k"], bounds={"h": (0, None)})
+    times = np.arange(0, 10, 0.25)
+    levels = np.maximum(2 - times / 4, 0) ** 2 + np.random.default_rng(0).normal(0, 0.05, 40)
+    estimate = kind(tank, [sensor(sd=0.05)], Prior([4, 0.4], sd=[1, 0.2])).run(table(times, y=levels))
+    assert estimate.mean[-1] == pytest.approx([0, 0.5], abs=0.015)
+
+
+def test_a_state_that_fills_its_room_gives_the_likelihood_of_a_uniform_one(kind, sensor, table):
+    box = sde.Model(lambda t, x, u, p: 0, lambda t, x, u, p: 0.3, states=["x"], bounds={"x": (0, 1)})
+    estimate = kind(box, [sensor(sd=0.2)], Prior(0.9, start=0)).run(table([1000], y=[0.8]))
+    assert estimate.log_likelihood == pytest.approx(stats.norm.logcdf(1), abs=0.02)
+
+
 def test_three_precise_sensors_on_a_wide_prior(kind, sensor, table):
     sensors = [sensor(name, 0.01) for name in "abc"]
     estimate = kind(sde.Model(lambda t, x, u, p: 0, states=1), sensors, Prior(0, sd=1e6)).run(

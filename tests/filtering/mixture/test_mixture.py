@@ -67,6 +67,26 @@ def test_a_wall_reflects_the_particles(sensor):
     assert (ahead.mean[-1, 0], ahead.sd[-1, 0]) == pytest.approx((0.5, 0.5), abs=0.02)
 
 
+@pytest.mark.parametrize("time", [30, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_particles_fill_the_room_between_two_walls(sensor, time):
+    box = sde.Model(lambda t, x, u, p: 0, lambda t, x, u, p: 0.3, states=["x"], bounds={"x": (0, 1)})
+    ahead = MixtureFilter(box, [sensor()], Prior(0.9, start=0), particles=4000, seed=1).forecast([time])
+    assert (ahead.mean[0, 0], ahead.sd[0, 0]) == pytest.approx((0.5, 12**-0.5), abs=0.015)
+
+
+def test_the_smoother_finds_a_heading_that_was_unknown(table):
+    robot = sde.Model(
+        lambda t, x, u, p: [np.cos(x[2]), np.sin(x[2]), 0],
+        lambda t, x, u, p: 0.02 * np.eye(3),
+        states=3,
+        wrap={"x3": 2 * np.pi},
+    )
+    sensors, times = [Sensor(name, lambda t, x, u, p, i=i: x[i], 0.1) for i, name in enumerate("ab")], np.arange(10) / 2
+    log = table(times, a=times * np.cos(1), b=times * np.sin(1))
+    estimate = MixtureFilter(robot, sensors, Prior([0, 0, 0], sd=[1, 1, 3]), seed=0).run(log, smooth=True)
+    assert estimate.mean[:, 2] == pytest.approx(np.ones(10), abs=0.02) and estimate.sd[:, 2].max() < 0.05
+
+
 def test_a_bounded_constant_stays_one_gaussian(sensor, table):
     positive = sde.Model(lambda t, x, u, p: 0, states=["x"], bounds={"x": (0, None)})
     estimate = MixtureFilter(positive, [sensor(sd=0.5)], Prior(1, sd=10)).run(table([0], y=[5]))
