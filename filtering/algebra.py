@@ -10,23 +10,14 @@ from ..engine.compiler.formula import Symbolic, ca, column
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def cholesky(covariance: Symbolic, singular: bool = False) -> tuple[Symbolic, Symbolic]:
-    """Return the lower factor, and the reciprocals of its diagonal.
-
-    With `singular`, a direction without variance gets a zero column and a zero reciprocal.
-    """
+def cholesky(covariance: Symbolic) -> tuple[Symbolic, Symbolic]:
+    """Return the lower factor of a positive definite matrix, and the reciprocals of its diagonal."""
     size = covariance.shape[0]
     factor, reciprocals = ca.SX(size, size), ca.SX.zeros(size)
     for j in range(size):
         rest = covariance[j:, j] - factor[j:, :j] @ factor[j, :j].T if j else covariance[:, 0]
-        usable = rest[0] > 1e-13 * ca.fabs(covariance[j, j]) + 1e-200 if singular else 1
-        reciprocals[j] = usable / ca.sqrt(ca.if_else(usable, rest[0], 1))
+        reciprocals[j] = 1 / ca.sqrt(rest[0])
         factor[j:, j] = rest * reciprocals[j]
-        if singular and j + 1 < size:
-            # The stages of an integration rule can be indefinite, which must not fling sigma points far out.
-            most = ca.sqrt(ca.fabs(ca.diag(covariance)[j + 1 :]) + 1e-200)
-            below = factor[j + 1 :, j]
-            factor[j + 1 :, j] = ca.if_else(ca.fabs(below) > 1.001 * most, ca.sign(below) * most, below)
     return factor, reciprocals
 
 
@@ -65,11 +56,6 @@ def packed_places(size: int) -> Array:
     """Return, for each entry of a symmetric matrix, its place in the packed triangle."""
     row, other = np.indices((size, size))
     return np.maximum(row, other) * (np.maximum(row, other) + 1) // 2 + np.minimum(row, other)
-
-
-def unpack(triangle: Symbolic, size: int) -> Symbolic:
-    """Undo `pack`."""
-    return ca.reshape(triangle[packed_places(size).ravel().tolist()], size, size)
 
 
 def standard_deviations(covariance: Array) -> Array:

@@ -34,7 +34,8 @@ class GaussianFilter(Filter):
 class ExtendedKalmanFilter(GaussianFilter):
     """The Kalman filter of the model's linearisation about the mean. It is exact for a linear model.
 
-    Noise that depends on the state is averaged over the belief. Bounds clip the mean.
+    It carries a square root of the covariance. Noise that depends on the state is averaged over the belief, and
+    the estimate is truncated at the bounds.
 
     Parameters
     ----------
@@ -42,22 +43,23 @@ class ExtendedKalmanFilter(GaussianFilter):
     sensors : sequence of Sensor
         They must be Gaussian.
     prior : Prior
-    scheme : {"auto", "taylor"}
-        "taylor" asks for the moments of the Taylor-Ito step, as an `order` does.
+    scheme : {"auto", "taylor", "exponential"}
+        By default steps are explicit, and exponential where the model is stiff. "taylor" asks for the moments of
+        the Taylor-Ito step, as an `order` does.
     order : {0.5, 1.0, 1.5, 2.0}, optional
-        Predict with the mean and covariance of this scheme's step. By default the moment equations are
-        integrated with a fourth-order rule, which is more accurate for the same work.
+        Predict with the mean and covariance of this scheme's step. The default Runge-Kutta rule is more accurate
+        for the same work.
     step : float, optional
-        The longest step. By default steps adapt.
+        The longest step. By default steps adapt. Without an `order`, a linear model needs none.
     tolerance : float
-        The error of an adaptive step, in standard deviations of the belief.
+        The error of the adaptive steps between two rows, in standard deviations of the belief.
     """
 
 
 class UnscentedKalmanFilter(GaussianFilter):
     """A Kalman filter that linearises through sigma points, so it feels curvature across the belief.
 
-    It costs about as many times more than the extended filter as there are states.
+    The points are carried across the whole gap between rows. It costs a few times as much as the extended filter.
 
     Parameters
     ----------

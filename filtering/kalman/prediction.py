@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program
 from ...engine.compiler.formula import Symbolic, ca, column, finite, split
@@ -21,7 +22,10 @@ from ...sde.forcing import forcing_steps
 from ...sde.model import parameter_values
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Point
+from ...sde.schemes.stability import STABLE_UP_TO, Suspects, instability, squared_rate
+from ...sde.schemes.taylor import TaylorScheme
 from ...sde.timeline import step_counts
+from ..rows import LogRows
 from .belief import Belief
 from .columns import Moving, Points
 from .exponential import Exponential, LinearGap, is_linear
@@ -82,7 +86,21 @@ class Moments:
             "accuracy": "law",
         }
 
-    @property
+    def step_warnings(self, model: Model, step: float | None, rows: LogRows, means: Array) -> list[str]:
+        """Return a warning if a given step is unstable at the estimates. Readings could hide that it is."""
+        # Near a root, the slope says nothing of the step.
+        if not step or self.exact or self.scheme == "exponential" or find_edges(self.dynamics.drift).roots.any():
+            return []
+        lengths, p = (rows.times - rows.starts) / step_counts(rows.starts, rows.times, step), parameter_values(model)
+        points = rows.times[None], means.T, rows.held.T
+        stiffness = squared_rate(self.dynamics)(*points, p[:, None]) * lengths**2
+        if not (stiffness > STABLE_UP_TO**2).any():
+            return []
+        scheme = TaylorScheme(self.dynamics, self.order or 1.5, "law", flow=not self.order)
+        suspects = Suspects.stiffest(self.dynamics, np.vstack([stiffness, lengths, *points]))
+        return [message] if (message := instability(scheme, model.states, suspects, p)) else []
+
+    @lazy
     def exact(self) -> bool:
         """Whether a whole gap is one exact step."""
         return self.scheme != "taylor" and is_linear(self.dynamics)

@@ -160,13 +160,14 @@ class KalmanRecursion(Recursion):
         figures, blank = Figures.of(whole["figures"]), np.isnan(rows.readings)
         memory["longest"] = max(memory["longest"], float(figures.longest.max()))
         memory["forced"] += int(figures.forced.sum())
+        warnings = _sharpening_warnings(rows.times[figures.sharpening > _MOST_SHARPENING])
         return Track(
             *reported(self.model, mean, cov),
             figures.log_likelihoods,
             np.where(blank, np.nan, figures.innovations),
             ~blank & (figures.used == 0),
             np.full(count, np.nan),
-            _sharpening_warnings(rows.times[figures.sharpening > _MOST_SHARPENING]),
+            warnings + self._moments.step_warnings(self.model, self._numerics.step, rows, mean),
         )
 
     def _require_finite(self, rows: LogRows, outputs: dict[str, Array], first: Array) -> None:

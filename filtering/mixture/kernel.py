@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ...engine.caching import built_once
@@ -18,8 +20,14 @@ from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
 from ..sensors import SensorBank
 from .splitting import BeforeSteps, Splitter, split_for_sensors
 
-# The kernel totals the stalled particles, the splits, the forced steps and the longest steps.
-ACCOUNT_SIZE = 4
+
+class Totals(NamedTuple):
+    """What the kernel adds up over the particles, about their steps."""
+
+    stalled: Any
+    splits: Any
+    forced: Any
+    longest: Any
 
 
 @built_once
@@ -27,8 +35,8 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     """Return the kernel of one row. A particle that fails stays as it was, with no weight."""
     dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
     program, (_, states, inputs, parameters) = Program(firm_zero=singular), dynamics.sizes
-    tolerance, allowed, eased, shortest, sds = split(program.shared("settings", 4 + states), 1, 1, 1, 1, states)
-    p = program.shared("p", parameters)
+    tolerance, allowed, eased, shortest = split(program.shared("settings", 4), 1, 1, 1, 1)
+    p, sds = program.shared("p", parameters), program.shared("sds", states)
     gap, record = Gap.read(program), program.shared("signals", 3 * inputs + 2 * sensors)
     held, slope, u, y, used = split(record, inputs, inputs, inputs, sensors, sensors)
     belief, before = (Belief.empty(program, states, linked) for _ in range(2))
@@ -64,7 +72,7 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
     weight = ca.exp(log_weight)
     sums = ca.if_else(sound, weight * column(1, residuals, residuals**2 + expected.variances), 0)
-    figures = account.unfinished == STALLED, splitter.splits, account.forced, account.longest
+    figures = Totals(account.unfinished == STALLED, splitter.splits, account.forced, account.longest)
     program.total("prediction", *figures, (1 - sound) * (log_weight > -np.inf), sums)
     return program.compile()
 

@@ -21,10 +21,10 @@ class Weighed(NamedTuple):
     best: int
     failed: int
     innovations: Array
-    account: Array
+    account: Any
 
     @classmethod
-    def of(cls, x: Any, log_weights: Array, prediction: Array, used: Array, account: Array) -> Weighed:
+    def of(cls, x: Any, log_weights: Array, prediction: Array, used: Array, account: Any) -> Weighed:
         """`prediction` has the totals of failures, of weights, and of weighted residuals and their mean squares."""
         failed, weight, *sums = prediction.tolist()
         innovations = [

@@ -44,6 +44,10 @@ class Step(NamedTuple):
     retained: Symbolic  # about the share of each state's variance that outlasts the step
 
 
+# A step's error may be this share of a state without noise, until that has faded to the second share of its unit.
+_FADING, _FADED = 1e-3, 1e-12
+
+
 class Allowance(NamedTuple):
     """Each state's error in a step may be the local tolerance times its unit. Both are held as reciprocals."""
 
@@ -113,6 +117,7 @@ class Integrator:
             ratio = ca.SX(0)
             if allowance:
                 ratio = _smooth_error(error, allowance, proposal, h) + self._compounding(point, proposal, allowance)
+                ratio = ca.fmax(ratio, self._fading(point, proposal, error, allowance))
             return Step(proposal.x, ca.SX(0), ca.mmax(ratio), error.unresolved, _retained(proposal, h))
         if not (dynamics.bounded or dynamics.stop):
             proposal = proposal._replace(cov=ca.SX(dynamics.states, dynamics.states))
@@ -140,6 +145,13 @@ class Integrator:
         rates = _noise_rates(self.dynamics).symbolic(*point.arguments)
         rates = ca.if_else(rates < HUGE, rates, 0) if self.dynamics.singular else rates
         return (rates * proposal.response) ** 3 * (ca.fmin(allowance.strictness, 1 / _FORGOTTEN) * (1 / _COMPOUNDING))
+
+    def _fading(self, point: Point, proposal: Proposal, error: LocalError, allowance: Allowance) -> Symbolic:
+        """Without noise, a state that decays to zero must go on decaying, however small it has become."""
+        followed = ~self.dynamics.structure.noisy & (self.scheme.name == "taylor" and self.scheme.order > 1)
+        size, shrinking = ca.fabs(point.x) + _FADED / allowance[1], ca.fabs(proposal.mean) < ca.fabs(point.x)
+        ratios = entries(column(ca.if_else(shrinking, error.mean / (_FADING * size), 0)))
+        return column(*(ratio if is_followed else 0 for ratio, is_followed in zip(ratios, followed)))
 
     def _error(
         self,
@@ -169,6 +181,7 @@ class Integrator:
             + (crossing + stopping) * per_unit**2
         )
         ratio += ca.if_else(near.rough, 0, self._compounding(point, proposal, allowance))
+        ratio = ca.fmax(ratio, ca.if_else(near.rough, 0, self._fading(point, proposal, error, allowance)))
         # A step knows of one bound only, so it must not reach across the room between two.
         rooms = zip(entries(column(proposal.reach)), dynamics.lower, dynamics.upper, dynamics.structure.direct)
         crowding = [

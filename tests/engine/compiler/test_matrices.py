@@ -91,7 +91,7 @@ def test_derivatives_pass_through_memory():
     factor = matrices.read(triangulate(matrices.Matrix.of(program, a + along * ca.SX(direction))))
     program.write("slopes", program.tangent(factor))
     up, down = (np.linalg.cholesky(each @ each.T) for each in (a + 1e-6 * direction, a - 1e-6 * direction))
-    assert program.compile()(1, {})["slopes"].reshape(6, 6).T == pytest.approx((up - down) / 2e-6, abs=1e-7)
+    assert pytest.approx((up - down) / 2e-6, abs=1e-7) == program.compile()(1, {})["slopes"].reshape(6, 6).T
 
 
 def test_one_path_gets_all_its_sines_from_few_calls():

@@ -167,6 +167,12 @@ def test_a_given_step_is_of_fourth_order(kind, sensor):
         assert np.log2(coarse / fine) == pytest.approx(4, abs=0.2)
 
 
+def test_a_given_step_that_is_unstable_is_reported(kind, sensor, table):
+    model = sde.Model(lambda t, x, u, p: -35 * np.tanh(x), lambda t, x, u, p: 0.01, states=1)
+    with pytest.warns(sde.AccuracyWarning, match="The step 0.1 is unstable"):
+        kind(model, [sensor(sd=0.001)], Prior(0), step=0.1).run(table(np.arange(10) / 10, y=0.0))
+
+
 def test_noise_within_a_gap_moves_the_unscented_mean(kind, sensor):
     model = sde.Model(lambda t, x, u, p: [0, x[0] ** 2], lambda t, x, u, p: [[1], [0]], states=2)
     mean = kind(model, [sensor()], Prior([0, 0], sd=[1, 0], start=0)).forecast([2]).mean[0, 1]

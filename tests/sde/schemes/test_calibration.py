@@ -156,3 +156,8 @@ def test_a_given_step_is_refused_wherever_it_becomes_unstable(model, drift, time
 
 def test_a_given_step_is_the_papers_scheme_without_the_higher_terms(model, last):
     assert last(model(lambda x: -x), 1, 1, step=0.5).item() == pytest.approx((1 - 0.5 + 0.5**2 / 2) ** 2, rel=1e-15)
+
+
+def test_a_state_without_noise_goes_on_decaying_far_below_its_first_size():
+    decay = sde.Model(lambda t, x, u, p: [-x[0], x[0]], states=2)
+    assert sde.simulate(decay, [1, 0], [0, 20]).states[0, -1, 0] == pytest.approx(np.exp(-20), rel=0.01)
