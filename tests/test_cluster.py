@@ -36,6 +36,7 @@ class Sabotaged:
         return self.futures[-1]
 
 
+@pytest.mark.slow
 def test_an_ensemble_survives_the_loss_of_a_worker(client, study):
     duffing, executor = study("duffing"), Sabotaged(client)
     job = {"model": duffing.model, "x0": duffing.prior, "times": [0, 1], "paths": 40_000, "step": 1e-3, "seed": 1}
@@ -44,6 +45,7 @@ def test_an_ensemble_survives_the_loss_of_a_worker(client, study):
     assert executor.victim and executor.victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_every_kind_of_batch_gives_the_same_result(client, study, duffing_log):
     lqg, duffing = study("lqg"), study("duffing")
     parts = lqg.model, lqg.cost, lqg.prior
@@ -64,6 +66,7 @@ def test_every_kind_of_batch_gives_the_same_result(client, study, duffing_log):
             np.testing.assert_array_equal(job(executor=client.get_executor(pure=False)), job())
 
 
+@pytest.mark.slow
 def test_a_command_takes_the_schedulers_address(client, root):
     line = [Path(sys.executable).with_name("itokit"), "simulate", root / "examples/models/duffing.toml"]
     line += ["--until=1", "--paths=3000", "--json"]

@@ -58,12 +58,14 @@ def test_a_numerical_failure_exits_with_1(itokit):
     assert "unstable" in itokit("simulate @duffing --until 100 --every 5 --step 5", code=1)
 
 
+@pytest.mark.slow
 def test_convergence_reports_slopes_and_steps(itokit):
     result = itokit("convergence @duffing --order 1.5 --order 2 --json --plot c.svg")
     assert result["slopes"] == pytest.approx({"1.5": 1.75, "2.0": 2}, abs=0.35)
     assert result["steps_for_tolerance"]["2.0"] > result["steps_for_tolerance"]["1.5"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guided", "mixture --particles 500", "ekf", "ukf", "enkf"])
 def test_every_method_smooths(itokit, method):
     result = itokit(f"filter @duffing @log --method {method} --smooth --json --out x.csv")
@@ -71,6 +73,7 @@ def test_every_method_smooths(itokit, method):
     assert pd.read_csv("x.csv")["x_sd"].mean() < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ukf", "particle --samples 30 --particles 200 --step 0.25"])
 def test_fit_writes_a_model_file_that_keeps_the_comments(itokit, root, method):
     model = (root / "examples" / "models" / "duffing.toml").read_text().removesuffix("0.1\n")

@@ -13,6 +13,7 @@ import pytest
 COMMAND = Path(sys.executable).with_name("itokit")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86 processors")
 def test_code_for_processors_without_avx512_gives_the_same_result(root):
     def last_angle(**settings):
@@ -36,6 +37,7 @@ def test_help_imports_no_numerical_library():
     assert subprocess.run([sys.executable, "-P", "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_stops_a_compiled_run_that_would_take_hours(threads):

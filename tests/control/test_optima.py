@@ -31,6 +31,7 @@ def test_designs_reach_the_optimum(problem, method, name, share, paths):
     assert_within(control.evaluate(*problem(name), controller, paths=paths), OPTIMA[name], share)
 
 
+@pytest.mark.slow
 def test_lqg_from_the_sensor_and_from_the_state(problem, study):
     lqg, parts = study("lqg"), problem("lqg")
     controller, filter = (

@@ -44,6 +44,7 @@ def test_plant_and_filter_agree_on_which_input_a_reading_saw(integrator, kind):
     assert result.estimates == pytest.approx(result.states[:, :-1], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "dp", "mppi"])
 def test_a_constraint_at_the_final_time_is_enforced(integrator, method):
     cost = control.Cost(lambda t, x, u, p: u[0] ** 2, horizon=1, terminal_constraints=lambda t, x, u, p: 1 - x[0])
@@ -185,6 +186,7 @@ def test_a_discount_means_the_same_at_any_time(integrator):
     assert planner(1e4, [1]) == pytest.approx(early, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "dp"])
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_least_effort_to_a_target_needs_no_bounds(integrator, method, noise):

@@ -31,6 +31,7 @@ def test_the_unscented_filter_follows_lorenz_63_without_noise():
     assert np.sqrt(np.mean((estimate.mean - truth) ** 2)) < 1
 
 
+@pytest.mark.slow
 def test_forty_members_follow_lorenz_96():
     def drift(t, x, u=None, p=None):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
@@ -44,6 +45,7 @@ def test_forty_members_follow_lorenz_96():
     assert 0.8 < estimate.coverage(truth).mean() < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [0, 1e-6])
 def test_a_small_ensemble_keeps_the_spread_of_a_state_that_it_learns_nothing_of(sensor, coupling):
     model = sde.Model(lambda t, x, u, p: [coupling * x[1] - x[0], 0], lambda t, x, u, p: [[1], [0]], states=2)

@@ -137,6 +137,7 @@ def test_a_constant_state_does_not_collapse(make_points, sensor, table):
     assert estimate.sd[-1, 1] == pytest.approx(exact.sd[-1, 1], rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_blow_up_is_an_error_that_leaves_the_filter_as_it_was(make, sensor):
     options = {} if make.exact else {"particles": 10, "step": 0.01}
     online = make(sde.Model(lambda t, x, u, p: x**2, states=1), [sensor()], Prior(1, start=0), **options)
@@ -145,6 +146,7 @@ def test_a_blow_up_is_an_error_that_leaves_the_filter_as_it_was(make, sensor):
     assert online.update(0.5) == pytest.approx([2], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forcing", "area"),
     [(lambda t: np.sin(2 * np.pi * t) ** 2, 6), (lambda t: np.where((t >= 8) & (t < 8.5), 2, 0), 1)],

@@ -68,6 +68,7 @@ def test_a_run_pays_until_its_stop_and_then_its_terminal_cost():
     assert result.cost == pytest.approx(np.tanh(1) + np.tanh(1) ** 2, abs=3 * result.cost_se)
 
 
+@pytest.mark.slow
 def test_dp_finds_the_quickest_way_out():
     result = control.evaluate(ESCAPE, LEAVE, 0, control.dp(ESCAPE, LEAVE, 0, period=0.025))
     assert result.cost == pytest.approx((1 + np.exp(-2)) / 2, rel=0.04)

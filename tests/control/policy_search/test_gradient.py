@@ -19,6 +19,7 @@ PID = control.Law(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [PID, "network"])
 @pytest.mark.parametrize(("order", "accuracy"), [(0.5, "law"), (1, "law"), (1.5, "law"), (2, "law"), (2, "path")])
 def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, policy):

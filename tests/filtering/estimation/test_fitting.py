@@ -120,6 +120,7 @@ def test_gradients_through_every_kind_of_step(duffing_log, kind, drift, bounds, 
     assert likelihood(z).gradient == pytest.approx(differences, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_fitted_between_distant_rows():
     model = sde.Model(
         lambda t, x, u, p: [np.tanh(x[1]) - 1e4 * x[0], -0.1 * x[1]],

@@ -17,6 +17,7 @@ def orbit(t, x, u=None, p=None):
     return [x[2], x[3], *(-MU * x[:2] / (x[0] ** 2 + x[1] ** 2) ** 1.5)]
 
 
+@pytest.mark.slow
 def test_an_orbit_keeps_its_thin_directions_for_ten_revolutions(kind, sensor):
     perigee, sds = 24400 * 0.27, np.array([0.01, 0.01, 1e-5, 1e-5])
     start, end = np.array([perigee, 0, 0, np.sqrt(MU * 1.73 / perigee)]), 20 * np.pi * np.sqrt(24400**3 / MU)
@@ -53,6 +54,7 @@ def test_a_state_that_is_driven_into_a_wall_leaves_it_on_time(kind, sensor, tabl
     assert estimate.sd[-1, 0] < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "noise", "start", "upper", "mean"),
     [
@@ -67,6 +69,7 @@ def test_a_bound_at_which_the_noise_vanishes_adds_no_mass(kind, sensor, drift, n
     assert kind(model, [sensor()], Prior(start, start=0)).forecast([10]).mean[0, 0] == pytest.approx(mean, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tank_runs_empty(kind, sensor, table):
     tank = sde.Model(lambda t, x, u, p: [-x[1] * np.sqrt(x[0]), 0], states=["h", "k"], bounds={"h": (0, None)})
     times = np.arange(0, 10, 0.25)
@@ -138,6 +141,7 @@ def test_any_linear_model_is_exact_over_any_gap(kind, sensor, table, seed, decad
     assert estimate.cov[-1] == pytest.approx(settled + transition @ (np.eye(5) - settled) @ transition.T, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [1e3, 1e8])
 def test_a_stiff_nonlinear_model_follows_its_moment_equations(kind, sensor, stiffness):
     """The belief is narrow, so both filters must give the linearisation about the mean."""
@@ -179,6 +183,7 @@ def test_noise_within_a_gap_moves_the_unscented_mean(kind, sensor):
     assert mean == pytest.approx(2 + 2 if kind is filtering.UnscentedKalmanFilter else 0, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_a_drive_with_dry_friction(kind, study, measured, table):
     drive, record = study("emps"), io.loadmat(measured("emps.mat"), squeeze_me=True)
@@ -187,6 +192,7 @@ def test_a_drive_with_dry_friction(kind, study, measured, table):
     assert abs(estimate.mean[:, 0] - record["qm"]).max() < 1e-5 and (estimate.sd > 0).all()
 
 
+@pytest.mark.slow
 def test_forty_range_sensors_find_a_point(kind, table):
     beacons, truth = np.random.default_rng(0).normal(0, 100, (40, 3)), np.array([1, -2, 0.5])
     sensors = [Sensor(f"r{i}", lambda t, x, u, p, b=b: np.linalg.norm(x - b), 0.1) for i, b in enumerate(beacons)]

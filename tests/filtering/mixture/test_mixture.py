@@ -41,6 +41,7 @@ def test_a_precise_reading_of_a_square_leaves_two_peaks(table):
     assert filter.covariances.shape == (20_000, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize(
     ("options", "density"),
@@ -93,6 +94,7 @@ def test_a_bounded_constant_stays_one_gaussian(sensor, table):
     assert estimate.mean[0, 0] == pytest.approx(4.99, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 def test_it_is_the_kalman_filter_on_the_armadillo_log(study, measured, smooth):
     cell, log = study("armadillo"), files.read_log(measured("armadillo.csv")).loc[:415800]
@@ -113,6 +115,7 @@ def test_the_duffing_log_likelihood(study, duffing_log, options):
     assert np.mean([filter.run(duffing_log).log_likelihood for filter in runs]) == pytest.approx(49.1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_too_few_particles_give_wider_gaussians_and_a_warning():
     model = sde.Model(lambda t, x, u, p: 1 - x, lambda t, x, u, p: np.diag(0.2 * x), states=6)
     parts = model, [Sensor(f"y{i}", lambda t, x, u, p, i=i: x[i], 0.02) for i in range(6)], Prior(np.ones(6), sd=0.1)

@@ -9,6 +9,7 @@ import pytest
 from itokit import files, filtering, sde
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "substeps", "expected"),
     [
@@ -36,6 +37,7 @@ def test_duffing_log_likelihoods(study, duffing_log, order, substeps, expected):
     assert estimate.log_likelihood == pytest.approx(expected, abs=3 * np.hypot(0.04, 0.02))
 
 
+@pytest.mark.slow
 def test_armadillo_with_particles_agrees_and_reports_its_collapse(study, measured):
     cell, log = study("armadillo"), files.read_log(measured("armadillo.csv")).loc[:415800]
     with pytest.warns(sde.AccuracyWarning):
@@ -56,6 +58,7 @@ def test_the_90_percent_bands_hold_the_truth_over_200_runs(study):
     assert trials.coverage() == pytest.approx([0.9, 0.9], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_guiding_lowers_the_variance_for_a_precise_sensor(study):
     duffing = study("duffing")

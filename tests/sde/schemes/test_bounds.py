@@ -9,6 +9,7 @@ from itokit import sde
 SCHEMES = ["auto", "exponential"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "level", "rho", "until", "price"), [(0.5, 0.04, -0.9, 10, 13.085), (2, 0.09, -0.3, 5, 24.15)]
 )

@@ -15,6 +15,7 @@ def lorenz(x):
     return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
 
 
+@pytest.mark.slow
 def test_a_day_in_orbit_ends_on_the_circle(model, last):
     mu, radius = 398600.4, 6778
     rate = np.sqrt(mu / radius**3)
@@ -47,6 +48,7 @@ def test_a_transient_is_paid_for_once(model):
     assert far < calm + 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "x0", "until"),
     [

@@ -40,6 +40,7 @@ def test_a_motor_heats_up_in_few_steps(model, assert_mean):
     assert_mean(paths.states[:, -1, 2], 22.63, share=0.0005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stiffness", "step"), [(1e4, None), (1e2, 0.05), (1e4, 0.05), (1e6, 0.05), (1e8, 0.05)])
 def test_a_noise_that_depends_on_a_fast_state_has_its_moments_at_any_stiffness(model, assert_mean, stiffness, step):
     a = np.array([[-stiffness, stiffness / 2, 0], [1, -1, 0], [0, 0, 0]])
@@ -53,6 +54,7 @@ def test_a_noise_that_depends_on_a_fast_state_has_its_moments_at_any_stiffness(m
     assert_mean(x[:, :, None] * x[:, None], second_moments(a, b, [0, 1, 1], 2)[:2, :2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "scale"), [(8, 81), pytest.param(50, 2601, marks=pytest.mark.slow)])
 def test_the_heat_equation_has_lyapunovs_variance(model, last, assert_mean, nodes, scale):
     a = scale * (np.eye(nodes, k=1) + np.eye(nodes, k=-1) - 2 * np.eye(nodes))

@@ -57,6 +57,7 @@ def slope(model, x0, reference, order, noise_for):
     return np.polyfit(np.log(STEPS), np.log(errors), 1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["seeded", "given"])
 @pytest.mark.parametrize("case", [linear_case, nonlinear_case])
 def test_strong_orders_need_and_use_the_areas(linear, case, kind):
@@ -125,6 +126,7 @@ def test_a_path_that_does_not_fit_is_refused(linear, noises, duration, message):
         sde.simulate(linear[0], np.ones(3), [0, 1], noise=sde.WienerPath(noises, duration))
 
 
+@pytest.mark.slow
 def test_the_study_finds_the_orders_and_a_step_for_the_tolerance(linear):
     model, x0, field = linear_case(linear)
     study = sde.convergence(model, x0, 1, tolerance=3e-3, seed=1)

@@ -82,6 +82,7 @@ def test_the_default_step_works_at_any_time_scale(scale):
     assert paths.step / scale == pytest.approx(1 / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [0.03, 0.003])
 @pytest.mark.parametrize("order", [0.5, 1.5])
 def test_the_default_step_meets_its_tolerance(order, tolerance):
