@@ -105,8 +105,9 @@ def run():
         filters = [filtering.ExtendedKalmanFilter(*parts, step=step) for step in (PERIOD, None)]
         jobs = [lambda s=scan, y=readings: s(y), *(lambda f=f, log=log: f.run(log).log_likelihood for f in filters)]
         peer, *ours = best_times(*jobs, repeats=9) / ROWS * 1e6
-        for label, time in zip(("one step a row", "default steps"), ours):
-            report(f"{states} states, {label}: {time:.1f} us a row, against JAX's {peer:.1f}", peer / time, "x", least)
+        # With one step a row it is the peer's filter. The default also checks each step's error, at order 5.
+        for label, time, target in zip(("one step a row", "default steps"), ours, (least, None)):
+            report(f"{states} states, {label}: {time:.1f} us a row, against JAX's {peer:.1f}", peer / time, "x", target)
         report(f"their log-likelihood is {jobs[0]():.1f}, and ours", jobs[2]())
     parts = chain(16, lambda angles: angles)
     log, filter = simulated(parts), filtering.ExtendedKalmanFilter(*parts)

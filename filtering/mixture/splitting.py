@@ -38,8 +38,8 @@ _ROOM = 64
 # A noise that changes across a Gaussian skews every step. On the Duffing log it needs this share of a slope's
 # allowance for an error of under 0.1 in the log-likelihood.
 _NOISE_ALLOWANCE = 0.5
-# The same for a sensor. Its bend counts against the prediction's variance, up to this many times its own error's.
-_SENSOR_ALLOWANCE, _SHARPEST = 0.5, 1000
+# A sensor's bend counts against the prediction's variance, up to this many times that of its own error.
+_SHARPEST = 250
 # A wrapped reading is Gaussian only while its prediction's sd is below this share of a turn.
 _SHARE_OF_TURN = 1 / 8
 # A wall is within reach at this many sd.
@@ -251,7 +251,7 @@ class BeforeSteps:
 
 def split_for_sensors(splitter: Splitter, bank: SensorBank, point: Point, present: Symbolic, allowed: Symbolic) -> None:
     """Split until each reading that is present is nearly linear and Gaussian across the particle."""
-    (t, _, u, p), allowed = point.arguments, _SENSOR_ALLOWANCE * allowed
+    t, _, u, p = point.arguments
     turns = column(*(_SHARE_OF_TURN * turn if turn else HUGE for turn in bank.wraps))
 
     def excess(bend: Bend, spread: Spread) -> Symbolic:
