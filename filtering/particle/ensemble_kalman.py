@@ -96,7 +96,7 @@ def _informed(dynamics: Dynamics, bank: SensorBank, prior: TracedPrior) -> Array
     fields, loadings = dynamics.fields(*point), dynamics.structure.loadings
     reads = np.array([dependence(fields[state, :], x).any(axis=0) for state in range(dynamics.states)])
     links = reads | reads.T | (loadings @ loadings.T) | nonzero(prior.cov.symbolic(p))
-    informed = dependence(bank.value(*point), x).any(axis=0)
+    informed = dependence(bank.value(*point), x).sum(axis=0) > 0
     for _ in range(dynamics.states):
         informed = informed | (links @ informed)
     return informed
