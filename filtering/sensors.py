@@ -116,13 +116,18 @@ class SensorBank:
         return [index for index, pair in enumerate(zip(self.dofs, self.densities)) if not any(pair)]
 
     @property
+    def others(self) -> list[int]:
+        """The sensors whose errors are not Gaussian."""
+        return sorted(set(range(len(self.names))) - set(self.gaussian))
+
+    @property
     def singular(self) -> bool:
         """Whether a value's derivative may be infinite somewhere."""
         return any(formula.singular for formula in self.values)
 
     def require_gaussian(self, method: str) -> None:
         """Refuse sensors that a Kalman update would misread."""
-        if others := [name for index, name in enumerate(self.names) if index not in self.gaussian]:
+        if others := [self.names[index] for index in self.others]:
             raise InputError(
                 f"The method {method!r} needs Gaussian errors, and sensor {others[0]!r} has others. "
                 "Use the mixture or a particle filter, or a Gaussian sensor with a gate."
@@ -157,7 +162,7 @@ class SensorBank:
         if gaussian := self.gaussian:
             factor = self.noise_factor(*point)[gaussian, gaussian]
             total += gaussian_log_density(residual[gaussian], factor @ factor.T, present[gaussian])
-        for index in sorted(set(range(len(self.names))) - set(gaussian)):
+        for index in self.others:
             total += ca.if_else(present[index], self.own_log_density(index, y, *point), 0)
         return total
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from .formula import Symbolic, ca
-from .matrices import AnyMatrix, Matrix, row_sums
+from .matrices import AnyMatrix, Matrix, squared_lengths
 from .statements import Index
 
 # A variance below this share of its size is round-off, if it was found by subtracting variances.
@@ -68,7 +68,7 @@ def triangulate(rows: Matrix, out: Matrix | None = None) -> Matrix:
     This is the modified Gram-Schmidt method. Each row's error is round-off against that row's own length.
     """
     program, size = rows.program, rows.shape[0]
-    factor, sizes = out or Matrix.empty(program, size, size), row_sums(lambda entry: entry**2, rows)
+    factor, sizes = out or Matrix.empty(program, size, size), squared_lengths(rows)
     factor.clear()
     with program.count(size) as j:
         by_pivot = _Rows(rows, j)

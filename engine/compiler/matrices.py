@@ -138,7 +138,7 @@ def product(left: Matrix, right: Matrix, out: Matrix | None = None, inner: Index
     """Return left @ right, summed over the first `inner` terms. `out` must be neither of them."""
     program, result = left.program, out or Matrix.empty(left.program, left.shape[0], right.shape[1])
     if right.strides[1] != 1 and program.span > 1:
-        right = elementwise(lambda entry: entry, right)
+        right = variable(program, right)
 
     def multiply(row: Index, spans: list[Index]) -> None:
         sums, starts = program.variable(ca.SX.zeros(len(spans))), [span * program.span for span in spans]
@@ -184,6 +184,11 @@ def row_sums(function: Callable[..., Symbolic], *matrices: Matrix) -> Matrix:
             program.set((sums, sums + column(function(*operands))))
         result.columns(i).put(program.sum_spans(sums))
     return result
+
+
+def squared_lengths(matrix: Matrix) -> Matrix:
+    """Return each row's sum of squares, as one row. For a factor, those are the variances."""
+    return row_sums(lambda entry: entry**2, matrix)
 
 
 def read_rows(program: Program, name: str, rows: int, columns: int) -> Matrix:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...engine.compiler import Program
 from ...engine.compiler.factors import reciprocal, root, triangulate
 from ...engine.compiler.formula import Symbolic, ca
-from ...engine.compiler.matrices import Matrix, elementwise, padded, read_rows, row_sums, write_rows
+from ...engine.compiler.matrices import Matrix, elementwise, padded, read_rows, row_sums, squared_lengths, write_rows
 
 
 def sigma_reach(states: int) -> float:
@@ -112,7 +112,7 @@ class Belief(NamedTuple):
 
     def direction(self, row: Matrix) -> tuple[Matrix, Symbolic]:
         """For a row of the factor, return how all states move with one sd of that state, and that sd."""
-        sd = self.program.variable(root(self.program.load(row_sums(lambda entry: entry**2, row).first)))
+        sd = self.program.variable(root(self.program.load(squared_lengths(row).first)))
         scale = self.program.variable(reciprocal(sd))
         return row_sums(lambda entry, own: entry * own * scale, self.factor, row.repeated(*self.factor.shape)), sd
 

@@ -14,7 +14,7 @@ from ...engine.checks import Array
 from ...engine.compiler import Program
 from ...engine.compiler.factors import reciprocal, root
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengths
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, LARGE, SMALL, TINY
 from ...sde import Model
@@ -80,7 +80,7 @@ def log_mass(belief: Belief, limits: Array) -> Symbolic:
     program, total = belief.program, belief.program.variable(0)
     if not np.isfinite(limits).any():
         return total
-    table, variances = _table(program, limits), row_sums(lambda entry: entry**2, belief.own_factor)
+    table, variances = _table(program, limits), squared_lengths(belief.own_factor)
     with program.count(belief.states) as state:
         lower, upper, mean, variance = _entries_of(state, table, belief.mean, variances)
         sd = program.variable(root(variance))
@@ -161,8 +161,9 @@ def _within_bounds(dynamics: Dynamics, mean: Array, cov: Array) -> tuple[Array, 
     if not dynamics.bounded:
         return mean, cov
     mean, cov, identity = mean.copy(), cov.copy(), np.eye(dynamics.states)
-    for state in np.flatnonzero(np.isfinite(cuts(dynamics)).any(axis=0)):
-        (lower, upper), sd = cuts(dynamics)[:, state], standard_deviations(cov)[:, state]
+    limits = cuts(dynamics)
+    for state in np.flatnonzero(np.isfinite(limits).any(axis=0)):
+        (lower, upper), sd = limits[:, state], standard_deviations(cov)[:, state]
         near = (np.minimum(mean[:, state] - lower, upper - mean[:, state]) < _FAR * sd) & (sd > SMALL)
         if near.any():
             centre, sd = mean[near, state], sd[near]

@@ -14,7 +14,7 @@ from ...engine.checks import Array
 from ...engine.compiler import Program, matrices
 from ...engine.compiler.factors import root, semidefinite_root
 from ...engine.compiler.formula import Symbolic, ca, column, nonzero, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, padded, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, padded, row_sums, squared_lengths
 from ...sde.dynamics import Dynamics
 from .belief import Belief, centre_curvature, side_by_side, sigma_reach
 from .linearisation import Function, Linearisation
@@ -46,7 +46,7 @@ class Moving(NamedTuple):
 
     def variances(self) -> Matrix:
         """Return the variances of the model's states about the centre."""
-        variances = row_sums(lambda entry: entry**2, self.belief.own_factor)
+        variances = squared_lengths(self.belief.own_factor)
         return variances if self.held is None else variances + row_sums(lambda entry: entry**2 / 2, self.held)
 
     def _sides(self, held: Matrix) -> list[Matrix]:
@@ -56,7 +56,7 @@ class Moving(NamedTuple):
         """Turn the factor into held points, if there are to be any, and return a copy of it."""
         if not self.held:
             return None
-        first = self.belief.factor * 1
+        first = matrices.variable(self.belief.program, self.belief.factor)
         for side, sign in zip(self._sides(self.held), (1, -1)):
             elementwise(lambda entry, sign=sign: sign * entry, self.belief.own_factor, out=side)
         self.belief.factor.clear()
@@ -68,7 +68,7 @@ class Moving(NamedTuple):
             return
         belief, (plus, minus) = self.belief, self._sides(self.held)
         odd, even = (elementwise(lambda a, b, sign=sign: (a + sign * b) / 2, plus, minus) for sign in (-1, 1))
-        shift, noise = centre_curvature(even, belief.states), belief.own_factor * 1
+        shift, noise = centre_curvature(even, belief.states), matrices.variable(belief.program, belief.own_factor)
         belief.mean.put((belief.own_mean() + matrices.read(shift).T).T)
         belief.factor.copy(first)
         belief.fold(odd, even, noise)

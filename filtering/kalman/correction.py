@@ -11,7 +11,7 @@ from ...engine.caching import built_once
 from ...engine.compiler import Program
 from ...engine.compiler.factors import eliminate, root, solve_triangular, triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums, squared_lengths
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..algebra import LOG_ROOT_TWO_PI
@@ -84,9 +84,7 @@ class Corrector:
         error_variances = self._error_variances(point, mean)
         sds = Matrix.of(program, root(error_variances))
         elementwise(operator.mul, self._correlation, sds.repeated(self._count, self._count), out=self._own_errors)
-        variances = error_variances + sum(
-            read(row_sums(lambda entry: entry**2, part)).T for part in [odd, even][: 1 + curved]
-        )
+        variances = error_variances + sum(read(squared_lengths(part)).T for part in [odd, even][: 1 + curved])
         return Expected(program.variable(column(values)), program.variable(variances), error_variances)
 
     def _error_variances(self, point: Point, mean: Symbolic) -> Symbolic:

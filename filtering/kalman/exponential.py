@@ -12,7 +12,7 @@ from ...engine.caching import built_once
 from ...engine.compiler import Program
 from ...engine.compiler.factors import triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums, variable
 from ...sde.dynamics import Dynamics
 from ...sde.propagators import SERIES_TERMS, halvings
 from ...sde.schemes.scheme import Point
@@ -70,7 +70,7 @@ class Flow(NamedTuple):
         source, identity = Matrix.empty(program, *times.shape), Matrix.of(program, ca.SX.eye(states))
         with program.count(_NODES) as node:
             source.columns(node * noises, noises).put(noise)
-        phi, carried = identity * 1, source * 1
+        phi, carried = variable(program, identity), variable(program, source)
         with program.loop(SERIES_TERMS) as done:
             term = SERIES_TERMS - done
             elementwise(lambda one, rest: one + rest / (term + 2), identity, z @ phi, out=phi)

@@ -10,7 +10,7 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.factors import semidefinite_root, triangulate
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split
-from ...engine.compiler.matrices import Matrix, read, row_sums, write_rows
+from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths, variable, write_rows
 from ...sde.schemes.scheme import Point
 from ..sensors import SensorBank
 from .belief import Belief
@@ -88,10 +88,8 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         evidence = evidence._replace(log_likelihood=log_likelihood)
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
-            triangulate(belief.factor * 1, out=belief.factor)
-        sizes = row_sums(
-            lambda variance, mean: variance + mean, row_sums(lambda entry: entry**2, belief.factor), belief.mean
-        )
+            triangulate(variable(program, belief.factor), out=belief.factor)
+        sizes = row_sums(lambda variance, mean: variance + mean, squared_lengths(belief.factor), belief.mean)
         status = ca.fmax(unfinished, 1 - finite(column(read(sizes), evidence.log_likelihood)))
         if variant.prior:
             program.write("figures", status, evidence.log_likelihood, *_scores(program, evidence))

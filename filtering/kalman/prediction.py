@@ -152,7 +152,7 @@ class BetweenSteps(Protocol):
     ) -> Symbolic:
         """Change the belief where it is `active`, and return the longest next step.
 
-        `before` has the mean and the variances from before the step that was `taken`, which may be the gap's `last`.
+        If a step was `taken`, which may be the gap's `last`, `before` has the mean and the variances from before it.
         """
         ...
 
@@ -201,13 +201,10 @@ class Predictor:
         if self._linear:
             self._linear.advance(belief, point, way.span, gap.rounded)
             if between:
-                _note(Moving(belief, None), before)
                 between(Moving(belief, None), point, before, 1, 1, 0)
             return Account(way.span, 0, 0)
         moving = Moving.of(belief, self._moments.points)
         first = moving.draw_points()
-        if between:
-            _note(moving, before)
         with program.loop_while(way.going):
             with program.when(way.moved):
                 if between:

@@ -10,7 +10,7 @@ from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.factors import triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, dependence, finite, split, symbols
-from ...engine.compiler.matrices import read, row_sums
+from ...engine.compiler.matrices import read, squared_lengths, variable
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
@@ -62,11 +62,11 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     log_likelihood = corrector.update(residuals, gaussian).log_likelihood + log_mass(belief, limits) - mass
     log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
 
-    posterior, size = log_weight + log_likelihood, read(row_sums(lambda entry: entry**2, belief.factor))
+    posterior, size = log_weight + log_likelihood, read(squared_lengths(belief.factor))
     sound = program.variable(finite(column(belief.own_mean(), size)) * (posterior < np.inf) * (account.unfinished == 0))
     before.copy(belief, sound)
     if linked:
-        triangulate(before.factor * 1, out=before.factor)
+        triangulate(variable(program, before.factor), out=before.factor)
     before.write("beliefs")
     program.write("steps", predictor.steps, between.stride)
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
@@ -82,7 +82,7 @@ def _sample_for_others(
 ) -> Symbolic:
     """Draw the states that the sensors with other errors than Gaussian read, and return their log-density."""
     (t, _, u, p), (x,) = point.arguments, symbols(dynamics.states)
-    if not (others := sorted(set(range(len(bank.names))) - set(bank.gaussian))):
+    if not (others := bank.others):
         return 0
     reads = dependence(column(*(bank.own_log_density(sensor, y, t, x, u, p) for sensor in others)), x)
     for state in np.flatnonzero(reads.any(axis=0)).tolist():

@@ -16,7 +16,7 @@ from ...engine.checks import Array
 from ...engine.compiler import Program
 from ...engine.compiler.factors import root
 from ...engine.compiler.formula import Symbolic, ca, column, dependence, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums
+from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengths, variable
 from ...engine.floats import HUGE, SMALL
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
@@ -34,6 +34,7 @@ _LEAST_KEPT, _MOST_ROUNDS = 0.25, 24
 _SLIGHT = 2
 # Steps aim to end with this many times the allowed bend, and grow by no more than the second number.
 _OVERSHOOT, _MOST_GROWTH = 4, 2
+# The limit on a step may run this far ahead of the steps taken, which is what an exponential one needs for its trial.
 _ROOM = 64
 # A noise that changes across a Gaussian skews every step. On the Duffing log it needs this share of a slope's
 # allowance for an error of under 0.1 in the log-likelihood.
@@ -106,7 +107,7 @@ class Splitter:
 
     def sample(self, state: int, where: Symbolic) -> None:
         """Draw a state's value, on the paths where the condition holds."""
-        row = self.belief.factor.rows(state) * 1
+        row = variable(self.program, self.belief.factor.rows(state))
         self.split(row, *self.belief.direction(row), self.program.variable(1 - where))
 
     def straighten(self, mapping: Mapping, excess: Excess, active: Symbolic, may_split: Symbolic = 1) -> Symbolic:
@@ -223,7 +224,7 @@ class BeforeSteps:
         program, mean = belief.program, belief.own_mean()
         lower, upper = self._dynamics.lower[state], self._dynamics.upper[state]
         start = ca.fmin(ca.fmax(program.load(before.at(0, state)), lower), upper)
-        variance = read(row_sums(lambda entry: entry**2, belief.factor.rows(state)))
+        variance = read(squared_lengths(belief.factor.rows(state)))
         below, above = ca.fmin(start, mean[state]) - lower, upper - ca.fmax(start, mean[state])
         outward, noise = at_nearer_wall(self._dynamics, point._replace(x=mean), state, below < above)
         # Where nothing drives the state through its bound, a push would only add mass. It returns by itself.

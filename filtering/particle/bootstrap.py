@@ -106,7 +106,7 @@ class ParticleRecursion(CloudRecursion):
             threads=self._threads,
             rounds=steps.work,
         )
-        account, prediction = np.split(outputs["prediction"], [ACCOUNT_SIZE])
+        account, prediction = outputs["prediction"][:ACCOUNT_SIZE], outputs["prediction"][ACCOUNT_SIZE:]
         return Weighed.of(outputs["moved"], outputs["posterior"], prediction, used, account)
 
     def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:
