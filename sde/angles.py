@@ -34,12 +34,16 @@ class Angles:
         return np.where(self.turns, to + short_way(x - to, np.array(self.turns)), x) if self else x
 
     def centre(self, x: Array, weights: Array | None = None) -> Array:
-        """Return the circular mean of (..., state, sample) values, in the turn where their plain mean is."""
+        """Return the circular mean of (state, sample) values, in the turn where their plain mean is.
+
+        With a first axis of times, it does not jump from one turn to another.
+        """
         centre = np.average(x, axis=-1, weights=weights)
         for state in np.flatnonzero(self.turns):
             radians = 2 * np.pi / self.turns[state]
             arrows = np.exp(1j * radians * (x[..., state, :] - centre[..., state, None]))
-            centre[..., state] += np.angle(np.average(arrows, axis=-1, weights=weights)) / radians
+            offset = np.angle(np.average(arrows, axis=-1, weights=weights))
+            centre[..., state] += (np.unwrap(offset) if np.ndim(offset) else offset) / radians
         return centre
 
     def gathered(self, x: Array, weights: Array | None = None, centre: Array | None = None) -> Array:

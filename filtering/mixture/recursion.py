@@ -230,6 +230,8 @@ class MixtureRecursion(Recursion):
         (records, steps), states = weighed.x, len(self.model.states)
         weights = np.exp(weighed.log_weights[0] - weighed.top)
         log_total, account = weighed.top + math.log(weights.sum()), weighed.account
+        # Peaks that lie whole turns apart would let the mean jump between them.
+        records[0, :states] = self.model.angles.gathered(records[0, :states], weights)
         memory.update(beliefs=records[: 1 + states, :states], steps=steps, log_weights=weighed.log_weights - log_total)
         memory["eased_rows"] += int(memory["eased"] > 1)
         memory.update(rows=memory["rows"] + 1, failed=memory["failed"] + weighed.failed)

@@ -56,6 +56,12 @@ def test_summaries_are_taken_on_the_circle():
     assert high - low < 1
 
 
+def test_a_mean_at_the_cut_does_not_jump_between_turns(make, sensor):
+    start, times = Prior.from_samples([3.1, -3.1], start=0), np.arange(30)
+    assert np.ptp(sde.summarize(HEADING, start, times, paths=200, seed=1).mean) < 0.2
+    assert np.ptp(make(HEADING, [sensor()], start, default=True).forecast(times).mean) < 0.2
+
+
 def test_the_spread_of_a_gaussian_on_the_circle():
     x = np.linspace(-np.pi, np.pi, 20_001)
     for sd in (0.4, 0.6, 1.5, 3):
