@@ -1,6 +1,8 @@
 """What a controller should achieve."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 
 from ..engine import checks
 from ..engine.errors import InputError
@@ -17,9 +19,9 @@ class Cost:
     Parameters
     ----------
     running, terminal : callable, optional
-        Functions of ``(t, x, u, p)``. The terminal cost must not depend on the inputs.
+        Functions of ``(t, x, u, p)``. The terminal cost may depend on known inputs only.
     horizon : float
-        The length of the run, from the prior's `start` or from time 0.
+        The length of the run, from the prior's `start` or from time 0. `lqr`, `mpc` and `mppi` take ``np.inf``.
     discount : float
         A cost that comes a time s after the start counts ``exp(-discount * s)``.
     constraints, terminal_constraints : callable, optional
@@ -29,6 +31,10 @@ class Cost:
         A function of ``(t, x, u, p)``. A run ends when that rises above zero, and pays its terminal cost then.
     risk : float
         The accepted probability that a run ever breaks a constraint.
+    rates : mapping of str to float, optional
+        Slew limits: from one period to the next, an input changes by at most its limit times the period.
+    moves : mapping of str to float, optional
+        Each such change costs its square times the input's weight. A run's first input is no change.
     """
 
     running: ModelFunction | None = None
@@ -40,9 +46,19 @@ class Cost:
     terminal_constraints: ModelFunction | None = None
     stop: ModelFunction | None = None
     risk: float = 0.05
+    rates: Mapping[str, float] | None = field(default=None, hash=False)
+    moves: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        checks.positive("horizon", self.horizon)
+        if not (isinstance(self.horizon, float) and self.horizon == math.inf):
+            checks.positive("horizon", self.horizon)
+        elif self.terminal_constraints or (self.terminal and not self.stop):
+            raise InputError("A run without end has no terminal cost or constraints. Drop them, or give a horizon.")
+        for name, limit in checks.mapping("rates", self.rates).items():
+            checks.positive(f"The rate of {name!r}", limit)
+        for name, weight in checks.mapping("moves", self.moves).items():
+            if checks.number(f"The cost of a move of {name!r}", weight) < 0:
+                raise InputError(f"The cost of a move of {name!r} must not be negative, not {weight!r}.")
         if checks.number("discount", self.discount) < 0:
             raise InputError(f"discount is a rate and must not be negative, not {self.discount!r}.")
         if not _LEAST_RISK <= checks.number("risk", self.risk) < 1:

@@ -114,7 +114,7 @@ def _study(text: str, default_name: str) -> Study:
     params, free = _params(document["params"])
     model = _model(document, scope, params, document["name"].of_kind(str, default_name))
     sensors = tuple(_sensor(name, entry, scope) for name, entry in document["sensors"].items())
-    return Study(model, sensors, _prior(document, scope, params), _cost(document["cost"], scope), free, text)
+    return Study(model, sensors, _prior(document, scope, params), _cost(document, scope), free, text)
 
 
 def _params(section: Entry) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
@@ -134,11 +134,12 @@ def _params(section: Entry) -> tuple[dict[str, float], dict[str, tuple[float, fl
 
 def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -> Model:
     states = {key: entry.with_keys("drift", "noise initial min max wrap") for key, entry in document["states"].items()}
-    inputs = {key: entry.with_keys("", "min max column hold") for key, entry in document["inputs"].items()}
+    inputs = dict(document["inputs"].items())
     noises = sorted({noise for entry in states.values() for noise, _ in entry["noise"].items()})
     if len(states) > checks.MOST_STATES or len(noises) > checks.MOST_NOISES:
         document["states"].fail(f"the limits are {checks.MOST_STATES} states and {checks.MOST_NOISES} noises.")
     for entry in inputs.values():
+        entry.with_keys("", "min max column hold known rate move_cost")
         with entry.blamed():
             checks.choice("hold", entry["hold"].value if entry["hold"] else "zero", ("zero", "linear"))
     names = scope.names()
@@ -147,6 +148,7 @@ def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -
         scope.function([[entry["noise"][noise].expression(names) for noise in noises] for entry in states.values()]),
         states=scope.states,
         inputs=scope.inputs,
+        known=[key for key, entry in inputs.items() if entry["known"].of_kind(bool, False)],
         params=params,
         noises=noises,
         calculus=document["calculus"].of_kind(str, "ito"),
@@ -201,20 +203,38 @@ def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
         return Sensor(name, value, error_sd, column=column, correlation=correlation, log_density=density, **settings)
 
 
-def _cost(entry: Entry, scope: Scope) -> Cost | None:
-    if not entry:
+def _cost(document: Entry, scope: Scope) -> Cost | None:
+    rates, moves = (_per_input(document["inputs"], key) for key in ("rate", "move_cost"))
+    if not (entry := document["cost"]):
         return None
     entry.with_keys("horizon", "running terminal discount constraints terminal_constraints stop risk")
     names = scope.names()
-    running, terminal = (scope.function(entry[key].expression(names)) for key in ("running", "terminal"))
-    settings = {key: entry[key].number() for key in ("horizon", "discount", "risk") if entry[key]}
+    settings = {key: entry[key].number() for key in ("discount", "risk") if entry[key]}
+    settings["horizon"] = math.inf if entry["horizon"].value == "inf" else entry["horizon"].number(infinite=True)
     for key in ("constraints", "terminal_constraints"):
         if margins := [_margin(Entry(text, entry[key].key), names) for text in entry[key].of_kind(list, [])]:
             settings[key] = scope.function(margins)
     if entry["stop"]:
         settings["stop"] = scope.function(entry["stop"].expression(names))
+    if entry["terminal"] or settings["horizon"] < math.inf:
+        settings["terminal"] = scope.function(entry["terminal"].expression(names))
+    running = scope.function(entry["running"].expression(names))
     with entry.blamed():
-        return Cost(running, terminal, **settings)
+        return Cost(running, rates=rates, moves=moves, **settings)
+
+
+def _per_input(inputs: Entry, key: str) -> dict[str, float]:
+    """Return the inputs' slew limits, or the costs of their moves."""
+    found = {}
+    for name, entry in inputs.items():
+        if not entry[key]:
+            continue
+        if entry["known"].value:
+            entry[key].fail("applies only to an input that a controller chooses, and this one is known.")
+        found[name] = entry[key].number()
+        if found[name] < 0 or (key == "rate" and found[name] == 0):
+            entry[key].fail(f"must be above zero, not {found[name]:g}.")
+    return found
 
 
 def _margin(entry: Entry, names: set[str]) -> Expression:

@@ -40,6 +40,8 @@ class Model:
     states : sequence of str or int
         The names of the states, or their number.
     inputs : sequence of str or int, optional
+    known : sequence of str, optional
+        The inputs that no controller chooses, such as the weather, a price or a reference.
     params : mapping of str to float, optional
     noises : sequence of str, optional
         Names for the columns of the diffusion.
@@ -58,7 +60,7 @@ class Model:
 
     Attributes
     ----------
-    states, inputs, noises : tuple of str
+    states, inputs, known, noises : tuple of str
     params : dict
         A copy of the parameter values. Use `with_params` to change them.
     dynamics, angles
@@ -83,6 +85,7 @@ class Model:
         *,
         states: Sequence[str] | int,
         inputs: Sequence[str] | int = (),
+        known: Sequence[str] = (),
         params: Mapping[str, float] | None = None,
         noises: Sequence[str] | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
@@ -98,14 +101,16 @@ class Model:
         if not self.states:
             raise InputError("A model needs at least one state.")
         _names("states and inputs", self.states + self.inputs, "", 2 * checks.MOST_STATES)
+        given = [checks.choice("A known input", each, self.inputs) for each in _listed("known", known)]
+        self.known = tuple(each for each in self.inputs if each in given)
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._params = {
             key: checks.number(f"Parameter {key!r}", value) for key, value in checks.mapping("params", params).items()
         }
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
-        self.bounds |= {key: interval(key, pair) for key, pair in _known("bounds", bounds, self.bounds).items()}
-        self.angles = self._angles(_known("wrap", wrap, self.states))
-        self.columns = dict(zip(self.inputs, self.inputs)) | _known("columns", columns, self.inputs)
+        self.bounds |= {key: interval(key, pair) for key, pair in _by_name("bounds", bounds, self.bounds).items()}
+        self.angles = self._angles(_by_name("wrap", wrap, self.states))
+        self.columns = dict(zip(self.inputs, self.inputs)) | _by_name("columns", columns, self.inputs)
 
         drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
         count = diffusion_formula.shape[1]
@@ -135,7 +140,7 @@ class Model:
         Model
         """
         changed = copy.copy(self)
-        known = _known("params", values, self._params)
+        known = _by_name("params", values, self._params)
         changed._params = self._params | {key: checks.number(f"Parameter {key!r}", known[key]) for key in known}
         return changed
 
@@ -214,7 +219,7 @@ class Model:
         return Angles(tuple(turns.get(name, 0.0) for name in self.states))
 
     def _ramps(self, hold: Hold | Mapping[str, Hold]) -> tuple[bool, ...]:
-        holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _known("hold", hold, self.inputs)
+        holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _by_name("hold", hold, self.inputs)
         kinds = [checks.choice("hold", holds.get(name, "zero"), ("zero", "linear")) for name in self.inputs]
         return tuple(kind == "linear" for kind in kinds)
 
@@ -232,7 +237,13 @@ def _names(what: str, names: Sequence[str] | int, letter: str, most: int) -> tup
     return names
 
 
-def _known(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> dict[str, Any]:
+def _listed(what: str, names: Any) -> Iterable[Any]:
+    if not isinstance(names, Iterable):
+        raise InputError(f"{what} must be a list of names, not {names!r}.")
+    return [names] if isinstance(names, str) else names
+
+
+def _by_name(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> dict[str, Any]:
     known = checks.mapping(what, given)
     for key in known:
         if key not in names:
