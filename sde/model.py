@@ -18,10 +18,13 @@ from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError, suggest
 from .angles import Angles
 from .dynamics import Dynamics, ito_drift
+from .python_control import Linearization, System, is_system, linearization, model_options
 
 # A function of the time, the states, the inputs and the parameters.
 ModelFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
 Hold = Literal["zero", "linear"]
+# The value of any keyword argument of `Model`.
+Option = str | int | Sequence[str] | Mapping[str, Any] | None
 
 
 class Model:
@@ -122,6 +125,34 @@ class Model:
         lower, upper = zip(*(self.bounds[state] for state in self.states))
         self.dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._ramps(hold))
 
+    @classmethod
+    def from_control(
+        cls, system: System, diffusion: ArrayLike | ModelFunction | None = None, **options: Option
+    ) -> Model:
+        """Return the model whose drift is the state equation of a python-control system.
+
+        The system's outputs are not kept: write sensors for them. Its `params` that are finite numbers become the
+        model's parameters, and the others reach its functions as they are. So do all its whole numbers, if the
+        functions need one as a count or an index.
+
+        Parameters
+        ----------
+        system : control.StateSpace, control.TransferFunction or control.NonlinearIOSystem
+            In continuous time. A transfer function gets the states of ``control.ss(system)``. An interconnected
+            system must have no algebraic loop. Functions are traced, under the rules of `Model`.
+        diffusion : array_like or callable, optional
+            A matrix of states by noises, or a function of ``(t, x, u, p)`` that returns one. One sd for all states,
+            or one for each, gives each state a noise of its own. Without it the model has no noise.
+        **options
+            As for `Model`. `states` and `inputs` replace the system's labels, and `params` adds to its parameters
+            or overrides them.
+
+        Returns
+        -------
+        Model
+        """
+        return cls(**model_options(system, diffusion, options))
+
     @property
     def params(self) -> dict[str, float]:
         """A copy of the parameter values."""
@@ -192,6 +223,28 @@ class Model:
         ndarray, shape (state, noise)
         """
         return self.dynamics.diffusion(*model_arguments(self, t, x, u))
+
+    def linearize(self, x: Vector, u: Vector | None = None, t: float = 0) -> Linearization:
+        """Return the exact derivatives of the Ito drift at a point, with the drift and the diffusion there.
+
+        Bounds play no part. At a switch such as `numpy.where`, the derivative is that of the branch which holds.
+
+        Parameters
+        ----------
+        x : array_like or mapping
+            The states, in their order or by name.
+        u : array_like or mapping, optional
+            The inputs. Zero by default.
+        t : float, optional
+
+        Returns
+        -------
+        Linearization
+            With `A` (state, state), `B` (state, input), the diffusion `G` and the `drift`. Its ``to_control()``
+            gives a python-control `StateSpace`.
+        """
+        point = model_arguments(self, t, x, u)
+        return linearization(self.dynamics.drift, self.dynamics.diffusion, point, self.states, self.inputs)
 
     def __repr__(self) -> str:
         return f"Model(states={self.states}, inputs={self.inputs}, noises={self.noises}, params={self._params})"
@@ -300,6 +353,11 @@ def trace_vector(model: Model, what: str, function: ModelFunction | float, size:
 
 def require_model(model: object) -> None:
     """Refuse anything but a `Model`."""
+    if is_system(model):
+        raise InputError(
+            f"model must be an sde.Model, not {type(model).__name__}. Convert a python-control system with "
+            "sde.Model.from_control(system, diffusion)."
+        )
     if not isinstance(model, Model):
         raise InputError(
             f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model. "
