@@ -4,10 +4,28 @@ from .closed_loop.evaluation import Evaluation, evaluate
 from .controller import Controller
 from .cost import Cost
 from .dynamic_programming.dp import dp
+from .equilibrium import OperatingPoint, trim
 from .laws import Law
+from .linear_quadratic.lqr import lqr
 from .path_integral.mppi import mppi
 from .policy_search.gradient import gradient
-from .riccati import lqr
 from .saved import load
+from .trajectory.ilqg import ilqg
+from .trajectory.mpc import mpc
 
-__all__ = ["Controller", "Cost", "Evaluation", "Law", "dp", "evaluate", "gradient", "load", "lqr", "mppi"]
+__all__ = [
+    "Controller",
+    "Cost",
+    "Evaluation",
+    "Law",
+    "OperatingPoint",
+    "dp",
+    "evaluate",
+    "gradient",
+    "ilqg",
+    "load",
+    "lqr",
+    "mpc",
+    "mppi",
+    "trim",
+]

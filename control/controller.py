@@ -3,21 +3,52 @@
 from __future__ import annotations
 
 import abc
+import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..engine import archive, checks
 from ..engine.checks import Array, Vector
-from ..engine.errors import InputError, NumericalError
+from ..engine.errors import InputError, NumericalError, warn
 from ..engine.storage import PathLike
 from ..filtering import Filter
+from ..sde.timeline import Inputs
+from .equilibrium import OperatingPoint
+from .forecast import Forecast
 from .problem import Problem
 
 CONTROLLER_FORMAT = 2
 # A call may come this share of a period early, as clocks and sums of floats do.
 CLOCK_SLACK = 0.01
+UNKEPT = "the controller found no plan that keeps the constraints, and chose one that breaks them least."
+
+
+class Situation(NamedTuple):
+    """What a controller chooses from, in many closed loops at once."""
+
+    t: float
+    cloud: Array  # (sample, state, path)
+    held: Array | None  # (input, path): the last inputs, if there were any
+    memory: Array | None  # what the last decision left
+    forecast: Forecast
+    threads: int = 1
+
+
+class Decision(NamedTuple):
+    """The (input, path) inputs and the next memory. `troubles` tells, for each kind, on which paths it came up."""
+
+    inputs: Array
+    memory: Array | None = None
+    troubles: dict[str, Array] | None = None
+
+
+def within_limits(u: Array, held: Array | None, bounds: Array, slew: Array) -> Array:
+    """Clip (input, path) inputs to how far they may move, and to their bounds."""
+    if held is not None:
+        u = np.minimum(np.maximum(u, held - slew), held + slew)
+    return np.minimum(np.maximum(u, bounds[0]), bounds[1])
 
 
 @dataclass(kw_only=True, eq=False)
@@ -29,17 +60,26 @@ class Controller(abc.ABC):
     method : str
     period : float
     states, inputs : tuple of str
+        `inputs` names those that it chooses.
+    about : OperatingPoint or None
+        The operating point that the design used.
     scheme : {"taylor", "exponential"} or None
         The scheme that the design simulated with, if it did.
     converged : bool
     warnings : tuple of str
     times : ndarray, shape (period + 1,)
         The edges of the periods that the design covers.
-    bounds, memory : ndarray
-        The inputs' bounds and what the run so far has left, in the form that `act` uses. They may change.
+    endless : bool
+        Whether the design has no horizon.
+    bounds, slew, forecast, held, memory, revision
+        The inputs' limits, the known inputs of the design, and what the run so far has left. They may change.
     """
 
     kind: ClassVar[str]
+    # Whether it plans at each call, and so can use a new forecast.
+    replans: ClassVar[bool] = False
+    # How many paths to hand it at once: fewer, the longer it takes.
+    batch: ClassVar[int] = 16_384
 
     method: str
     period: float
@@ -49,10 +89,16 @@ class Controller(abc.ABC):
     converged: bool = True
     warnings: tuple[str, ...] = ()
     times: Array = field(repr=False)
+    about: OperatingPoint | None = field(default=None, repr=False)
+    endless: bool = False
     bounds: Array = field(repr=False)
+    slew: Array = field(repr=False)
+    forecast: Forecast = field(repr=False)
+    held: Array | None = field(default=None, repr=False)
     memory: Array | None = field(default=None, repr=False)
+    revision: Forecast | None = field(default=None, repr=False)
 
-    def __call__(self, t: float, x: Vector | Filter) -> Array:
+    def __call__(self, t: float, x: Vector | Filter, inputs: Inputs | None = None) -> Array:
         """Return the input to hold from time t.
 
         Parameters
@@ -61,11 +107,14 @@ class Controller(abc.ABC):
         x : array_like, mapping or filtering.Filter
             A state, a (sample, state) cloud or a filter. MPPI plans from the whole belief, and the other
             controllers use its mean.
+        inputs : DataFrame, mapping or array_like, optional
+            A new forecast of the known inputs, which `mpc` and `mppi` keep until the next. An array has a value for
+            each period from t on, and its last one holds afterwards.
 
         Returns
         -------
         ndarray, shape (input,)
-            Always within the inputs' bounds.
+            The chosen inputs, always within their bounds and slew limits.
         """
         t = checks.number("t", t)
         wanted = self.belief_samples
@@ -76,15 +125,38 @@ class Controller(abc.ABC):
         else:
             cloud = self._cloud(x)
             cloud = cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)]
-        u, memory = self.act(t, cloud[..., None], self.memory, 1)
+        forecast = self._forecast_at(t, inputs)
+        u, memory, troubles = self.act(Situation(t, cloud[..., None], self.held, self.memory, forecast))
         if not np.isfinite(u).all():
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
-        self.memory = memory
-        return u[:, 0]
+        self.held, self.memory = within_limits(u, self.held, self.bounds, self.slew), memory
+        self.revision = None if forecast is self.forecast else forecast
+        self._report(t, troubles or {})
+        return self.held[:, 0].copy()
 
-    def reset(self) -> None:
-        """Forget the run so far, such as a warm start or a PID's integral."""
-        self.memory = None
+    def _report(self, t: float, troubles: dict[str, Array]) -> None:
+        warn(f"At time {t:.12g}, {trouble}" for trouble, paths in troubles.items() if paths[0])
+
+    def _forecast_at(self, t: float, inputs: Inputs | None) -> Forecast:
+        forecast = (self.revision or self.forecast).revised(inputs, t, self.period)
+        if self.replans and forecast.names:
+            forecast.require_complete()
+            warn(forecast.shortfall(t, t))
+            return forecast
+        if inputs is not None and not np.allclose(*(each.at(np.array([t])) for each in (forecast, self.forecast))):
+            warn([f"{self.method} keeps to the known inputs of its design, and these differ. Use mpc to follow them."])
+        return self.forecast
+
+    def reset(self, held: Vector | None = None) -> None:
+        """Forget the run so far, such as a warm start, a PID's integral or a newer forecast.
+
+        Parameters
+        ----------
+        held : array_like or mapping, optional
+            The input that acts now. Slew limits and the costs of moves then apply to the first call too.
+        """
+        self.held = None if held is None else checks.vector("held", held, self.inputs)[:, None]
+        self.memory = self.revision = None
 
     def save(self, path: PathLike) -> None:
         """Write the controller, with its memory of the run so far. `control.load` needs nothing else.
@@ -95,9 +167,11 @@ class Controller(abc.ABC):
         """
         common = {
             name: getattr(self, name)
-            for name in ("method", "period", "states", "inputs", "scheme", "converged", "warnings")
+            for name in ("method", "period", "states", "inputs", "scheme", "converged", "warnings", "about", "endless")
         }
         common |= {"edges": self.times, "limits": self.bounds, "memory": self.memory}
+        common |= {"slew": self.slew, "held": self.held, "forecast": self.forecast.stored()}
+        common |= {"revision": self.revision and self.revision.stored()}
         archive.save(path, "controller", CONTROLLER_FORMAT, {"kind": self.kind, **common, **self.stored()})
 
     @property
@@ -116,29 +190,39 @@ class Controller(abc.ABC):
 
     def _period_at(self, t: float) -> int:
         """Return the period of a time, which may be a little early."""
-        if not self.times[0] - self.period / 2 <= t <= self.times[-1] + self.period / 2:
+        if not (self.endless or self.times[0] - self.period / 2 <= t <= self.times[-1] + self.period / 2):
             raise InputError(
                 f"The time {t:.12g} is outside the design, from {self.times[0]:.12g} to {self.times[-1]:.12g}. "
-                "Design for a longer horizon. To regulate without end, always pass the first time."
+                "Design for a longer horizon, or for none with lqr, mpc or mppi."
             )
-        return min(int((t - self.times[0]) / self.period + CLOCK_SLACK), len(self.times) - 2)
+        return max(min(int((t - self.times[0]) / self.period + CLOCK_SLACK), len(self.times) - 2), 0)
+
+    def _edges_ahead(self, t: float, ahead: int) -> tuple[Array, bool]:
+        """Return the edges of a plan, counted from t, and whether it ends at the horizon. Planning goes on past that."""
+        left = (self.times[-1] - t) / self.period
+        remaining = math.ceil(left - CLOCK_SLACK) if left > CLOCK_SLACK and not self.endless else math.inf
+        edges = self.period * np.arange(min(ahead, remaining) + 1)
+        if final := remaining <= ahead:
+            edges[-1] = self.times[-1] - t
+        return edges, final
+
+    def _row_at(self, t: float) -> int:
+        """Return the row of a table that has one for each period, and then one for the operating point."""
+        row = round((t - self.times[0]) / self.period)
+        return row if 0 <= row < len(self.times) and not self.endless else len(self.times) - 1
 
     @abc.abstractmethod
-    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+    def act(self, situation: Situation) -> Decision:
         """Choose inputs for many closed loops at once. This serves itokit's own loops, and may change.
 
         Parameters
         ----------
-        t : float
-        cloud : ndarray, shape (sample, state, path)
-        memory : ndarray or None
-            What the last call returned, or None at the first.
-        threads : int
+        situation : Situation
 
         Returns
         -------
-        inputs : ndarray, shape (input, path)
-        memory : ndarray or None
+        Decision
+            Its inputs are yet to be clipped to their limits.
         """
 
     @abc.abstractmethod
@@ -159,7 +243,7 @@ class Controller(abc.ABC):
         ----------
         content : dict
         common : dict
-            The fields of `Controller`.
+            The fields of `Controller`, with the memory.
 
         Returns
         -------
@@ -169,8 +253,9 @@ class Controller(abc.ABC):
 
 def fields_for(problem: Problem, method: str) -> dict[str, Any]:
     """Return the common fields of a controller for this problem."""
-    names: dict[str, Any] = {"states": problem.model.states, "inputs": problem.model.inputs}
+    names: dict[str, Any] = {"states": problem.model.states, "inputs": problem.inputs, "endless": problem.endless}
     names |= {"scheme": problem.chosen and problem.chosen.integrator.scheme.name}
+    names |= {"slew": problem.slew, "forecast": problem.forecast}
     return {"method": method, "period": problem.period, "times": problem.edges, "bounds": problem.limits, **names}
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,11 @@ from ..engine import checks
 from ..engine.caching import built_once, exclusive, lazy
 from ..engine.checks import Array
 from ..engine.compiler import Kernel, Program
-from ..engine.compiler.formula import Formula, Symbolic, ca, clip, column, split, symbols
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, split, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
 from ..sde.model import sample_arguments
-from .controller import Controller, fields_for
+from .controller import Controller, Decision, Situation, fields_for
 from .problem import Problem
 
 # A function of the time, the states, the law's memory and its parameters.
@@ -31,7 +31,7 @@ class Law:
     Parameters
     ----------
     output : callable
-        The inputs, as a function of ``(t, x, memory, params)``. They are clipped to their bounds.
+        The chosen inputs, as a function of ``(t, x, memory, params)``. They are clipped to their limits.
     params : mapping of str to float
         The first guess. Its size also sets the scale of each parameter's search.
     memory : sequence of float
@@ -71,9 +71,10 @@ class Feedback(Controller):
     Attributes
     ----------
     params : dict of str to ndarray
-        For `lqr` and an affine `gradient`, the "gain" (period, input, state) and the "offset"
-        (period, input) of ``u = gain @ x + offset``. For a `Law`, its tuned values.
-    law, weights, first_memory
+        For `lqr`, `ilqg` and an affine `gradient`, the "gain" (period, input, state) and the "offset" (period, input)
+        of ``u = gain @ x + offset``. With costs on moves or slew limits, ``held_gain @ last_u`` is added. For a `Law`,
+        its tuned values.
+    law, weights, opening, first_memory
         The formula and its arguments. They may change.
     """
 
@@ -82,60 +83,118 @@ class Feedback(Controller):
     params: dict[str, Any] = field(repr=False)
     law: Formula = field(repr=False)
     weights: Array = field(repr=False)  # one row for each period, or one for all time
+    # For a law whose x ends with the last input: the weights to use, with zeros for that, when there was none.
+    opening: Array | None = field(default=None, repr=False)
     first_memory: Array = field(repr=False)
 
     @lazy
     def _compiled(self) -> Kernel:
         return _kernel(self.law)
 
-    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        weights = self.weights[self._period_at(t) if len(self.weights) > 1 else 0]
-        arrays = {"x": cloud[0], "memory": self.first_memory[:, None] if memory is None else memory}
-        result = self._compiled(cloud.shape[2], arrays | {"weights": [t, *weights]}, threads=threads)["result"]
-        return np.clip(result[: len(self.inputs)], *self.bounds), result[len(self.inputs) :]
+    def act(self, situation: Situation) -> Decision:
+        t, (x,), held, memory, _, threads = situation
+        weights = self.weights
+        if self.opening is not None:
+            weights = self.opening if held is None else weights
+            x = np.vstack([x, np.zeros((len(self.inputs), x.shape[1])) if held is None else held])
+        arrays = {"x": x, "memory": self.first_memory[:, None] if memory is None else memory}
+        arrays["weights"] = np.append(t, weights[self._period_at(t) if len(weights) > 1 else 0])
+        result = self._compiled(x.shape[1], arrays, threads=threads)["result"]
+        return Decision(result[: len(self.inputs)], result[len(self.inputs) :])
+
+    def affine(self, periods: int, seen: int) -> Affine:
+        """Return what `affine_feedback` was given, for so many periods and so many values seen. This may change.
+
+        Parameters
+        ----------
+        periods, seen : int
+
+        Returns
+        -------
+        Affine
+        """
+        weights, own = self.weights.take(range(periods), axis=0, mode="clip"), self.law.sizes[1]
+        matrix, more = weights[:, :-own].reshape(periods, -1, own + 1), ((0, 0), (0, seen - own))
+        return Affine(np.pad(matrix[..., :-1], ((0, 0), *more)), matrix[..., -1], np.pad(weights[:, -own:], more))
 
     def stored(self) -> dict[str, Any]:
-        params = list(self.params.items())
-        return {"law": self.law, "weights": self.weights, "first_memory": self.first_memory, "params": params}
+        own = {name: getattr(self, name) for name in ("law", "weights", "opening", "first_memory")}
+        return own | {"params": list(self.params.items())}
 
     @classmethod
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        law, weights, memory = content["law"], content["weights"], content["first_memory"]
-        fits = law.sizes == (1, len(common["states"]), *memory.shape, *weights.shape[1:]) and weights.ndim == 2
+        law, weights, opening, first = (
+            content["law"],
+            content["weights"],
+            content.get("opening"),
+            content["first_memory"],
+        )
+        seen = len(common["states"]) + (0 if opening is None else len(common["inputs"]))
         if (
-            not fits
-            or law.shape != (len(common["inputs"]) + len(memory),)
+            law.sizes != (1, seen, *first.shape, *weights.shape[1:])
+            or law.shape != (len(common["inputs"]) + len(first),)
+            or weights.ndim != 2
             or len(weights) not in (1, len(common["times"]) - 1)
+            or (opening is not None and opening.shape != weights.shape)
         ):
             raise ValueError("the law does not fit its weights")
-        return cls(params=dict(content["params"]), law=law, weights=weights, first_memory=memory, **common)
+        if common["memory"] is not None and common["memory"].shape != (len(first), 1):
+            raise ValueError("its memory is malformed")
+        return cls(
+            params=dict(content["params"]), law=law, weights=weights, opening=opening, first_memory=first, **common
+        )
 
 
-def bounded_law(problem: Problem, arguments: list[Symbolic], u: Symbolic, memory: Any = ()) -> Formula:
-    """Return a law's formula. The bounds are inside it, so that gradients feel them."""
-    low, high = problem.limits[..., 0].tolist()
-    return Formula.of(arguments, column(clip(u, low, high), *memory))
+class Affine(NamedTuple):
+    """``u = gains @ seen + offsets`` in each period, where `seen` is the state and, if it matters, the last input.
+
+    `centres` is where `seen` is expected. An angle counts within half a turn of that.
+    """
+
+    gains: Array
+    offsets: Array
+    centres: Array
+
+    def opened(self, states: int) -> Affine:
+        """Return the law for when there was no last input, for which the expected one stands in."""
+        expected = np.einsum("kus,ks->ku", self.gains[..., states:], self.centres[:, states:])
+        return self._replace(offsets=self.offsets + expected)
+
+
+def nearest_turn(x: Symbolic, centre: Symbolic, turns: Sequence[float]) -> Symbolic:
+    """Move each angle by whole turns to where it is nearest to its centre. Other states have a turn of zero."""
+    moved = column(x)
+    for state in np.flatnonzero(turns).tolist():
+        moved[state] -= turns[state] * ca.floor((x[state] - centre[state]) / turns[state] + 1 / 2)
+    return moved
 
 
 @exclusive
-def affine_feedback(problem: Problem, method: str, gains: Array, offsets: Array) -> Feedback:
-    """Return the controller u = gain @ x + offset, with one pair for each period."""
-    _, inputs, states = gains.shape
-    arguments = _, x, _, weights = symbols(1, states, 0, inputs * (states + 1))
-    law = bounded_law(problem, arguments, ca.reshape(weights, states + 1, inputs).T @ column(x, 1))
+def affine_feedback(problem: Problem, method: str, law: Affine, opening: Affine | None = None) -> Feedback:
+    """Return the controller of an affine law. `opening` serves a call that follows no other."""
+    (periods, inputs, seen), states = law.gains.shape, len(problem.model.states)
+    arguments = _, x, _, weights = symbols(1, seen, 0, inputs * (seen + 1) + seen)
+    matrix, centre = split(weights, inputs * (seen + 1), seen)
+    output = ca.reshape(matrix, seen + 1, inputs).T @ column(nearest_turn(x, centre, problem.model.angles.turns), 1)
+
+    def flat(each: Affine) -> Array:
+        return np.hstack([np.dstack([each.gains, each.offsets]).reshape(periods, -1), each.centres])
+
+    params = {"gain": law.gains[..., :states], "offset": law.offsets}
     return Feedback(
-        params={"gain": gains, "offset": offsets},
-        law=law,
-        weights=np.dstack([gains, offsets]).reshape(len(gains), -1),
+        params=params | ({"held_gain": law.gains[..., states:]} if seen > states else {}),
+        law=Formula.of(arguments, output),
+        weights=flat(law),
+        opening=flat(opening or law.opened(states)) if seen > states else None,
         first_memory=np.zeros(0),
         **fields_for(problem, method),
     )
 
 
-def no_feedback(problem: Problem) -> Feedback:
-    """Return the controller that leaves every input at zero, or at its nearest bound."""
-    shape = 1, len(problem.model.inputs), len(problem.model.states)
-    return affine_feedback(problem, "none", np.zeros(shape), np.zeros(shape[:2]))
+def no_feedback(problem: Problem, u: Array | None = None) -> Feedback:
+    """Return the controller that holds an input: by default zero, or the nearest bound."""
+    gains = np.zeros((1, len(problem.inputs), len(problem.model.states)))
+    return affine_feedback(problem, "none", Affine(gains, problem.rest.T if u is None else u[None], gains[:, 0]))
 
 
 @exclusive
@@ -148,14 +207,14 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
     memory, (t, x, _, _) = checks.array("The law's memory", law.memory).ravel(), sample_arguments(problem.model)
     arguments, results = symbols(1, len(x), len(memory), len(params)), []
     update = law.update or (lambda t, x, memory, params: memory)
-    for name, function, size in (("output", law.output, len(problem.model.inputs)), ("update", update, len(memory))):
+    for name, function, size in (("output", law.output, len(problem.inputs)), ("update", update, len(memory))):
         formula = trace(f"the law's {name}", function, t, x, memory, params)
         if len(formula.outputs) != size:
             raise InputError(f"The law's {name} gives {len(formula.outputs)} values, but must give {size}.")
         results.append(column(formula.symbolic(*arguments)))
     return Feedback(
         params=params,
-        law=bounded_law(problem, arguments, results[0], results[1:]),
+        law=Formula.of(arguments, column(*results)),
         weights=np.array([list(params.values())]),
         first_memory=memory,
         **fields_for(problem, method),
@@ -168,12 +227,12 @@ class PlainFunction(Controller):
 
     function: Callable[[float, Array], Any]
 
-    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        results = [self.function(t, x) for x in cloud[0].T.copy()]
+    def act(self, situation: Situation) -> Decision:
+        results = [self.function(situation.t, x) for x in situation.cloud[0].T.copy()]
         u = checks.array("The controller's result", results, blanks=True).reshape(len(results), -1).T
         if len(u) != len(self.inputs):
             raise InputError(f"The controller gives {len(u)} values, but the inputs are {list(self.inputs)}.")
-        return np.clip(u, *self.bounds), None
+        return Decision(u)
 
     def stored(self) -> dict[str, Any]:
         raise InputError("A plain function cannot be saved. Write it as a control.Law.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,12 +27,15 @@ from ..sde.schemes.steps import Stepping, StepTable
 from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Timeline, step_counts
 from .cost import Cost
-from .task import NO_CONSTRAINT, Moved, Task, period_kernel, period_timeline
+from .forecast import Forecast
+from .task import NO_CONSTRAINT, Moved, Task, chosen_inputs, period_kernel, period_timeline
 
 MOST_PERIODS = 100_000
 # A design needs only to rank inputs, so it can take longer steps than an evaluation.
 DESIGN_TOLERANCE = 0.1
 _PILOTS = 16
+# The first trials of a run without end last this many periods.
+TRIAL_PERIODS = 100
 
 
 class Steps(NamedTuple):
@@ -57,45 +61,147 @@ class Problem:
     """Everything that defines the runs, apart from the controller."""
 
     model: Model
-    cost: Cost
+    cost: Cost  # its numbers alone
     start: TracedPrior
     period: float
     method: Method
     task: Task
-    edges: Array
-    steady: bool  # whether time enters through the discount alone
-    timeline: Timeline  # the periods, cut again at the jumps of a forcing
-    forcing_steps: Array  # the longest step in each of its intervals
+    timed: bool  # whether time appears, other than in the discount
+    forecast: Forecast
+    edges: Array  # of the periods; for a cost without end, of those that trials run
+    about: tuple[Array, Array] | None = None  # the user's operating point: the state and the chosen inputs
     chosen: Steps | None = None
 
     @classmethod
-    def of(cls, model: Model, cost: Cost, prior: InitialState, period: float, method: Method) -> Problem:
-        """Check the user's arguments."""
+    def of(
+        cls,
+        model: Model,
+        cost: Cost,
+        prior: InitialState,
+        period: float,
+        method: Method,
+        inputs: Any = None,
+        about: Any = None,
+        forecast: Forecast | None = None,
+        until: float | None = None,
+    ) -> Problem:
+        """Check the user's arguments. `inputs` revise the `forecast`, and `until` ends a run that has no horizon."""
         require_model(model)
         if not isinstance(cost, Cost):
             raise InputError("Control needs a cost: a control.Cost, or a [cost] table in the model file.")
-        if not model.inputs:
-            raise InputError("The model has no inputs to control. Declare one, and use it in a drift.")
+        if not chosen_inputs(model):
+            raise InputError(
+                "The model has no inputs to control. Declare one that is not known, and use it in a drift."
+            )
+        for name in (*(cost.rates or {}), *(cost.moves or {})):
+            checks.choice("A name in rates or moves", name, chosen_inputs(model))
         start, period = TracedPrior.of(model, prior), checks.positive("period", period)
-        if cost.horizon / period > MOST_PERIODS:
-            raise InputError(f"The horizon has more than {MOST_PERIODS:,} periods. Lengthen the period.")
-        first, count = start.time or 0.0, int(step_counts(0.0, cost.horizon, period))
-        edges = first + np.append(period * np.arange(count), cost.horizon)
-        # The traced cost replaces the user's functions, which another process might not be able to load.
-        numbers = Cost(horizon=cost.horizon, discount=cost.discount, risk=cost.risk)
+        forecast = forecast or Forecast.blank(model)
+        if hasattr(inputs, "columns"):
+            forecast, inputs = forecast.revised(inputs, 0, period), None
+        # Without a start, a run begins at time 0, unless the forecast's clock is another.
+        first = float(forecast.times[0]) if not forecast.times[0] <= 0 <= forecast.times[-1] else 0.0
+        first = first if start.time is None else start.time
+        edges = _edges(first, _span(cost, first, period, until), period)
+        forecast = forecast.revised(inputs, first, period, len(edges) - 1 if cost.horizon < math.inf else 1)
         task = Task.of(model, cost)
         plain = Task.of(model, dataclasses.replace(cost, discount=0)) if cost.discount else task
-        steady = not (plain.dynamics.timed or plain.margin.uses(0))
-        steady &= not (plain.dynamics.stop and plain.dynamics.stop.uses(0))
-        values = np.append(parameter_values(model), first)
-        lines = period_timeline(task.dynamics, edges, values, follow_forcing=not method.step)
-        problem = cls(model, numbers, start, period, method, task, edges, steady, *lines)
-        if not method.step:
-            return problem
-        (scheme,) = method.schemes(task.dynamics)
-        problem = problem.with_steps(Stepping.of(scheme, values), method.step)
+        timed = (
+            plain.dynamics.timed or plain.margin.uses(0) or bool(plain.dynamics.stop and plain.dynamics.stop.uses(0))
+        )
+        # The traced cost replaces the user's functions, which another process might not be able to load.
+        numbers = dataclasses.replace(
+            cost, running=None, terminal=None, constraints=None, terminal_constraints=None, stop=None
+        )
+        return cls(model, numbers, start, period, method, task, timed, forecast, edges, _checked_point(model, about))
+
+    def ready(self) -> Problem:
+        """Return the problem with the user's step, if there is one, once every known input has values."""
+        self.forecast.require_complete()
+        if not self.method.step:
+            return self
+        (scheme,) = self.method.schemes(self.task.dynamics)
+        problem = self.with_steps(Stepping.of(scheme, self.values()), self.method.step)
         require_stable_from(scheme, problem.names, problem.first_points(), problem.steps.table)
         return problem
+
+    def over(self, periods: int) -> Problem:
+        """Return a problem without end, whose trials run for so many periods."""
+        edges = self.edges[0] + self.period * np.arange(periods + 1)
+        return dataclasses.replace(self, edges=edges, chosen=None).ready()
+
+    def require_horizon(self, designer: str) -> None:
+        """Refuse a cost without end."""
+        if self.endless:
+            raise InputError(f"{designer} designs for a finite horizon. Give one, or use lqr, mpc or mppi.")
+
+    @property
+    def endless(self) -> bool:
+        """Whether the cost has no horizon."""
+        return self.cost.horizon == math.inf
+
+    @property
+    def steady(self) -> bool:
+        """Whether all periods are alike, but for the discount."""
+        return not self.timed and self.forecast.constant
+
+    @property
+    def span(self) -> float:
+        """The length of a run."""
+        return float(self.edges[-1] - self.edges[0])
+
+    @property
+    def forecast_warnings(self) -> list[str]:
+        """The warning for a forecast that is shorter than the horizon."""
+        return self.forecast.shortfall(self.edges[0], self.edges[0 if self.endless else -1])
+
+    @lazy
+    def _intervals(self) -> tuple[Timeline, Array]:
+        return period_timeline(self.task, self.forecast, self.edges, self.values(), not self.method.step)
+
+    @property
+    def timeline(self) -> Timeline:
+        """The periods, cut again at the forecast's rows and at the jumps of a forcing."""
+        return self._intervals[0]
+
+    @property
+    def forcing_steps(self) -> Array:
+        """The longest step in each of the timeline's intervals."""
+        return self._intervals[1]
+
+    @lazy
+    def known(self) -> Array:
+        """The known inputs at each edge."""
+        return self.forecast.at(self.edges)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the chosen inputs."""
+        return chosen_inputs(self.model)
+
+    def all_inputs(self, u: Array, known: Array) -> Array:
+        """Return (input, path) chosen inputs and a vector of known ones as the task takes them."""
+        return np.vstack([u, np.repeat(known[:, None], u.shape[1], axis=1)])
+
+    def model_inputs(self, u: Array, known: Array) -> Array:
+        """Return the same in the model's order."""
+        order = self.inputs + self.model.known
+        return self.all_inputs(u, known)[[order.index(name) for name in self.model.inputs]]
+
+    @lazy
+    def slew(self) -> Array:
+        """How far each input may move from one period to the next, as (input, 1)."""
+        return np.array([[(self.cost.rates or {}).get(name, math.inf)] for name in self.inputs]) * self.period
+
+    @lazy
+    def moves(self) -> Array:
+        """The weight of each input's squared moves."""
+        return np.array([(self.cost.moves or {}).get(name, 0.0) for name in self.inputs], dtype=float)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the last input matters to the next."""
+        return bool(self.moves.any() or np.isfinite(self.slew).any())
 
     @property
     def periods(self) -> int:
@@ -115,7 +221,7 @@ class Problem:
 
     def with_steps(self, stepping: Stepping, longest: Array | float, warnings: Sequence[str] = ()) -> Problem:
         """Return the problem with these steps."""
-        scale = time_scale(self.task.dynamics, self.first_points(), self.cost.horizon) if self.method.path else 1.0
+        scale = time_scale(self.task.dynamics, self.first_points(), self.span) if self.method.path else 1.0
         table = self.method.table(stepping.integrator.scheme, self.timeline, longest, scale)
         steps = Steps(stepping, table, np.searchsorted(self.timeline.edges, self.edges), tuple(warnings))
         return dataclasses.replace(self, chosen=steps)
@@ -133,13 +239,8 @@ class Problem:
 
     def first_points(self) -> Point:
         """Return some points at which runs start, without control."""
-        return Point(
-            self.edges[None, :1],
-            self.first_states(_PILOTS, 0, "pilot"),
-            self.rest,
-            0 * self.rest,
-            self.values()[:, None],
-        )
+        u = self.all_inputs(self.rest, self.known[0])
+        return Point(self.edges[None, :1], self.first_states(_PILOTS, 0, "pilot"), u, 0 * u, self.values()[:, None])
 
     @property
     def constrained(self) -> bool:
@@ -149,7 +250,7 @@ class Problem:
     @lazy
     def limits(self) -> Array:
         """The inputs' lower and upper bounds, as (2, input, 1)."""
-        return bounds_of(self.model, self.model.inputs)[..., None]
+        return bounds_of(self.model, self.inputs)[..., None]
 
     @property
     def rest(self) -> Array:
@@ -168,7 +269,8 @@ class Problem:
         """Tell at which (state, point) states the first step is stable. Trial runs that went beyond are noise."""
         if self.steps.integrator.scheme.name != "taylor":
             return np.ones(states.shape[1], dtype=bool)
-        modes = self.model.dynamics.eigenvalues(self.edges[0], states, self.rest, parameter_values(self.model))[:, 0]
+        u = self.model_inputs(self.rest, self.known[0])
+        modes = self.model.dynamics.eigenvalues(self.edges[0], states, u, parameter_values(self.model))[:, 0]
         return np.abs(modes).max(axis=-1) * self.steps.of_period(0).longest < STABLE_UP_TO
 
     def move(self, period: int, states: Array, u: Array, next_step: Array | None = None, **selection: Any) -> Moved:
@@ -176,6 +278,7 @@ class Problem:
         stepping, table = self.steps.stepping, self.steps.of_period(period)
         length, last = self.edges[period + 1] - self.edges[period], period == self.periods - 1
         arrays = stepping.arrays(self.values(), table) | {"x": states, "u": u, "length": [length], "last": [last]}
+        arrays["known"] = self.known[period + 1]
         arrays["next step"] = [[stepping.first]] if next_step is None else next_step[None]
         outputs = self._kernel(states.shape[1], arrays, stream=period, rounds=stepping.work(table), **selection)
         width = stepping.integrator.width
@@ -199,3 +302,32 @@ class Problem:
             moved = self.move(period, states[-1], u, key=random_key(0, "pilot")).states
             states.append(np.where((np.abs(moved[:plant]) < LARGE).all(axis=0), moved, states[-1]))
         return np.array(states)[:, :plant], inputs
+
+
+def _span(cost: Cost, first: float, period: float, until: float | None) -> float:
+    if until is None:
+        return cost.horizon if cost.horizon < math.inf else TRIAL_PERIODS * period
+    if cost.horizon < math.inf:
+        raise InputError(f"until ends a run that has no horizon, but this one's is {cost.horizon:g}. Leave it out.")
+    if checks.number("until", until) <= first:
+        raise InputError(f"until is the last time, and must be after the first, {first:.12g}.")
+    return until - first
+
+
+def _edges(first: float, span: float, period: float) -> Array:
+    if span / period > MOST_PERIODS:
+        raise InputError(f"The run has more than {MOST_PERIODS:,} periods. Lengthen the period.")
+    return first + np.append(period * np.arange(int(step_counts(0.0, span, period))), span)
+
+
+def _checked_point(model: Model, about: Any) -> tuple[Array, Array] | None:
+    """Return the state and the chosen inputs of a user's operating point, which may also give the known ones."""
+    if about is None:
+        return None
+    if not isinstance(about, tuple | list) or len(about) != 2:
+        raise InputError("about must be a pair: the state and the input of the operating point.")
+    chosen, given = chosen_inputs(model), about[1]
+    count = len(given.keys()) if hasattr(given, "keys") else checks.array("The input of about", given).size
+    names = model.inputs if count == len(model.inputs) else chosen
+    u = checks.vector("The input of about", given, names)[[names.index(name) for name in chosen]]
+    return checks.vector("The state of about", about[0], model.states), u

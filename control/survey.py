@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.checks import Array
-from ..engine.errors import NumericalError
 from .closed_loop.loop import Loop
+from .closed_loop.rivals import Score
 from .closed_loop.trials import with_chosen_steps
+from .equilibrium import Trim
 from .laws import Feedback, no_feedback
 from .problem import Problem
-from .riccati import regulator, trial_costs
 
 _PATHS = 256
-# A regulator helps if it saves this share of the cost.
+# A controller helps if it saves this share of the cost.
 _SAVING = 0.002
 # Random inputs have this share of the useful size as their sd, so that most stay within it.
 _WANDER = 0.7
@@ -24,33 +23,32 @@ _SAMPLES = 2000
 
 
 class Survey(NamedTuple):
-    """The problem with a step that suits control, its regulator if it has one, and the sizes found.
+    """The problem with a step that suits control, its operating point, the best guess at a controller, and some sizes.
 
     `visited` is (state, sample), and `reach` is each input's useful size.
     """
 
     problem: Problem
-    regulator: Feedback | None
+    trim: Trim
+    guess: Feedback | None
     visited: Array
     reach: Array
 
 
-def survey(problem: Problem) -> Survey:
-    """Run the regulator, and then random inputs of the size that it uses."""
+def survey(problem: Problem, trim: Trim, guess: Feedback | None) -> Survey:
+    """Run a guess at the controller, and then random inputs of the size that it uses."""
     half_range = np.ptp(problem.limits, axis=0)[:, 0] / 2
-    reach, linear, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None, None
-    with contextlib.suppress(NumericalError):
-        linear = regulator(problem)
-    problem = _on_a_grid(problem, linear)
-    if linear:
-        runs = Loop(problem, linear, 0, "survey").run(0, _PATHS, _PATHS)
+    reach, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None
+    problem = _on_a_grid(problem, guess)
+    if guess:
+        runs = Loop(problem, guess, 0, "survey").run(0, _PATHS, _PATHS)
         if (sound := ~np.isnan(runs.costs)).any():
             states, inputs = runs.states[..., sound], runs.inputs[..., sound]
             held = _trusted(problem, states)
             used = np.quantile(np.abs(inputs - problem.rest), 0.995, axis=(0, 2))
             # Bounds that are far wider than what is used say nothing about the scale. But neither does a
-            # regulator that achieves nothing, as on a cost that is flat at its operating point.
-            if _helps(problem, linear):
+            # controller that achieves nothing, as on a cost that is flat at its operating point.
+            if _helps(problem, guess):
                 reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
     visited = _trusted(problem, problem.wander(_WANDER * reach[:, None], _PATHS)[0])
     if held is not None:
@@ -58,23 +56,21 @@ def survey(problem: Problem) -> Survey:
         least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
         room = np.where(most > least, 3 * (most - least), np.inf)
         visited = np.hstack([held, np.clip(visited, least - room, most + room)])
-    return Survey(problem, linear, visited, reach)
+    return Survey(problem, trim, guess, visited, reach)
 
 
-def _on_a_grid(problem: Problem, linear: Feedback | None) -> Problem:
-    """Choose one grid for all paths: the regulator's or, if its loop cannot be followed, that of no control."""
+def _on_a_grid(problem: Problem, guess: Feedback | None) -> Problem:
+    """Choose one grid for all paths: the guess's or, if its loop cannot be followed, that of no control."""
     if (
-        linear
-        and not (
-            found := with_chosen_steps(Loop(problem, linear, 0, "survey"), _PATHS, common_grid=True)
-        ).steps.warnings
+        guess
+        and not (found := with_chosen_steps(Loop(problem, guess, 0, "survey"), _PATHS, common_grid=True)).steps.warnings
     ):
         return found
     return with_chosen_steps(Loop(problem, no_feedback(problem), 0, "survey"), _PATHS, common_grid=True)
 
 
-def _helps(problem: Problem, linear: Feedback) -> bool:
-    ours, idle = trial_costs(problem, linear)
+def _helps(problem: Problem, guess: Feedback) -> bool:
+    ours, idle = (Score.of(problem, each).costs for each in (guess, no_feedback(problem)))
     return bool(np.median(idle - ours) > _SAVING * np.median(np.abs(idle)))
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from ..engine.caching import built_once, exclusive
 from ..engine.checks import Array
 from ..engine.compiler import Kernel, Program
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, dependence, entries, symbols
 from ..engine.errors import InputError
 from ..engine.floats import HUGE
 from ..sde import Model
 from ..sde.dynamics import Dynamics
 from ..sde.forcing import around_forcing
-from ..sde.model import ModelFunction, trace_vector
+from ..sde.model import ModelFunction, interval, trace_vector
 from ..sde.schemes.integrator import Integrator
 from ..sde.schemes.loop import Draw, Noise, Stepper
 from ..sde.schemes.scheme import Point
@@ -25,6 +25,7 @@ from ..sde.schemes.steps import Interval, each_interval
 from ..sde.simulation.ensemble import with_stop
 from ..sde.timeline import Timeline
 from .cost import Cost
+from .forecast import Forecast
 
 NO_CONSTRAINT = -HUGE
 
@@ -32,26 +33,37 @@ NO_CONSTRAINT = -HUGE
 class Task(NamedTuple):
     """Formulas of (t, x, u, p), where x ends with the cost so far, and p with the time that costs are discounted to.
 
-    `margin` is the largest constraint, so a run is safe while it is not above zero.
+    In u, the `chosen` inputs come before the known ones. `margin` is the largest constraint, so a run is safe while
+    it is not above zero. Of the `constraints`, the first `always` hold in every period.
     """
 
     dynamics: Dynamics
     terminal: Formula
     margin: Formula
     final_margin: Formula
+    constraints: Formula
+    always: int
+    chosen: int
 
     @classmethod
     @exclusive
     def of(cls, model: Model, cost: Cost) -> Task:
         """Trace the cost, and add it to the model as one more state."""
-        plain = model.dynamics
-        t, x, u, p = symbols(*plain.sizes)
+        plain, order = model.dynamics, [*chosen_inputs(model), *model.known]
+        t, x, ordered, p = symbols(*plain.sizes)
         so_far, origin = symbols(1, 1)
-        point, worth = [t, column(x, so_far), u, column(p, origin)], ca.exp(-cost.discount * (t - origin))
-        terminal = trace_vector(model, "the terminal cost", cost.terminal or 0.0)
-        if terminal.uses(2):
+        u, chosen = column(*(ordered[order.index(name)] for name in model.inputs)), len(order) - len(model.known)
+        point, worth = [t, column(x, so_far), ordered, column(p, origin)], ca.exp(-cost.discount * (t - origin))
+        terminal, running = (
+            trace_vector(model, f"the {name} cost", given or 0.0).symbolic(t, x, u, p)
+            for name, given in (("terminal", cost.terminal), ("running", cost.running))
+        )
+        if dependence(terminal, ordered)[0, :chosen].any():
             raise InputError("The terminal cost depends on an input, but no input acts after the horizon.")
-        running = trace_vector(model, "the running cost", cost.running or 0.0).symbolic(t, x, u, p)
+        if cost.stop and dependence(terminal, ordered).any():
+            raise InputError(
+                "With a stop, the terminal cost cannot depend on a known input. Write that as a function of t."
+            )
         always, finally_ = (
             _constraints(model, given).symbolic(t, x, u, p) if given else column()
             for given in (cost.constraints, cost.terminal_constraints)
@@ -62,12 +74,45 @@ class Task(NamedTuple):
             Formula.of(point, ca.vertcat(plain.diffusion.symbolic(t, x, u, p), ca.SX(1, plain.noises)), matrix=True),
             (*plain.lower, -math.inf),
             (*plain.upper, math.inf),
-            (False,) * len(model.inputs),
+            (False,) * chosen + Forecast.blank(model).ramps,
             stop and Formula.of(point, stop.symbolic(t, x, u, p)),
             ledgers=1,
         )
-        margins = (ca.mmax(g) if g.numel() else NO_CONSTRAINT for g in (always, column(always, finally_)))
-        return cls(dynamics, *(Formula.of(point, each) for each in (worth * terminal.symbolic(t, x, u, p), *margins)))
+        every = column(always, finally_)
+        margins = (ca.mmax(g) if g.numel() else NO_CONSTRAINT for g in (always, every))
+        ending, margin, final_margin, each = (Formula.of(point, part) for part in (worth * terminal, *margins, every))
+        return cls(dynamics, ending, margin, final_margin, each, always.numel(), chosen)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the task for a saved controller."""
+        dynamics = self.dynamics
+        return {
+            "dynamics": [dynamics.drift, dynamics.diffusion, dynamics.lower, dynamics.upper],
+            "stop": dynamics.stop,
+            "cost": [self.terminal, self.margin, self.final_margin],
+            "constraints": [self.constraints, self.always],
+        }
+
+    @classmethod
+    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Task:
+        """Undo `stored`, for a controller with these common fields and the model's "params"."""
+        (drift, diffusion, lower, upper), stop = content["dynamics"], content.get("stop")
+        terminal, margin, final_margin = content["cost"]
+        constraints, always = content.get("constraints", (final_margin, 0))  # format 1 has only the margins
+        states, chosen, (params,) = len(common["states"]) + 1, len(common["inputs"]), content["params"].shape
+        ramps = (False,) * chosen + common["forecast"].ramps
+        for name, ends in zip((*common["states"], "cost"), zip(lower, upper), strict=True):
+            interval(name, ends)
+        formulas = [drift, diffusion, constraints, *content["cost"], *([] if stop is None else [stop])]
+        shapes = [(states,), (states, diffusion.shape[1]), (len(constraints.outputs),), (1,), (1,), (1,), (1,)]
+        sizes = 1, states, len(ramps), params + 1
+        fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
+        if not fits or len(lower) != len(upper) or always not in range(len(constraints.outputs) + 1):
+            raise ValueError("the model does not fit the controller")
+        dynamics = Dynamics(
+            drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), ramps, stop, ledgers=1
+        )
+        return cls(dynamics, terminal, margin, final_margin, constraints, int(always), chosen)
 
     def ending(self, state: Symbolic, end: Symbolic, u: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
         """Return the (t, x, u, p) of a path's state at the time `end`, or at its stop if that came sooner."""
@@ -87,20 +132,33 @@ def _constraints(model: Model, function: ModelFunction) -> Formula:
     return formula
 
 
-def period_timeline(dynamics: Dynamics, edges: Array, p: Array, follow_forcing: bool) -> tuple[Timeline, Array]:
-    """Return the intervals of some periods and the longest step in each. Kernels supply the inputs themselves."""
-    no_inputs = np.zeros((len(edges) - 1, dynamics.sizes[2]))
-    timeline = Timeline(edges, no_inputs, no_inputs)
-    return around_forcing(dynamics, timeline, p) if follow_forcing else (timeline, np.full(len(edges) - 1, np.inf))
+def chosen_inputs(model: Model) -> tuple[str, ...]:
+    """Return the names of the inputs that a controller chooses."""
+    return tuple(name for name in model.inputs if name not in model.known)
+
+
+def period_timeline(
+    task: Task, forecast: Forecast, edges: Array, p: Array, follow_forcing: bool
+) -> tuple[Timeline, Array]:
+    """Return the intervals of some periods and the longest step in each. Kernels supply the chosen inputs."""
+    known = forecast.timeline(edges)
+    zeros = np.zeros((len(known.inputs), task.chosen))
+    timeline = Timeline(known.edges, np.hstack([zeros, known.inputs]), np.hstack([zeros, known.slopes]))
+    return around_forcing(task.dynamics, timeline, p) if follow_forcing else (timeline, np.full(len(zeros), np.inf))
 
 
 def through_period(stepper: Stepper, u: Symbolic, advance: Callable[[Interval], None]) -> Symbolic:
-    """Call `advance` on each interval of the next period, with the input held, and return the time at its end."""
+    """Call `advance` on each interval of the next period, with the chosen input held. Return the time at its end."""
     end = stepper.program.variable(0)
-    with each_interval(stepper.program, stepper.dynamics) as interval:
-        advance(interval._replace(inputs=u))
-        stepper.program.set((end, interval.end))
+    with each_interval(stepper.program, stepper.dynamics) as each:
+        advance(each._replace(inputs=column(u, *entries(each.inputs)[u.numel() :])))
+        stepper.program.set((end, each.end))
     return end
+
+
+def with_known(stepper: Stepper, u: Symbolic) -> Symbolic:
+    """Return all inputs at the end of a period, where the known ones are the next record of the array "known"."""
+    return column(u, stepper.program.shared("known", stepper.dynamics.sizes[2] - u.numel()))
 
 
 class Moved(NamedTuple):
@@ -117,15 +175,15 @@ class Moved(NamedTuple):
 
 @built_once
 def period_kernel(integrator: Integrator, task: Task, given_step: bool) -> Kernel:
-    program, (_, _, inputs, _) = Program(), task.dynamics.sizes
-    stepper, u = Stepper(program, integrator, watch=given_step), program.read("u", inputs)
+    program = Program()
+    stepper, u = Stepper(program, integrator, watch=given_step), program.read("u", task.chosen)
     path = stepper.start(program.read("x", integrator.width))
     program.set((path.next_step, program.read("next step", 1)))
     bridge = (
         None if given_step or integrator.scheme.accuracy == "path" else _Bridge(stepper, program.shared("length", 1))
     )
     end = through_period(stepper, u, lambda each: stepper.advance(each, path, bridge and bridge.noise(each)))
-    point = task.ending(path.state, end, u, stepper.p)
+    point = task.ending(path.state, end, with_known(stepper, u), stepper.p)
     figures = task.margin_at(program.shared("last", 1), *point), task.terminal.symbolic(*point)
     program.write("moved", path.state, *figures, path.next_step, path.longest, path.forced)
     if given_step:

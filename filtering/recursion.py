@@ -38,8 +38,8 @@ class Pass(NamedTuple):
 class Observers(Protocol):
     """One filter for each of many closed loops."""
 
-    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
-        """Take the readings at t, after inputs held since `before`.
+    def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
+        """Take the rows, whose inputs and readings have a last axis of loops.
 
         Return the (state, loop) means and (sample, state, loop) samples, with NaN for a filter that failed.
         """
@@ -177,13 +177,13 @@ class _OneByOne:
         self._recursions = recursions
         self._memories = [recursion.first_memory() for recursion in recursions]
 
-    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
+    def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
         shape = len(self._recursions[0].model.states), len(self._recursions)
         means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
         for loop, recursion in enumerate(self._recursions):
-            memory = self._memories[loop] | {"time": before, "inputs": held[:, loop]}
+            memory = self._memories[loop] | {"time": float(rows.starts[0]), "inputs": rows.held[0, :, loop]}
             try:
-                memory = recursion.take(memory, np.array([t]), held[None, :, loop], readings[None, :, loop]).memory
+                memory = recursion.take(memory, rows.times, rows.inputs[..., loop], rows.readings[..., loop]).memory
             except NumericalError:
                 continue  # the NaN makes the evaluation count this loop as failed
             self._memories[loop] = memory

@@ -127,16 +127,21 @@ def log_column(log: Any, wanted: str, role: str) -> Array:
     return values
 
 
+def log_signal(log: Any, times: Array, name: str, column: str, ramps: bool) -> Array:
+    """Return an input at every row. A blank continues the hold or the ramp."""
+    values = log_column(log, column, "input")
+    given = ~np.isnan(values)
+    if not given[times == times[0]].any():
+        raise InputError(f"The input {name!r} is blank at the log's first time, {times[0]:.12g}. Fill it in.")
+    latest = values[given][np.maximum(np.cumsum(given) - 1, 0)]
+    return np.where(given, values, np.interp(times, times[given], values[given]) if ramps else latest)
+
+
 def log_inputs(model: Model, log: Any, times: Array) -> Array:
-    """Return the inputs at every row. A blank continues the hold or the ramp."""
+    """Return all inputs at every row."""
     inputs = np.empty((len(times), len(model.inputs)))
     for index, (name, ramps) in enumerate(zip(model.inputs, model.dynamics.ramps)):
-        values = log_column(log, model.columns[name], "input")
-        given = ~np.isnan(values)
-        if not given[times == times[0]].any():
-            raise InputError(f"The input {name!r} is blank at the log's first time, {times[0]:.12g}. Fill it in.")
-        latest = values[given][np.maximum(np.cumsum(given) - 1, 0)]
-        inputs[:, index] = np.where(given, values, np.interp(times, times[given], values[given]) if ramps else latest)
+        inputs[:, index] = log_signal(log, times, name, model.columns[name], ramps)
     return inputs
 
 

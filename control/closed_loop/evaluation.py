@@ -23,19 +23,18 @@ from ...sde.angles import Angles
 from ...sde.schemes.job import forced_warnings
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
-from ..controller import Controller, fields_for
+from ...sde.timeline import Inputs
+from ..controller import UNKEPT, Controller, fields_for
 from ..cost import Cost
+from ..forecast import Forecast
 from ..laws import Law, PlainFunction, no_feedback, own_feedback
 from ..problem import Problem
 from .loop import Episodes, Loop, plant_sensors
-from .trials import with_chosen_steps
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
+from .trials import with_steps_for_risks
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 KEPT_PATHS = 200
 
@@ -58,6 +57,7 @@ class Evaluation:
     states : ndarray, shape (path, period + 1, state)
         This and the next two hold the first 200 paths.
     inputs : ndarray, shape (path, period, input)
+        The chosen ones.
     estimates : ndarray, shape (path, period, state), or None
         The filter's mean at the start of each period.
     names, input_names : tuple of str
@@ -126,7 +126,10 @@ class Evaluation:
         -------
         float
         """
-        return float(self.costs[self.costs >= self.quantile(level)].mean())
+        costs = -np.sort(-self.costs[~np.isnan(self.costs)])
+        # The path at the edge counts in part, so that paths of equal cost cannot swell the tail.
+        weights = np.clip((1 - checks.fraction("level", level)) * len(costs) - np.arange(len(costs)), 0, 1)
+        return float(np.average(costs, weights=weights) if weights.any() else costs[0])
 
     def minus(self, other: Evaluation) -> tuple[float, float]:
         """Return how much more this costs than another, and the standard error, pairing path with path.
@@ -210,6 +213,8 @@ def evaluate(
     controller: Controller | Law | Callable[[float, Array], ArrayLike] | None,
     *,
     period: float | None = None,
+    inputs: Inputs | None = None,
+    until: float | None = None,
     feedback: Filter | None = None,
     sensors: Sequence[Sensor] | None = None,
     paths: int = 10_000,
@@ -237,6 +242,11 @@ def evaluate(
         None means no control.
     period : float, optional
         Needed unless the controller was designed for one.
+    inputs : DataFrame, mapping or array_like, optional
+        The known inputs that act on the plant, as for `lqr`. By default those of the controller's design. `mpc` and
+        `mppi` foresee them, and the other controllers keep to what they were designed for.
+    until : float, optional
+        The last time, for a cost without a horizon.
     feedback : filtering.Filter, optional
         The controller then sees only this filter. Sensors are read at the start of each period, while
         the last input is still held.
@@ -255,13 +265,16 @@ def evaluate(
     Evaluation
     """
     period = _period_of(controller, period)
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
+    method, forecast = Method.of(order, step, accuracy, tolerance, scheme), _forecast_of(controller, model)
+    problem = Problem.of(model, cost, prior, period, method, inputs, forecast=forecast, until=until).ready()
+    if problem.endless and until is None:
+        raise InputError("The cost has no horizon, so give until, the time at which the runs end.")
     paths = checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
     checks.memory("The costs", 4 * paths, "Ask for fewer paths.")
     bank = plant_sensors(problem, feedback, sensors)
     loop = Loop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
-    problem = with_chosen_steps(loop, paths)
+    problem = with_steps_for_risks(loop, paths)
     loop = dataclasses.replace(loop, problem=problem, watch=True)
     with progress_bar(progress, paths, "Evaluating") as tick:
         runs = loop.run_all(paths, KEPT_PATHS, thread_count(threads), executor, tick)
@@ -283,7 +296,7 @@ def evaluate(
         inputs=runs.inputs.transpose(2, 0, 1),
         estimates=runs.estimates.transpose(2, 0, 1) if feedback else None,
         names=model.states,
-        input_names=model.inputs,
+        input_names=problem.inputs,
         angles=model.angles,
         scheme=problem.steps.integrator.scheme.name,
         order=problem.method.order,
@@ -296,6 +309,12 @@ def evaluate(
 
 def _warnings(problem: Problem, runs: Episodes) -> list[str]:
     warnings = list(problem.steps.warnings) or forced_warnings(runs.forced.sum())
+    warnings += problem.forecast.shortfall(problem.edges[0], problem.edges[-1])
+    for trouble, count in runs.troubles.items():
+        # Noise is allowed to carry a share of the paths where the controller can do nothing.
+        accepted = problem.cost.risk * len(runs.costs) if trouble == UNKEPT else 0
+        if count > accepted + 3 * math.sqrt(accepted):
+            warnings.append(f"On {count} of {len(runs.costs)} paths, {trouble}")
     if failed := np.isnan(runs.costs).sum():
         warnings.append(
             f"{failed} of {len(runs.costs)} paths stopped being finite and were left out, so the true cost may be far "
@@ -319,12 +338,20 @@ def _period_of(controller: Any, period: float | None) -> float:
     return controller.period
 
 
+def _forecast_of(controller: Any, model: Model) -> Forecast | None:
+    """Return the known inputs of a controller's design, to be read and held as the plant says."""
+    if not (isinstance(controller, Controller) and isinstance(model, Model) and controller.forecast.names):
+        return None
+    designed = controller.forecast
+    if designed.names != model.known:
+        raise InputError(f"The controller has the known inputs {designed.names}, but the plant has {model.known}.")
+    return dataclasses.replace(Forecast.blank(model), times=designed.times, values=designed.values)
+
+
 def _as_controller(problem: Problem, controller: Any, feedback: Filter | None) -> Controller:
     if isinstance(controller, Controller):
-        if controller.inputs != problem.model.inputs:
-            raise InputError(
-                f"The controller has the inputs {controller.inputs}, but the plant has {problem.model.inputs}."
-            )
+        if controller.inputs != problem.inputs:
+            raise InputError(f"The controller has the inputs {controller.inputs}, but the plant has {problem.inputs}.")
         return controller
     seeing = dataclasses.replace(problem, model=feedback.model) if feedback else problem
     if controller is None:

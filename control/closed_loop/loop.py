@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -17,15 +18,17 @@ from ...engine.errors import InputError
 from ...engine.parallel import batches, each
 from ...engine.progress import Progress, silent
 from ...filtering import Filter, Sensor
+from ...filtering.rows import LogRows
 from ...filtering.sensors import SensorBank
 from ...sde.model import parameter_values
 from ...sde.schemes.stability import require_mostly_stable
-from ..controller import Controller, places
+from ..controller import Controller, Situation, places, within_limits
+from ..forecast import Forecast
 from ..problem import Problem
 from ..task import NO_CONSTRAINT
 
-# Paths in a batch: as many as fit in the processor's cache or, where each call is slow, a share for each worker.
-_BATCH, _SLOW_BATCH = 16_384, 32
+# Where each call is slow, a batch is a share of the paths for one worker.
+SLOW_BATCH = 32
 
 
 class Episodes(NamedTuple):
@@ -40,10 +43,14 @@ class Episodes(NamedTuple):
     states: Array
     inputs: Array
     estimates: Array
+    troubles: Counter[str]  # the paths on which the controller reported each kind
 
 
 class Agent:
-    """A controller with its memory and its filters, at work in a batch of loops."""
+    """A controller with its memory and its filters, at work in a batch of loops.
+
+    `troubles` tells, for each kind that the controller has reported, on which paths it came up.
+    """
 
     def __init__(self, loop: Loop, first: int, count: int, threads: int) -> None:
         self._loop, self._first, self._threads, self._key = loop, first, threads, loop.key
@@ -51,18 +58,37 @@ class Agent:
         self._seen = places(loop.controller.states, seen_model.states, owner)
         self._observers = loop.filter and loop.filter.recursion.observers(first, count, self._key, threads)
         self._memory = None
+        self.troubles: dict[str, Array] = {}
 
     def choose(self, period: int, x: Array, held: Array) -> tuple[Array, Array, Any]:
         """Return the inputs for the plant's states x, the estimates of those, and which filters are sound."""
-        problem, controller, sensors = self._loop.problem, self._loop.controller, self._loop.sensors
-        t, mean, cloud, sound = float(problem.edges[period]), x, x[None], True
-        if self._observers and sensors:
-            readings = sensors.noisy((t, x, held, parameter_values(problem.model)), self._key, period, self._first)
-            before = problem.edges[max(period - 1, 0)]
-            mean, cloud = self._observers.observe(before, t, held, readings, controller.belief_samples)
+        problem, controller = self._loop.problem, self._loop.controller
+        mean, cloud, sound = x, x[None], True
+        if self._observers:
+            mean, cloud = self._observers.observe(self._rows(period, x, held), controller.belief_samples)
             sound, cloud = np.isfinite(cloud).all(axis=(0, 1)), np.nan_to_num(cloud)
-        u, self._memory = controller.act(t, cloud[:, self._seen], self._memory, self._threads)
-        return np.clip(u, *problem.limits), mean, sound
+        last, forecast = held if period else None, problem.forecast if controller.forecast.names else Forecast()
+        situation = Situation(float(problem.edges[period]), cloud[:, self._seen], last, self._memory, forecast)
+        u, self._memory, troubles = controller.act(situation._replace(threads=self._threads))
+        for trouble, paths in (troubles or {}).items():
+            self.troubles[trouble] = paths | self.troubles.get(trouble, False)
+        u = within_limits(u, last, controller.bounds, controller.slew)
+        return within_limits(u, last, problem.limits, problem.slew), mean, sound
+
+    def _rows(self, period: int, x: Array, held: Array) -> LogRows:
+        """Return the log of the last period: a row for each of the forecast's, and the readings at its end."""
+        problem, sensors = self._loop.problem, self._loop.sensors
+        assert sensors
+        times = problem.edges[[max(period - 1, 0), period]]
+        times = problem.forecast.timeline(times).edges if period and not problem.forecast.constant else times
+        inputs = np.array([problem.model_inputs(held, known) for known in problem.forecast.at(times)])
+        readings = np.full((len(times) - 1, len(sensors.names), x.shape[1]), np.nan)
+        point = times[-1], x, inputs[-1], parameter_values(problem.model)
+        readings[-1] = sensors.noisy(point, self._key, period, self._first)
+        rates = np.outer(1 / np.diff(times) if period else 0, problem.model.dynamics.ramps)
+        return LogRows(
+            times[:-1], times[1:], inputs[:-1], np.diff(inputs, axis=0) * rates[..., None], inputs[1:], readings
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +111,7 @@ class Loop:
     @property
     def slow(self) -> bool:
         """Whether the controller or the filter takes far longer than the plant."""
-        return self.controller.method == "mppi" or (self.filter is not None and not self.filter.recursion.batched)
+        return self.controller.batch <= SLOW_BATCH or (self.filter is not None and not self.filter.recursion.batched)
 
     def run_all(
         self,
@@ -99,12 +125,13 @@ class Loop:
         job, parts = self.run if executor else functools.partial(self.run, threads=threads, tick=tick), []
         ranges = (
             (first, count, max(kept - first, 0))
-            for first, count in batches(paths, _SLOW_BATCH if self.slow else _BATCH)
+            for first, count in batches(paths, SLOW_BATCH if self.slow else self.controller.batch)
         )
         for part in each(job, ranges, executor):
             parts.append(part)
             tick(len(part.costs) if executor else 0)
-        return Episodes(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
+        *arrays, troubles = zip(*parts)
+        return Episodes(*(np.concatenate(values, axis=-1) for values in arrays), troubles=sum(troubles, Counter()))
 
     def run(self, first: int, count: int, kept: int = 0, threads: int = 1, tick: Progress = silent) -> Episodes:
         """Run `count` paths from `first` on, and keep the trajectories of the first `kept`."""
@@ -116,7 +143,11 @@ class Loop:
         next_step = None
         states, inputs, estimates, terminal = [x[:plant, :kept].copy()], [], [], 0
         for period in range(problem.periods):
-            u, mean, sound = agent.choose(period, x[:plant], u)
+            held, running = u, np.isinf(x[-1]) | (len(x) == plant + 1)
+            u, mean, sound = agent.choose(period, x[:plant], held)
+            if period and problem.moves.any():
+                worth = np.exp(-problem.cost.discount * (problem.edges[period] - problem.edges[0]))
+                x[plant] += running * alive * worth * (problem.moves @ (u - held) ** 2)
             moved = problem.move(period, x, u, next_step, key=self.key, first_path=first, threads=threads)
             if self.watch and moved.stiffest is not None:
                 share = require_mostly_stable(integrator.scheme, problem.names, moved.stiffest, problem.values())
@@ -128,7 +159,9 @@ class Loop:
                 if alive.all()
                 else (np.where(alive, moved.states, x), np.where(alive, u, problem.rest))
             )
-            margins, terminal = np.fmax(margins, moved.margins), moved.terminal
+            # What the inputs do after a stop breaks no constraint.
+            counts = running | (problem.task.always < len(problem.task.constraints.outputs))
+            margins, terminal = np.where(counts, np.fmax(margins, moved.margins), margins), moved.terminal
             next_step = moved.next_step
             longest, forced = np.maximum(longest, moved.longest), forced + moved.forced
             for history, values in ((states, x[:plant]), (inputs, u), (estimates, mean)):
@@ -136,9 +169,9 @@ class Loop:
             tick(count / problem.periods)
         costs = np.where(alive & np.isfinite(x[plant] + terminal), x[plant] + terminal, np.nan)
         stop_times = np.where(np.isfinite(x[-1]) & (len(x) > plant + 1), x[-1], np.nan)
-        return Episodes(
-            costs, margins, stop_times, longest, forced * alive, unstable, *map(np.array, (states, inputs, estimates))
-        )
+        troubles = Counter({trouble: int(paths.sum()) for trouble, paths in agent.troubles.items()})
+        kept_paths = map(np.array, (states, inputs, estimates))
+        return Episodes(costs, margins, stop_times, longest, forced * alive, unstable, *kept_paths, troubles=troubles)
 
 
 def plant_sensors(

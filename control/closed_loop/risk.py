@@ -12,7 +12,7 @@ from ...sde.schemes.method import DEFAULT_TOLERANCE
 from ..controller import Controller
 from ..problem import Problem
 from .loop import Loop, plant_sensors
-from .trials import with_chosen_steps
+from .trials import with_steps_for_risks
 
 _GAUSSIAN_IQR = 1.349  # in sd
 # With this many breaches expected, their share is known to under 5% of itself.
@@ -31,14 +31,16 @@ def robust_sd(values: Array) -> float:
 class RiskCheck:
     """Measures controllers in the loop that they will run in, with enough paths to count breaches."""
 
-    def __init__(self, problem: Problem, feedback: Filter | None, seed: int, threads: int) -> None:
+    def __init__(
+        self, problem: Problem, feedback: Filter | None, seed: int, threads: int, breaches: int = _BREACHES
+    ) -> None:
         self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
-        self._filter, self._sensors = feedback, plant_sensors(problem, feedback)
+        self.filter, self.sensors = feedback, plant_sensors(problem, feedback)
         self._checking: Problem | None = None
         self.warnings: list[str] = []  # about the steps of the checks
-        self._paths = math.ceil(_BREACHES / problem.cost.risk)
+        self._paths = math.ceil(breaches / problem.cost.risk)
         # Three standard errors to spare make it likely that the true risk is within the limit too.
-        self._allowed = problem.cost.risk * (1 - 3 / math.sqrt(_BREACHES))
+        self.allowed = problem.cost.risk * (1 - 3 / math.sqrt(breaches))
 
     def _finer(self, loop: Loop) -> Problem:
         """Return the problem with finer steps than the design's, whose own error must not hide a breach."""
@@ -46,24 +48,24 @@ class RiskCheck:
         if method.step:
             return problem.with_steps(problem.steps.stepping, problem.steps.table.step / _FINER)
         fine = dataclasses.replace(method, path=None, tolerance=min(method.tolerance, DEFAULT_TOLERANCE))
-        finer = with_chosen_steps(loop, self._paths, method=fine)
+        finer = with_steps_for_risks(loop, self._paths, method=fine)
         self.warnings = list(finer.steps.warnings)
         return finer
 
     def margins(self, controller: Controller) -> Array:
         """Return each fresh path's worst margin. A failed path counts as a breach."""
-        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self._filter, self._sensors)
+        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors)
         self._checking = self._checking or self._finer(loop)
         runs = dataclasses.replace(loop, problem=self._checking).run_all(self._paths, 0, self._threads)
         return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
 
     def holds(self, margins: Array) -> bool:
         """Tell whether few enough paths broke a constraint."""
-        return bool(np.mean(margins > 0) <= self._allowed)
+        return bool(np.mean(margins > 0) <= self.allowed)
 
     def shortfall(self, margins: Array) -> float:
         """Return how far the margins must fall for the check to pass comfortably."""
-        return float(np.quantile(margins, 1 - RISK_AIM * self._allowed))
+        return float(np.quantile(margins, 1 - RISK_AIM * self.allowed))
 
     def complaint(self, margins: Array) -> str:
         """Return the warning for a design that fails the check."""

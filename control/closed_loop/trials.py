@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -30,6 +31,20 @@ def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method:
     job = _job(dataclasses.replace(loop, problem=problem), paths)
     choice = choose(problem.method, job, common_grid or bool(problem.method.path))
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
+
+
+def with_steps_for_risks(loop: Loop, paths: int, method: Method | None = None) -> Problem:
+    """Return the same, with steps that are shorter if breaches are to be counted.
+
+    Trials compare means and spreads. A tail's probability changes about z^2 times as fast as the spread does.
+    """
+    problem = with_chosen_steps(loop, paths, method=method)
+    stepping = problem.steps.stepping
+    if not (problem.constrained and stepping.integrator.adaptive) or problem.steps.warnings:
+        return problem
+    z_squared = max(2 * math.log(1 / problem.cost.risk), 1)
+    stricter = dataclasses.replace(stepping, tolerance=stepping.tolerance / z_squared)
+    return dataclasses.replace(problem, chosen=problem.steps._replace(stepping=stricter))
 
 
 def grid_warnings(loop: Loop, paths: int) -> list[str]:
@@ -86,9 +101,10 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
             return latest._replace(whole=np.full_like(latest.whole, np.nan))
         part = table[firsts[period] : firsts[period + 1]]
         job = stepping, problem.values(), part, np.array([len(part)])
+        added = np.vstack([problem.all_inputs(u, 0 * problem.known[0]) for u in inputs])
         signed = [
             continued(trial, *job, sign, held, by_interval, key=loop.key, stream=period)
-            for trial, sign, held in zip(signed, (1, -1), np.hsplit(np.vstack(inputs), 2))
+            for trial, sign, held in zip(signed, (1, -1), np.hsplit(added, 2))
         ]
         latest = Trial.joined(signed)
         steps.append(latest.steps)

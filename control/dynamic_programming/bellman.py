@@ -21,7 +21,7 @@ from ...sde.schemes.loop import Stepper
 from ..controller import fields_for
 from ..problem import Problem
 from ..scenarios import scenario_arrays, scenarios, through_scenario
-from ..task import Task
+from ..task import Task, with_known
 from .tabulated import Tabulated, interpolate
 
 # By the number of states, and of inputs.
@@ -31,12 +31,12 @@ _CANDIDATES = {1: 21, 2: 7, 3: 5}
 
 @built_once
 def _kernel(integrator: Integrator, task: Task) -> Kernel:
-    program, (_, states, inputs, _) = Program(), task.dynamics.sizes
+    program, states, inputs = Program(), task.dynamics.states, task.chosen
     stepper = Stepper(program, integrator)
     start, u, last = program.read("x", states), program.read("u", inputs), program.shared("last", 1)
     with program.loop(program.shared("scenarios", 1)):
         path = stepper.start(start)
-        end = task.ending(path.state, through_scenario(stepper, path, u), u, stepper.p)
+        end = task.ending(path.state, through_scenario(stepper, path, u), with_known(stepper, u), stepper.p)
         x, going_on = path.x, ca.logic_not(ca.logic_or(last, path.stop_time < HUGE))
         cost = x[-1] + ca.if_else(going_on, 0, task.terminal.symbolic(*end))
         sound = finite(column(x, cost))
@@ -61,7 +61,7 @@ class Grid:
 
     def __init__(self, problem: Problem, box: Array, points: int, seed: int, threads: int) -> None:
         self.problem, self.box, self.threads, self.key = problem, box, threads, random_key(seed, "dp")
-        states, inputs = len(problem.model.states), len(problem.model.inputs)
+        states, inputs = len(problem.model.states), len(problem.inputs)
         self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
         self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
         self.cost_range = 0.0  # of one period, over the grid
@@ -103,7 +103,11 @@ class Grid:
         problem, steps, integrator = self.problem, self.problem.steps.of_period(period), self.problem.steps.integrator
         noise = scenarios(integrator, self.scenarios, steps.total_steps, steps.pieces.max(), self.key)
         arrays = self.arrays | problem.steps.stepping.arrays(problem.values(steps.start[0]), steps)
-        arrays |= {"last": [period == problem.periods - 1], **scenario_arrays(noise)}
+        arrays |= {
+            "last": [period == problem.periods - 1],
+            "known": problem.known[period + 1],
+            **scenario_arrays(noise),
+        }
         options = {
             "records": {"ends": self.scenarios},
             "threads": self.threads,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine import checks
-from ...engine.checks import Array
+from ...engine.checks import Array, Vector
 from ...engine.compiler import thread_count
 from ...engine.errors import InputError, warn
 from ...engine.floats import SMALL
@@ -20,10 +20,14 @@ from ...sde import Model
 from ...sde.model import bounds_of, interval
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
+from ...sde.timeline import Inputs
 from ..closed_loop.loop import Episodes, Loop
 from ..closed_loop.risk import RiskCheck, robust_sd
+from ..closed_loop.rivals import Score, constant_rivals, outdone
 from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
+from ..equilibrium import operating_point
+from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import Survey, survey
 from .bellman import Grid
@@ -47,6 +51,8 @@ def dp(
     prior: InitialState,
     *,
     period: float,
+    inputs: Inputs | None = None,
+    about: tuple[Vector, Vector] | None = None,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     points: int | None = None,
     feedback: Filter | None = None,
@@ -65,7 +71,7 @@ def dp(
 
     Parameters
     ----------
-    model, cost, prior, period
+    model, cost, prior, period, inputs, about
         As for `lqr`.
     ranges : mapping of str to (min, max), optional
         The grid's extent for a state, or the search's for an input. By default trial runs set them,
@@ -80,14 +86,23 @@ def dp(
     Controller
         Its ``value(t, x)`` is the value function.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
-    states, names = len(model.states), model.states + model.inputs
-    if states > 3 or len(model.inputs) > 3:
-        raise InputError(f"dp takes at most 3 states and 3 inputs, not {states} and {len(model.inputs)}. Use gradient.")
+    method = Method.of(order, step, accuracy, tolerance, scheme)
+    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
+    problem.require_horizon("dp")
+    states, chosen, names = len(model.states), len(problem.inputs), model.states + problem.inputs
+    if states > 3 or chosen > 3:
+        raise InputError(f"dp takes at most 3 states and 3 inputs, not {states} and {chosen}. Use ilqg or gradient.")
+    if problem.remembers:
+        raise InputError(
+            "dp's tables do not know the last input, so it takes no rates or moves. "
+            "Use ilqg or gradient, or make the input a state whose rate is the input."
+        )
     seed = checks.count("seed", seed, least=0)
     threads = thread_count(threads)
     points = _POINTS[states] if points is None else checks.count("points", points, least=3)
-    found = survey(problem)
+    trim = operating_point(problem)
+    regulator = possible_regulator(problem, trim)
+    found = survey(problem, trim, regulator and regulator.controller)
     problem, box, limits = found.problem.evenly_stepped(), _first_box(found), bounds_of(model, names)
     check = RiskCheck(problem, feedback, seed, threads)
     for name, pair in checks.mapping("ranges", ranges).items():
@@ -118,6 +133,11 @@ def dp(
         warnings.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
     controller, warnings = solution.controller, warnings + solution.warnings
     warnings += grid_warnings(Loop(problem, controller, seed, "design"), len(runs.costs)) + check.warnings
+    if not warnings:
+        rivals = constant_rivals(problem, trim) | {"lqr": found.guess}
+        warnings += outdone(problem, Score.of(problem, controller), rivals, "Give narrower ranges or more points.")
+    warnings += problem.forecast_warnings
+    controller.about = trim.point(problem)
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
@@ -147,7 +167,7 @@ def _beyond(box: Array, runs: Episodes) -> Array:
 
 def _first_box(found: Survey) -> Array:
     """Return the lower and upper ends for the states and then the inputs."""
-    problem, _, visited, reach = found
+    problem, _, _, visited, reach = found
     low, high = np.quantile(visited, [_TAIL, 1 - _TAIL], axis=1)
     pad = np.where(high > low, _PADDING * (high - low), np.abs(low) + 1)
     inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), *problem.limits[..., 0])

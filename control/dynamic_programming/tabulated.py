@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...engine import checks
 from ...engine.checks import Array, Vector
-from ..controller import Controller
+from ..controller import Controller, Decision, Situation
 
 
 def interpolate(table: Array, box: Array, x: Array) -> Array:
@@ -53,9 +53,9 @@ class Tabulated(Controller):
         values = interpolate(self.values[self._period_at(checks.number("t", t))], self.box, self._cloud(x).T)
         return values if np.ndim(cast(ArrayLike, x)) == 2 else values[0]
 
-    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
-        u = np.array([interpolate(table, self.box, cloud[0]) for table in self.policy[self._period_at(t)]])
-        return np.clip(u, *self.bounds), None
+    def act(self, situation: Situation) -> Decision:
+        tables = self.policy[self._period_at(situation.t)]
+        return Decision(np.array([interpolate(table, self.box, situation.cloud[0]) for table in tables]))
 
     def stored(self) -> dict[str, Any]:
         return {"box": self.box, "policy": self.policy, "values": self.values}

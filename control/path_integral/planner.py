@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from ...engine import checks
-from ...engine.caching import built_once, lazy
+from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import ca, column
+from ...engine.compiler import Kernel
 from ...engine.errors import InputError, NumericalError
 from ...engine.floats import LARGE, SMALL, TINY
+from ...sde.angles import Angles
 from ...sde.dynamics import Dynamics
-from ...sde.model import interval
 from ...sde.schemes.integrator import Integrator
-from ...sde.schemes.loop import Stepper
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Scheme
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.taylor import TaylorScheme
-from ..controller import CLOCK_SLACK, Controller
+from ..closed_loop.loop import SLOW_BATCH
+from ..controller import Controller, Decision, Situation
 from ..cost import Cost
+from ..forecast import Forecast
 from ..interpolation import hat_functions
-from ..scenarios import scenario_arrays, scenarios, through_scenario
-from ..task import NO_CONSTRAINT, Task, period_timeline
+from ..laws import Affine
+from ..scenarios import scenario_arrays, scenarios
+from ..task import Task, period_timeline
+from ..trajectory.neighbourhood import CostToGo
+from .rollouts import Guide, rollout_kernel
 
 _KNOTS = 8
 # Knots lie at this power of even shares: denser near the present, whose input is the one that will be applied.
@@ -40,24 +42,6 @@ _COLD_START = 10
 # Calls take turns among this many tables of scenarios, so that none leaves its mark on the plan.
 _NOISE_TABLES = 8
 _TEMPERATURES = 2.0 ** np.arange(-4, 6, 0.5)
-
-
-@built_once
-def _kernel(integrator: Integrator, task: Task) -> Kernel:
-    """Each path is a candidate plan, which runs through every scenario."""
-    program, (_, states, inputs, _) = Program(), task.dynamics.sizes
-    stepper, periods, final = Stepper(program, integrator), program.shared("periods", 1), program.shared("final", 1)
-    with program.loop(program.shared("scenarios", 1)):
-        path = stepper.start(task.dynamics.inside(column(program.read("x", states - 1), 0)))
-        margin, end = program.variable(NO_CONSTRAINT), program.variable(0)
-        with program.loop(periods) as period:
-            u = program.read("plans", inputs)
-            program.set((end, through_scenario(stepper, path, u)))
-            latest = task.margin_at(final * (period == periods - 1), *task.ending(path.state, end, u, stepper.p))
-            program.set((margin, ca.fmax(margin, latest)))
-        terminal = task.terminal.symbolic(*task.ending(path.state, end, ca.SX.zeros(inputs), stepper.p))
-        program.write("rollouts", path.x[-1] + terminal, margin)
-    return program.compile()
 
 
 @dataclass(frozen=True)
@@ -79,6 +63,7 @@ class Search:
     scheme: str = "taylor"
     flow: bool = False
     follows_forcing: bool = False
+    discount: float = 0.0
 
 
 def scheme_of(search: Search, dynamics: Dynamics) -> Scheme:
@@ -93,19 +78,29 @@ class Planner(Controller):
 
     Attributes
     ----------
+    lookahead : float
     failed_rollouts : int
         How many rollouts so far stopped being finite, and were ignored.
-    search, task, model_params, exploration
+    search, task, model_params, exploration, moves, guide
         The settings and the problem that it plans with. They may change.
     """
 
     kind = "planner"
+    replans = True
+    batch = SLOW_BATCH
 
     failed_rollouts: int = 0
     search: Search = field(repr=False)
     task: Task = field(repr=False)
     model_params: Array = field(repr=False)
     exploration: Array = field(repr=False)
+    moves: Array = field(repr=False)
+    guide: Guide = field(repr=False)
+
+    @property
+    def lookahead(self) -> float:
+        """How far it plans."""
+        return self.search.ahead * self.period
 
     @property
     def belief_samples(self) -> int:
@@ -122,45 +117,44 @@ class Planner(Controller):
         sizes = search.scenarios, search.ahead * search.steps, search.pieces
         tables = [scenarios(integrator, *sizes, search.key + n) for n in range(_NOISE_TABLES)]
         knots = np.unique(np.round(np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING * (search.ahead - 1)))
-        return _kernel(integrator, self.task), tables, hat_functions(search.ahead, knots)
+        return rollout_kernel(integrator, self.task, self.guide.turns), tables, hat_functions(search.ahead, knots)
 
-    def act(self, t: float, cloud: Array, memory: Array | None, threads: int) -> tuple[Array, Array | None]:
+    def act(self, situation: Situation) -> Decision:
+        t, cloud, held, memory, forecast, threads = situation
         search, (_, tables, shapes), paths = self.search, self._prepared, cloud.shape[2]
         number = round((t - self.times[0]) / self.period) % 2**32
         random = np.random.default_rng([search.key, number])
-        table, counts, final = self._steps(t)
-        periods, iterations = len(counts), search.iterations * (_COLD_START if memory is None else 1)
-        plan = np.clip(np.zeros((periods, len(self.inputs), paths)), *self.bounds)
+        edges, final = self._edges_ahead(t, search.ahead)
+        periods, rows = len(edges) - 1, [self._row_at(t + each) for each in edges]
+        arrays = self._steps(t + edges, forecast, tables[number % len(tables)])
+        arrays |= self.guide.arrays(rows, arrays["known"][-1], final)
+        arrays["limits"] = np.hstack([held is not None, *self.bounds[..., 0], self.slew[:, 0], self.moves])
+        mean, last = Angles(self.guide.turns).gathered(cloud.T).mean(axis=2).T, np.zeros((len(self.inputs), paths))
+        starts = {"x": cloud, "mean": mean, "held": last if held is None else held}
+        arrays |= {name: np.repeat(values, search.candidates, axis=-1) for name, values in starts.items()}
+        room = self.guide.room(rows, self.bounds)
+        plan = np.clip(np.zeros((periods, len(self.inputs), paths)), *room)
         if memory is not None:
             plan = memory[np.minimum(np.arange(1, periods + 1), len(memory) - 1)]
-        # A forcing may ask for more steps than a table has, which then starts again.
-        noise = tables[number % len(tables)].take(range(table.total_steps), axis=1, mode="wrap")
-        arrays = self._stepping.arrays(np.append(self.model_params, t), table, counts)
-        arrays |= {"periods": [periods], "final": [final], **scenario_arrays(noise)}
-        arrays["x"] = np.repeat(cloud, search.candidates, axis=2)
-        for _ in range(iterations):
+        for _ in range(search.iterations * (_COLD_START if memory is None else 1)):
             changes = self._changes(shapes[:periods], random)
-            plans = np.clip(plan[..., None] + changes[:, :, None], *self.bounds[..., None])
-            weights = self._weights(
-                self._scores(t, cloud, arrays | {"plans": plans.reshape(periods, len(self.inputs), -1)}, threads)
-            )
+            plans = (plan[..., None] + changes[:, :, None]).reshape(periods, len(self.inputs), -1)
+            weights = self._weights(self._scores(t, cloud, arrays | {"plans": plans}, threads))
             # Averaging the changes before clipping lets the plan reach a bound exactly.
-            plan = np.clip(plan + np.einsum("tuc,pc->tup", changes, weights), *self.bounds)
-        return plan[0], plan
+            plan = np.clip(plan + np.einsum("tuc,pc->tup", changes, weights), *room)
+        return Decision(np.clip(self.guide.inputs(rows[0], mean, held), *self.bounds) + plan[0], plan)
 
-    def _steps(self, t: float) -> tuple[StepTable, Array, bool]:
-        """Return the steps, each period's intervals, and whether they reach the horizon. Planning goes on past it."""
-        search, left = self.search, (self.times[-1] - t) / self.period
-        remaining = math.ceil(left - CLOCK_SLACK) if left > CLOCK_SLACK else math.inf
-        edges = t + self.period * np.arange(min(search.ahead, remaining) + 1)
-        if final := remaining <= search.ahead:
-            edges[-1] = self.times[-1]
-        timeline, longest = period_timeline(
-            self.task.dynamics, edges, np.append(self.model_params, t), search.follows_forcing
-        )
+    def _steps(self, edges: Array, forecast: Forecast, noise: Array) -> dict[str, Any]:
+        """Return the kernel's arrays for the periods between some edges."""
+        search, p = self.search, np.append(self.model_params, edges[0])
+        timeline, longest = period_timeline(self.task, forecast, edges, p, search.follows_forcing)
         counts = np.diff(np.searchsorted(timeline.edges, edges))
-        longest = np.minimum(longest, np.repeat(np.diff(edges), counts) / search.steps)
-        return StepTable.over(timeline, longest), counts, final
+        table = StepTable.over(timeline, np.minimum(longest, np.repeat(np.diff(edges), counts) / search.steps))
+        # A forcing may ask for more steps than a table has, which then starts again.
+        arrays = scenario_arrays(noise.take(range(table.total_steps), axis=1, mode="wrap"))
+        arrays |= {"periods": [len(counts)], "known": forecast.at(edges[1:])}
+        arrays["worth"] = np.exp(-search.discount * (edges - edges[0]))[:, None]
+        return arrays | self._stepping.arrays(p, table, counts)
 
     def _changes(self, shapes: Array, random: np.random.Generator) -> Array:
         """Return (period, input, candidate) changes: none for the first, then smooth ones in opposite pairs."""
@@ -205,41 +199,26 @@ class Planner(Controller):
         return weights / weights.sum(axis=1, keepdims=True)
 
     def stored(self) -> dict[str, Any]:
-        dynamics, formulas = self.task.dynamics, self.task[1:]
-        model = [dynamics.drift, dynamics.diffusion, dynamics.lower, dynamics.upper]
-        return {
-            "search": dataclasses.asdict(self.search),
-            "dynamics": model,
-            "stop": dynamics.stop,
-            "cost": formulas,
-            "params": self.model_params,
-            "exploration": self.exploration,
-        }
+        own = {"params": self.model_params, "exploration": self.exploration, "moves": self.moves, "guide": self.guide}
+        return self.task.stored() | own | {"search": dataclasses.asdict(self.search)}
 
     @classmethod
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        (drift, diffusion, lower, upper), search = content["dynamics"], Search(**content["search"])
-        states, inputs = len(common["states"]) + 1, len(common["inputs"])
-        stop = content.get("stop")
-        task = Task(
-            Dynamics(
-                drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), (False,) * inputs, stop, ledgers=1
-            ),
-            *content["cost"],
-        )
-        for name, ends in zip((*common["states"], "cost"), zip(lower, upper)):
-            interval(name, ends)
-        formulas = [drift, diffusion, *content["cost"], *([] if stop is None else [stop])]
-        shapes = [(states,), (states, diffusion.shape[1]), (1,), (1,), (1,), (1,)]
-        (params,) = content["params"].shape
-        sizes = 1, states, inputs, params + 1
-        fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
-        if not fits or (len(lower), len(upper), content["exploration"].shape) != (states, states, (inputs,)):
+        task, search, memory = Task.restored(content, common), Search(**content["search"]), common["memory"]
+        states, inputs = len(common["states"]), len(common["inputs"])
+        moves, guide = content.get("moves", np.zeros(inputs)), Guide.holding(np.zeros(inputs), states)
+        if "guide" in content:
+            law, cost_to_go, turns = content["guide"]
+            guide = Guide(Affine(*law), cost_to_go and CostToGo(*cost_to_go), tuple(map(float, turns)))
+        if not guide.fits(states, inputs, len(common["forecast"].names), len(common["times"])):
+            raise ValueError("its guide does not fit its model")
+        if not moves.shape == content["exploration"].shape == (inputs,):
             raise ValueError("the model does not fit the controller")
+        if memory is not None and (memory.shape[1:] != (inputs, 1) or not len(memory)):
+            raise ValueError("its memory is malformed")
         check_search(search, task.dynamics)
-        return cls(
-            search=search, task=task, model_params=content["params"], exploration=content["exploration"], **common
-        )
+        own = {"model_params": content["params"], "exploration": content["exploration"], "moves": moves, "guide": guide}
+        return cls(search=search, task=task, **own, **common)
 
 
 def check_search(search: Search, dynamics: Dynamics) -> None:
@@ -250,8 +229,7 @@ def check_search(search: Search, dynamics: Dynamics) -> None:
         value, least, most = getattr(search, name), {"candidates": 4, "key": 0}.get(name, 1), limits.get(name, 10**7)
         if type(value) is not int or not least <= value <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most}, not {str(value)[:40]}.")
-    if search.risk is not None:
-        Cost(horizon=1, risk=search.risk)
+    Cost(horizon=1, discount=search.discount, **({} if search.risk is None else {"risk": search.risk}))
     tables = _NOISE_TABLES * search.scenarios * search.steps * draw
     checks.memory(
         "The rollouts", search.ahead * (100 * search.candidates * inputs + tables), "Use fewer, or a shorter lookahead."

@@ -47,6 +47,7 @@ class Descent:
     paths: int
     tail: float  # the share of the worst paths whose mean is minimised
     batches: Iterator[int]
+    pace: float = 1.0  # a share of the full learning rate
     back_off: float = 0.0  # added to every margin
     multiplier: float = 0.0
     moved: bool = False
@@ -54,11 +55,11 @@ class Descent:
     _count: int = 0
     _limit: float | None = None
 
-    def run(self, iterations: int, first_rate: float, last_rate: float, tick: Progress) -> None:
-        """Descend, with a rate that falls from one share of the full rate to another."""
-        for rate in np.geomspace(first_rate, last_rate, iterations) * _LEARNING_RATE:
+    def run(self, iterations: int, first_rate: float, last_rate: float, tick: Progress, leak: bool = False) -> None:
+        """Descend, with a rate that falls from one share of the pace to another. A leak frees saturated inputs."""
+        for rate in np.geomspace(first_rate, last_rate, iterations) * self.pace * _LEARNING_RATE:
             rollouts = self.simulator(self.weights, self.paths, next(self.batches))
-            self.weights = self.weights - rate * self._direction(self.gradient(rollouts, learn=True))
+            self.weights = self.weights - rate * self._direction(self.gradient(rollouts, True, leak))
             tick(1)
 
     def cost(self, rollouts: Rollouts) -> float:
@@ -77,7 +78,7 @@ class Descent:
         """Return the margin that a little less than the accepted share of the paths exceeds."""
         return float(np.quantile(margins, 1 - RISK_AIM * self.simulator.problem.cost.risk))
 
-    def gradient(self, rollouts: Rollouts, learn: bool = False) -> Array:
+    def gradient(self, rollouts: Rollouts, learn: bool = False, leak: bool = False) -> Array:
         """Return the gradient of the objective in the family's coordinates."""
         sound = np.flatnonzero((np.abs(rollouts.costs) < LARGE) & (rollouts.margins < LARGE).all(axis=0))
         if not len(sound):
@@ -97,7 +98,7 @@ class Descent:
             margin_weights[rollouts.margins[:, near].argmax(axis=0), near] = pressure / len(near)
         if self._limit is None:
             self._limit = _limit_for(rollouts.gradient(cost_weights, margin_weights)[1], cost_weights, margin_weights)
-        by_period, sensitivities = rollouts.gradient(cost_weights, margin_weights, self._limit)
+        by_period, sensitivities = rollouts.gradient(cost_weights, margin_weights, self._limit, leak)
         self._limit = _limit_for(sensitivities, cost_weights, margin_weights)
         blend = self.family.blend
         return blend.T @ (by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale
@@ -139,12 +140,10 @@ class Descent:
         """Return the change in weights for a change in coordinates."""
         return self.family.blend @ coordinates * self.family.scale
 
-    def keep_best_of(self, others: list[Array]) -> None:
-        """Go back to other weights if, on common paths, they are better than those that the search found."""
+    def best_of(self, candidates: list[Array]) -> Array:
+        """Return the weights that cost least on common paths."""
         judges = next(self.batches)
-        self.weights = min(
-            [self.weights, *others], key=lambda each: self.cost(self.simulator(each, 4 * self.paths, judges))
-        )
+        return min(candidates, key=lambda each: self.cost(self.simulator(each, 4 * self.paths, judges)))
 
     @lazy
     def _effort(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import itertools
 import math
@@ -10,29 +11,41 @@ from typing import Literal
 import numpy as np
 
 from ...engine import checks
+from ...engine.checks import Array, Vector
 from ...engine.compiler import thread_count
-from ...engine.errors import InputError, warn
+from ...engine.errors import InputError, NumericalError, warn
+from ...engine.floats import LARGE, TINY
 from ...engine.progress import Progress, progress_bar, silent
 from ...filtering import Filter
 from ...sde import Model
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
+from ...sde.timeline import Inputs
 from ..closed_loop.loop import Loop
 from ..closed_loop.risk import RiskCheck, robust_sd
+from ..closed_loop.rivals import Score, constant_rivals, outdone
 from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
-from ..laws import Law
+from ..equilibrium import operating_point
+from ..laws import Feedback, Law, no_feedback
+from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
-from ..survey import survey
+from ..survey import Survey, survey
+from ..trajectory.ilqg import keeping_the_risk, planned
 from .descent import Descent
-from .families import family_for
+from .families import Family, network_family, own_family
 from .pathwise import Simulator
 
 _CALIBRATIONS = 6
 _EXTENSIONS = 2
 # Converged means that following the gradient further gains less than this share of the cost.
 _GAIN = 0.005
+_HIDDEN_UNITS = {"affine": 0, "network": 12}
+# By default, a batch has the paths that measure the cost to this share, within these limits.
+_PRECISION, _FEWEST_PATHS, _MOST_PATHS = 0.01, 32, 1024
+# A start that is nearly optimal would be spoilt by full steps, so the best is also tried at this share of them.
+_GENTLE = 0.05
 
 
 def gradient(
@@ -41,11 +54,13 @@ def gradient(
     prior: InitialState,
     *,
     period: float,
+    inputs: Inputs | None = None,
+    about: tuple[Vector, Vector] | None = None,
     policy: Literal["network", "affine"] | Law = "network",
     cvar: float | None = None,
     feedback: Filter | None = None,
     iterations: int = 600,
-    paths: int = 1024,
+    paths: int | None = None,
     scheme: SchemeName = "auto",
     order: float = 1.5,
     step: float | None = None,
@@ -57,11 +72,12 @@ def gradient(
 ) -> Controller:
     """Optimise a policy with exact gradients through the scheme. It suits many states, and finds a local optimum.
 
-    The cost's constraints are kept with the probability ``1 - risk``, which is checked on fresh paths.
+    The search starts from the best of `ilqg`, `lqr` and a constant input, and never ends worse than a start that
+    keeps the constraints. Those are kept with the probability ``1 - risk``, which is checked on fresh paths.
 
     Parameters
     ----------
-    model, cost, prior, period
+    model, cost, prior, period, inputs, about
         As for `lqr`.
     policy : {"network", "affine"} or Law
         Time-varying affine feedback, with or without a layer of tanh units; or your own law.
@@ -71,8 +87,8 @@ def gradient(
         The filter that the controller will see. Constraints are tightened until they hold in that loop.
     iterations : int
         Up to as many again are added while the cost still falls, and more to settle constraints.
-    paths : int
-        Fresh paths for each iteration.
+    paths : int, optional
+        Fresh paths for each iteration. By default 32 to 1,024, by the spread of the cost, and more for a small risk.
     scheme, order, step, accuracy, tolerance, seed, threads, progress
         As for `sde.simulate`.
 
@@ -81,31 +97,39 @@ def gradient(
     Controller
         Look at its ``converged`` and ``warnings``.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme))
+    method = Method.of(order, step, accuracy, tolerance, scheme)
+    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
+    problem.require_horizon("gradient")
     seed = checks.count("seed", seed, least=0)
     threads = thread_count(threads)
     iterations = checks.count("iterations", iterations, least=0)
-    paths = checks.count("paths", paths)
+    paths = None if paths is None else checks.count("paths", paths)
     if cvar is not None and not 0 <= checks.number("cvar", cvar) < 1:
         raise InputError(f"cvar is a level from 0 to below 1, such as 0.9, not {cvar!r}.")
-    found = survey(problem)
-    problem = found.problem
-    family = family_for(found, policy, seed)
-    batches = itertools.count()
+    found, family = _family(problem, policy, feedback, seed, threads)
+    problem, batches, tail = found.problem, itertools.count(), 1 - (cvar or 0)
     check = RiskCheck(problem, feedback, seed, threads)
-    simulator = Simulator(problem, family.template.law, family.template.first_memory, seed, threads)
+    simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, seed, threads)
+    paths = paths or _enough_paths(simulator, family.starts, tail)
     paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
     checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
-    rivals = [Descent(simulator, family, start, paths, 1 - (cvar or 0), batches) for start in family.starts]
+    rivals = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
+    if not isinstance(policy, Law):
+        rivals.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
+    safe = [
+        each for each in family.starts if not problem.constrained or check.holds(check.margins(family.finish(each)))
+    ]
     trial, rest = iterations // 6, iterations - iterations // 6
 
     warnings = []
     with progress_bar(progress, trial * len(rivals) + rest, "Designing") as tick:
-        descent = _descend(_best(rivals, trial, tick), rest, tick)
+        descent = _descend(_best(rivals, safe, trial, tick), rest, tick)
         if problem.constrained and iterations:
             warnings += _calibrate(descent, check, iterations // 4)
         elif iterations:
             _finish(descent, iterations)
+    if safe:
+        descent.weights, warnings = descent.best_of(safe if warnings else [descent.weights, *safe]), []
     if not descent.moved:
         warnings.append(
             "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "
@@ -121,19 +145,55 @@ def gradient(
         )
     controller = family.finish(descent.weights)
     warnings += grid_warnings(Loop(problem, controller, seed, "design"), paths) + check.warnings
+    if not (warnings or cvar):
+        remedy = "Give another policy, or more iterations."
+        warnings += outdone(problem, Score.of(problem, controller), constant_rivals(problem, found.trim), remedy)
+    warnings += problem.forecast_warnings
+    controller.about = found.trim.point(problem)
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
 
-def _best(rivals: list[Descent], iterations: int, tick: Progress) -> Descent:
+def _family(
+    problem: Problem, policy: str | Law, feedback: Filter | None, seed: int, threads: int
+) -> tuple[Survey, Family]:
+    """Return the family to search. Its first start is the most promising."""
+    hidden = 0 if isinstance(policy, Law) else _HIDDEN_UNITS[checks.choice("policy", policy, tuple(_HIDDEN_UNITS))]
+    trim, guesses = operating_point(problem), list[Feedback]()
+    if regulator := possible_regulator(problem, trim):
+        guesses.append(regulator.controller)
+    if isinstance(policy, Law):
+        found = survey(problem, trim, guesses[0] if guesses else None)
+        return found, own_family(found.problem, policy)
+    with contextlib.suppress(NumericalError):
+        # Gradients cannot find a manoeuvre such as a swing-up, but they can polish a plan.
+        design = planned(problem, seed=seed, threads=threads)
+        guesses.insert(0, keeping_the_risk(design, RiskCheck(design.problem, feedback, seed, threads))[0])
+    found = survey(problem, trim, guesses[0] if guesses else None)
+    return found, network_family(found, [*guesses, no_feedback(found.problem, trim.u)], hidden, seed)
+
+
+def _enough_paths(simulator: Simulator, starts: list[Array], tail: float) -> int:
+    """Return the paths that the noise calls for under the best of the starts."""
+    trials = (np.nan_to_num(simulator(each, 4 * _FEWEST_PATHS, 0).costs, nan=LARGE) for each in starts)
+    costs = np.clip(min(trials, key=np.median), -LARGE, LARGE)
+    wanted = (costs.std() / (_PRECISION * abs(costs.mean()) + TINY)) ** 2
+    return math.ceil(min(max(wanted, _FEWEST_PATHS) / tail, _MOST_PATHS))
+
+
+def _best(rivals: list[Descent], safe: list[Array], iterations: int, tick: Progress) -> Descent:
     """Give each start a short run, and return the best on common paths. One that moved wins a tie."""
     judges, survivors = next(rivals[0].batches), []
+    feasible = [rival for rival in rivals if any(rival.weights is each for each in safe)]
     for rival in rivals:
         if rival.objective(rival.simulator(rival.weights, rival.paths, judges)) < math.inf:
-            rival.run(iterations, 1, 0.5, tick)
+            rival.run(iterations, 1, 0.2, tick, leak=True)
             survivors.append(rival)
-    # The constraint is not settled yet, so a start that keeps it by doing nothing must not win by that.
-    penalty = min((rival.multiplier for rival in survivors), default=0)
+    # Breaking the constraint must cost what it costs a start that keeps it. If none does, the price is not settled
+    # yet, and a start that comes close by doing nothing must not win by that.
+    penalty = max(
+        (rival.multiplier for rival in feasible), default=min((rival.multiplier for rival in survivors), default=0)
+    )
 
     def merit(rival: Descent) -> tuple[float, bool]:
         rival.multiplier = penalty
@@ -165,7 +225,6 @@ def _finish(descent: Descent, iterations: int) -> None:
         for _ in range(iterations // 30):
             if descent.promise(take=True) <= _GAIN / 4:
                 break
-    descent.keep_best_of(descent.family.starts)
 
 
 def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]:

@@ -1,11 +1,11 @@
-"""Triangular factors of covariances that may be singular. A direction without variance gets a zero column."""
+"""Triangular factors. A covariance may be singular, and a direction without variance then gets a zero column."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .formula import Symbolic, ca
+from .formula import Symbolic, ca, column, entries
 from .matrices import AnyMatrix, Matrix, squared_lengths
 from .statements import Index
 
@@ -144,7 +144,8 @@ def semidefinite_root(matrix: AnyMatrix, sizes: AnyMatrix) -> AnyMatrix:
         for i in range(matrix.shape[0]):
             for j in range(i):
                 rest = matrix[i, j] - ca.dot(factor[i, :], factor[j, :])
-                factor[i, j] = entry(rest, factor[j, j], matrix[i, i] - ca.sumsqr(factor[i, :]))
+                if not rest.is_zero():
+                    factor[i, j] = entry(rest, factor[j, j], matrix[i, i] - ca.sumsqr(factor[i, :]))
             factor[i, i] = diagonal(matrix[i, i] - ca.sumsqr(factor[i, :]), sizes[i, i])
         return factor
     program, factor = matrix.program, Matrix.empty(matrix.program, *matrix.shape)
@@ -160,3 +161,29 @@ def semidefinite_root(matrix: AnyMatrix, sizes: AnyMatrix) -> AnyMatrix:
             program.set((left, left - value**2))
         program.store([factor.at(i, i)], diagonal(left, program.load(sizes.at(i, i))))
     return factor
+
+
+def lower_upper(matrix: Symbolic) -> Symbolic:
+    """Return the factors L and U in one sparse matrix, with the reciprocals of U's pivots on its diagonal.
+
+    No rows are exchanged, which suits a matrix that is positive definite or has a strong diagonal.
+    """
+    factors = ca.sparsify(ca.SX(matrix))
+    for j in range(factors.shape[0]):
+        factors[j, j] = 1 / factors[j, j]
+        if j + 1 < factors.shape[0]:
+            factors[j + 1 :, j] *= factors[j, j]
+            factors[j + 1 :, j + 1 :] -= factors[j + 1 :, j] @ factors[j, j + 1 :]
+    return factors
+
+
+def solve_lower_upper(factors: Symbolic, right: Symbolic) -> Symbolic:
+    """Solve for a vector, with the result of `lower_upper`."""
+    result, terms = entries(column(right)), list(zip(*factors.sparsity().get_triplet(), factors.nonzeros()))
+    for row, j, value in terms:
+        if row > j:
+            result[row] = result[row] - value * result[j]
+    for row, j, value in reversed(terms):
+        if row <= j:
+            result[row] = result[row] * value if row == j else result[row] - value * result[j]
+    return column(*result)

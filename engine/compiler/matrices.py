@@ -44,8 +44,12 @@ class Matrix:
     @classmethod
     def empty(cls, program: Program, rows: int, columns: int) -> Matrix:
         """Return a matrix of zeros. Entries that are never set stay so."""
-        stride = padded(program, columns)
-        return cls(program, program.allocate(rows * stride), (rows, columns), (stride, 1))
+        return cls.placed(program, program.allocate(rows * padded(program, columns)), rows, columns)
+
+    @classmethod
+    def placed(cls, program: Program, first: Index, rows: int, columns: int) -> Matrix:
+        """Return the matrix that starts at this place."""
+        return cls(program, first, (rows, columns), (padded(program, columns), 1))
 
     @classmethod
     def of(cls, program: Program, value: Symbolic) -> Matrix:
@@ -134,14 +138,18 @@ def padded(program: Program, columns: int) -> int:
     return -(-columns // program.span) * program.span
 
 
-def product(left: Matrix, right: Matrix, out: Matrix | None = None, inner: Index | None = None) -> Matrix:
-    """Return left @ right, summed over the first `inner` terms. `out` must be neither of them."""
+def product(
+    left: Matrix, right: Matrix, out: Matrix | None = None, inner: Index | None = None, plus: Matrix | None = None
+) -> Matrix:
+    """Return left @ right, summed over the first `inner` terms, `plus` a matrix. `out` must be neither factor."""
     program, result = left.program, out or Matrix.empty(left.program, left.shape[0], right.shape[1])
     if right.strides[1] != 1 and program.span > 1:
         right = variable(program, right)
 
     def multiply(row: Index, spans: list[Index]) -> None:
-        sums, starts = program.variable(ca.SX.zeros(len(spans))), [span * program.span for span in spans]
+        starts = [span * program.span for span in spans]
+        first = program.load(*(plus.at(row, j) for j in starts), wide=True) if plus else ca.SX.zeros(len(spans))
+        sums = program.variable(first)
         with program.count(inner or left.shape[1]) as k:
             terms = program.load(left.at(row, k)) * program.load(*(right.at(k, j) for j in starts), wide=True)
             program.set((sums, sums + terms))

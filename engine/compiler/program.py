@@ -19,8 +19,10 @@ from .llvm.codegen import generate
 from .llvm.ir import LANES
 from .llvm.kernel import Kernel
 from .statements import (
+    SPARE,
     Aside,
     Assign,
+    Bind,
     Expression,
     For,
     Index,
@@ -162,6 +164,18 @@ class Program:
         assert size % self.span == 0
         self._memory += size
         return Index(self._memory - size)
+
+    @property
+    def spare(self) -> Index:
+        """The first place of the memory whose size each call of the kernel chooses."""
+        assert not self.differentiates
+        return Index(0, ((SPARE, 1),))
+
+    def index(self, value: Symbolic) -> Index:
+        """Return a whole number, which must be the same on all paths, as an index or a count."""
+        counter = next(self._counters)
+        self._block.append(Bind(counter, self._expression(column(value))))
+        return Index(0, ((counter, 1),))
 
     def load(self, *places: Index, wide: bool = False) -> Symbolic:
         """Return what is at these places in memory or, if `wide`, the spans that start there."""

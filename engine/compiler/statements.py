@@ -84,10 +84,17 @@ class Index:
     def __mul__(self, factor: int) -> Index:
         return Index(self.offset * factor, tuple((counter, stride * factor) for counter, stride in self.strides))
 
+    def __sub__(self, other: Index | int) -> Index:
+        return self + other * -1
+
     def __rsub__(self, other: int) -> Index:
         return self * -1 + other
 
     __radd__ = __add__
+
+
+# The counter that stands for the size of the program's own memory, after which its spare memory starts.
+SPARE = -1
 
 
 class For(NamedTuple):
@@ -96,6 +103,13 @@ class For(NamedTuple):
     counter: int
     limit: Index
     body: list[Statement]
+
+
+class Bind(NamedTuple):
+    """Set a counter to a value that is a whole number, and the same on all paths."""
+
+    counter: int
+    value: Expression
 
 
 class Load(NamedTuple):
@@ -120,7 +134,7 @@ class SumSpans(NamedTuple):
     slots: tuple[int, ...]
 
 
-Statement = Assign | Normals | Read | Write | Loop | When | Aside | For | Load | Store | SumSpans
+Statement = Assign | Normals | Read | Write | Loop | When | Aside | For | Bind | Load | Store | SumSpans
 
 
 class Listing(NamedTuple):

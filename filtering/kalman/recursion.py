@@ -213,10 +213,10 @@ class _Batch:
     steps: Array
     threads: int
 
-    def observe(self, before: float, t: float, held: Array, readings: Array, samples: int) -> tuple[Array, Array]:
-        inputs = held[None]
-        rows = LogRows(np.array([before]), np.array([t]), inputs, 0 * inputs, inputs, readings[None])
-        outputs = self.recursion.advance_all(self.beliefs, self.steps, rows, self.threads)
-        self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
+    def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
+        outputs = {}
+        for row in range(len(rows.times)):
+            outputs = self.recursion.advance_all(self.beliefs, self.steps, rows.part(slice(row, row + 1)), self.threads)
+            self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
         means, covs = reported(self.recursion.model, outputs["means"][0].T, outputs["covs"].T)
         return means.T, means.T[None] if samples == 1 else _gaussian_samples(means, np.nan_to_num(covs), samples)

@@ -137,7 +137,7 @@ class Stepper:
         self.advance(interval, path, taped)
 
     def retrace(self, interval: Interval, by_state: Symbolic, by_u: Symbolic) -> None:
-        """Read the tape in reverse, and carry a gradient, in these variables, back to the interval's start."""
+        """Read the tape in reverse, and carry a gradient by the state and the first inputs to the interval's start."""
         program, integrator, h = self.program, self.integrator, interval.step
         sizes = integrator.width, sum(integrator.draw_sizes)
         with program.loop(interval.steps) as back:
@@ -146,7 +146,7 @@ class Stepper:
             prepared = integrator.scheme.prepare(program, point, h, differentiable=True)
             moved = integrator.step(Inline(), prepared, point, h, draw, self._totals).state
             moved = ca.if_else(self._running(state), moved, state) if self.dynamics.stop else moved
-            step_state, step_u = pulled_back(moved, by_state, state, interval.inputs)
+            step_state, step_u = pulled_back(moved, by_state, state, interval.inputs[: by_u.numel()])
             program.set((by_state, step_state), (by_u, by_u + step_u))
 
     def _running(self, state: Symbolic) -> Symbolic:

@@ -78,7 +78,8 @@ def _kernel(integrator: Integrator, own_inputs: bool) -> Kernel:
     with program.loop(program.shared("outputs", 1)):
         with each_interval(program, dynamics) as interval:
             before = program.variable(path.attempts)
-            stepper.advance(interval._replace(inputs=held[0]) if held else interval, path, shadow=shadow)
+            own = interval._replace(inputs=interval.inputs + held[0]) if held else interval
+            stepper.advance(own, path, shadow=shadow)
             program.write("steps", path.attempts - before)
         program.write("states", path.state, follower.state, path.unresolved)
     program.write("report", path.attempts, path.forced, path.next_step, path.low, path.high)
@@ -104,7 +105,7 @@ def continued(
 ) -> Trial:
     """Run paths and their shadows on from a trial's last output, with a new output after each of `counts` intervals.
 
-    `inputs` replaces the table's: those of the paths above those of the shadows.
+    `inputs` are added to the table's: those of the paths above those of the shadows.
     """
     width, paths = trial.whole.shape[1:]
     carried = np.vstack([trial.unresolved[-1], trial.low, trial.high, trial.attempts, trial.forced, trial.next_step])

@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 from ..formula import Formula
 from ..statements import (
+    SPARE,
     Aside,
     Assign,
+    Bind,
     Expression,
     For,
     Index,
@@ -73,7 +75,7 @@ class _Stream(NamedTuple):
 
 class _Generator:
     def __init__(self, listing: Listing) -> None:
-        statements, ports, variables, cached, _, firm_zero, self.solo = listing
+        statements, ports, variables, cached, memory, firm_zero, self.solo = listing
         function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
         self.spans = slots_with_spans(statements) if self.solo else set()
@@ -87,7 +89,7 @@ class _Generator:
         for slot in cached:
             self.variables[slot].store(0)
         self.memory = Value(function, "ptr", 0, "%memory")
-        self.counters: dict[int, Value] = {}
+        self.counters = {SPARE: function.constant("i64", 0, memory)}
         self.cursors = {name: function.slot("i64") for name in ports}
         self.ring_size = 1 << (_largest_draw(statements) + BATCH - 1).bit_length()
         self.stream, self.side_stream = (
@@ -138,6 +140,8 @@ class _Generator:
                     self._aside(body)
                 case For():
                     self._count(statement)
+                case Bind(counter, value):
+                    self.counters[counter] = self._evaluate(value)[0].lane(0).cast("fptosi", "i64")
                 case Load(slots, places, wide):
                     for slot, place in zip(slots, places):
                         value = self._in_memory(place, wide).load()

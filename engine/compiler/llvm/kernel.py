@@ -73,6 +73,7 @@ class Kernel:
         first_path: int = 0,
         threads: int = 1,
         rounds: float = 1,
+        spare: int = 0,
         progress: Progress = silent,
     ) -> dict[str, Array]:
         """Run the program and return what it wrote.
@@ -89,6 +90,8 @@ class Kernel:
         threads : int
         rounds : float
             About how often the innermost loop runs on a path. It only guides the use of threads.
+        spare : int
+            The vectors of spare memory that the program will use.
         progress : callable, optional
             Told of each number of paths that is finished.
         """
@@ -100,7 +103,7 @@ class Kernel:
             else:
                 array = _input(kind, arrays[name], size, paths, words)
             held.append(array)
-        self._run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, progress)
+        self._run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, self.memory + spare, progress)
         for name, output in outputs.items():
             output = np.add.reduce(np.add.reduce(output), axis=-1) if output.ndim == 4 else output
             outputs[name] = output if name in records else output[0]
@@ -117,13 +120,14 @@ class Kernel:
         paths: int,
         threads: int,
         rounds: float,
+        vectors: int,
         progress: Progress,
     ) -> None:
         code, cost = machine_code(self.source), -(-paths // LANES) * rounds * self._instructions
 
         # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
         def run(first: int, last: int, held: object = held) -> int:
-            memory = np.zeros((self.memory + 1) * LANES) if self.memory else None
+            memory = np.zeros((vectors + 1) * LANES) if vectors else None
             # Vectors that straddle two cache lines are slow.
             code.call(table, None if memory is None else -(-_address(memory) // _LINE) * _LINE, first, last)
             return last - first

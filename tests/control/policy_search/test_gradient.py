@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 from itokit import control, filtering, sde
-from itokit.control.policy_search.families import family_for
+from itokit.control.equilibrium import operating_point
+from itokit.control.laws import no_feedback
+from itokit.control.policy_search.families import network_family, own_family
 from itokit.control.policy_search.pathwise import Simulator
 from itokit.control.problem import Problem
 from itokit.control.survey import survey
@@ -24,21 +26,26 @@ PID = control.Law(
 @pytest.mark.parametrize(("order", "accuracy"), [(0.5, "law"), (1, "law"), (1.5, "law"), (2, "law"), (2, "path")])
 def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, policy):
     model = sde.Model(
-        lambda t, x, u, p: [x[1], u[0] * np.cos(t) - np.sin(x[0])],
+        lambda t, x, u, p: [x[1] + u[1], u[0] * np.cos(t) - np.sin(x[0])],
         lambda t, x, u, p: [[0.2 * x[1], 0.1], [0.3 * u[0], 0.4 * x[0]]],
         states=2,
-        inputs=1,
+        inputs=["u", "wind"],
+        known=["wind"],
+        bounds={"u": (-1.1, 2)},
     )
     cost = control.Cost(
         lambda t, x, u, p: x @ x + u[0] ** 2,
         lambda t, x, u, p: x[0] ** 4,
         horizon=0.55,
         discount=0.3,
-        constraints=lambda t, x, u, p: x[1] * u[0],
+        constraints=lambda t, x, u, p: x[1] * u[0] + u[1],
+        rates={"u": 1.5},
+        moves={"u": 2},
     )
-    problem = Problem.of(model, cost, [1, 0], 0.1, Method.of(order, 0.05, accuracy))
-    family, random = family_for(survey(problem), policy, 0), np.random.default_rng(0)
-    simulator = Simulator(problem, family.template.law, family.template.first_memory, 0, 1)
+    problem = Problem.of(model, cost, [1, 0], 0.1, Method.of(order, 0.05, accuracy), np.arange(6) / 5).ready()
+    found, random = survey(problem, operating_point(problem), None), np.random.default_rng(0)
+    family = own_family(problem, PID) if policy is PID else network_family(found, [no_feedback(problem)], 12, 0)
+    simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, 0, 1)
     weights, direction = (
         family.starts[0] + 0.1 * random.normal(size=family.starts[0].shape),
         random.normal(size=family.starts[0].shape),

@@ -1,0 +1,73 @@
+"""Check a design against simple rivals on the same paths, before it is called converged."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.errors import NumericalError
+from ...engine.floats import LARGE, TINY
+from ..controller import Controller
+from ..equilibrium import Trim
+from ..laws import no_feedback
+from ..problem import Problem
+from .loop import Loop
+
+TRIAL_PATHS = 256
+# A rival does clearly better if it saves this share of the cost, beyond three standard errors.
+_CLEARLY = 0.05
+# Without noise the least cost may be zero. A design has reached that if this share of no control's cost is left.
+_NEGLIGIBLE = 1e-4
+
+
+class Score(NamedTuple):
+    """Each trial path's cost, and the share of them that broke a constraint. A failure counts as huge."""
+
+    costs: Array
+    violation: float
+
+    @classmethod
+    def of(cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1) -> Score:
+        """Run a controller on the first of the trial paths."""
+        try:
+            runs = Loop(problem, controller, 0, "survey").run(0, paths, 0, threads)
+        except NumericalError:
+            return cls(np.full(paths, LARGE), 1.0)
+        costs = np.clip(np.nan_to_num(runs.costs, nan=LARGE), -LARGE, LARGE)
+        return cls(costs, float(np.mean((runs.margins > 0) | np.isnan(runs.costs))))
+
+    def excess_over(self, other: Score) -> float:
+        """Return the share by which this surely costs more than another, on the paths that both have run."""
+        count = min(len(self.costs), len(other.costs))
+        ours, theirs = self.costs[:count], other.costs[:count]
+        if (failed := np.sum(ours >= LARGE)) or (theirs >= LARGE).any():
+            return math.inf if failed > np.sum(theirs >= LARGE) else 0.0
+        # Ratios keep a cost that has blown up from hiding behind its own standard error.
+        excess = (ours - theirs) / (np.maximum(np.abs(ours), np.abs(theirs).mean()) + TINY)
+        sure = min(excess.mean() - 3 * excess.std() / math.sqrt(count), 1 - 1e-9)
+        return max(sure / (1 - sure), 0.0) if ours.mean() > theirs.mean() else 0.0
+
+
+def constant_rivals(problem: Problem, trim: Trim) -> dict[str, Controller]:
+    """Return no control, and the input of the operating point."""
+    return {"no control": no_feedback(problem), "a constant input": no_feedback(problem, trim.u)}
+
+
+def outdone(problem: Problem, ours: Score, rivals: Mapping[str, Controller | None], remedy: str) -> list[str]:
+    """Return a warning if a rival that keeps the constraints costs clearly less."""
+    scores = {name: Score.of(problem, rival, len(ours.costs)) for name, rival in rivals.items() if rival}
+    fair = {
+        name: score for name, score in scores.items() if score.violation <= max(problem.cost.risk / 2, ours.violation)
+    }
+    name = max(fair, key=lambda name: ours.excess_over(fair[name]), default=None)
+    if name is None or ours.excess_over(fair[name]) <= _CLEARLY:
+        return []
+    gap = ours.costs.mean() - fair[name].costs.mean()
+    if not np.ptp(ours.costs) and gap < _NEGLIGIBLE * abs(Score.of(problem, no_feedback(problem), 1).costs[0]):
+        return []
+    own = "does not stay finite" if ours.costs.max() >= LARGE else f"costs {ours.costs.mean():.4g}"
+    return [f"On trial paths the design {own}, but {name} costs only {fair[name].costs.mean():.4g}. {remedy}"]

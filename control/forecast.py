@@ -1,0 +1,146 @@
+"""The known inputs over time: weather, prices and references, which no controller chooses."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine import checks
+from ..engine.caching import lazy
+from ..engine.checks import Array
+from ..engine.errors import InputError, listing
+from ..sde import Model
+from ..sde.timeline import Timeline, log_signal, log_times
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """`values` is (time, known input), with NaN for an input that nobody has given yet.
+
+    The first row also holds before its time, and the last one after.
+    """
+
+    names: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    ramps: tuple[bool, ...] = ()
+    times: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
+    values: Array = dataclasses.field(default_factory=lambda: np.zeros((1, 0)))
+
+    @classmethod
+    def blank(cls, model: Model) -> Forecast:
+        """Return a model's forecast, with nothing given."""
+        ramps = tuple(model.dynamics.ramps[model.inputs.index(name)] for name in model.known)
+        columns = tuple(model.columns[name] for name in model.known)
+        return cls(model.known, columns, ramps, np.zeros(1), np.full((1, len(ramps)), np.nan))
+
+    @lazy
+    def missing(self) -> list[str]:
+        """The inputs that have not been given."""
+        return [name for name, value in zip(self.names, self.values[0]) if np.isnan(value)]
+
+    @lazy
+    def constant(self) -> bool:
+        """Whether nothing changes."""
+        return not np.ptp(self.values, axis=0).any()
+
+    def require_complete(self) -> None:
+        """Refuse to guess an input."""
+        if self.missing:
+            raise InputError(
+                f"No values are given for the known inputs {listing(self.missing)}. "
+                "Give a log or a dict of them as inputs, or with --inputs."
+            )
+
+    def or_zero(self) -> Forecast:
+        """Return the forecast with zeros for what is missing."""
+        return dataclasses.replace(self, values=np.nan_to_num(self.values))
+
+    def held_from(self, t: float) -> Forecast:
+        """Return the forecast that keeps the values of this time for ever."""
+        return dataclasses.replace(self, times=np.array([t]), values=self.at(np.array([t])))
+
+    def revised(self, inputs: Any, start: float, period: float, least: int = 1) -> Forecast:
+        """Return the forecast with a user's inputs. Arrays have `least` values or more, a period apart from `start`."""
+        if inputs is None:
+            return self
+        if not self.names:
+            raise InputError("inputs gives the known inputs, but the model has none. Name them in its known.")
+        if hasattr(inputs, "columns"):
+            times = log_times(inputs)
+            signals = [log_signal(inputs, times, *each) for each in zip(self.names, self.columns, self.ramps)]
+            return dataclasses.replace(self, times=times, values=np.column_stack(signals))
+        signals = self._signals(inputs, least)
+        times = start + period * np.arange(max(map(len, signals.values()), default=1))
+        kept = len(signals) < len(self.names)
+        every = np.union1d(times, self.times[self.times > start]) if kept else times
+        values = self.at(every) if kept else np.empty((len(times), len(self.names)))
+        for name, signal in signals.items():
+            place = self.names.index(name)
+            values[:, place] = _sampled(times[: len(signal)], signal, self.ramps[place], every)
+        return dataclasses.replace(self, times=every, values=values)
+
+    def _signals(self, inputs: Any, least: int) -> dict[str, Array]:
+        if not isinstance(inputs, Mapping):
+            table = checks.array("inputs", inputs)
+            table = table.reshape(-1, 1) if len(self.names) == 1 and table.ndim < 2 else np.atleast_2d(table)
+            if table.ndim != 2 or table.shape[1] != len(self.names):
+                raise InputError(f"inputs has shape {table.shape}, but must be times by {list(self.names)}.")
+            inputs = dict(zip(self.names, table.T))
+        signals = {}
+        for name, given in inputs.items():
+            checks.choice("A known input's name", name, self.names)
+            signals[name] = signal = np.atleast_1d(checks.array(f"The input {name!r}", given))
+            if signal.ndim != 1 or (len(signal) != 1 and len(signal) < max(least, 1)):
+                raise InputError(
+                    f"The input {name!r} has shape {signal.shape}. Give one number, or one for each period"
+                    f"{f', of which there are {least}' if least > 1 else ''}."
+                )
+        return signals
+
+    def at(self, times: Array) -> Array:
+        """Return (time, known input) values. At a jump, the new value counts."""
+        values = np.empty((len(times), len(self.names)))
+        for place, ramps in enumerate(self.ramps):
+            values[:, place] = _sampled(self.times, self.values[:, place], ramps, times)
+        return values
+
+    def timeline(self, edges: Array) -> Timeline:
+        """Return the intervals between some edges, cut again at each row."""
+        return Timeline.through(edges, self.times, self.values, self.ramps)
+
+    def shortfall(self, start: float, end: float) -> list[str]:
+        """Return a warning if the rows do not cover a span of time. The last row covers as long as the one before."""
+        if self.constant:
+            return []
+        first, last, slack = self.times[0], self.times[-1], 1e-9 * (end - start) + 4 * np.spacing(abs(end))
+        if first - slack <= start and end <= 2 * last - self.times[-2] + slack:
+            return []
+        return [
+            f"The known inputs are given from {first:.12g} to {last:.12g}, but needed from {start:.12g} to "
+            f"{end:.12g}. Their nearest values stand in. Give a longer forecast, or check its times."
+        ]
+
+    def stored(self) -> dict[str, Any]:
+        """Return the forecast for a saved controller."""
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def restored(cls, content: dict[str, Any]) -> Forecast:
+        """Undo `stored`."""
+        names, columns = (tuple(map(str, content[key])) for key in ("names", "columns"))
+        times, values = checks.times("Its forecast's times", content["times"]), content["values"]
+        if values.shape != (len(times), len(names)) or not len(names) == len(columns) == len(content["ramps"]):
+            raise ValueError("its forecast is malformed")
+        return cls(names, columns, tuple(map(bool, content["ramps"])), times, values)
+
+
+def _sampled(times: Array, signal: Array, ramps: bool, at: Array) -> Array:
+    if ramps:
+        return np.interp(at, times, signal)
+    # A time that misses a row only by round-off belongs to it.
+    rows = np.searchsorted(times, at + 4 * np.spacing(np.abs(at).max(initial=0)), side="right") - 1
+    return signal[np.maximum(rows, 0)]

@@ -1,0 +1,188 @@
+"""Riccati's equation for a held input, with noise that grows with state and input.
+
+A cost to go is a form in (x - x*, 1, u - u*). At the start of a period, its u is the input that was held before.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.errors import InputError, NumericalError
+from ...engine.floats import LARGE, TINY
+from ...filtering.algebra import divide
+from ...sde.timeline import step_counts
+from ..equilibrium import Trim, roles, settled_time
+from ..laws import Affine, Feedback, affine_feedback
+from ..problem import MOST_PERIODS, TRIAL_PERIODS, Problem
+from .expansion import Expansion
+
+# Noise that grows with the state adds a cost that depends on the solution, which is repeated until it settles.
+_MOST_REPEATS, _SETTLED = 500, 1e-9
+# Trials of a loop without end last so many of its time constants, or so many periods if that is less.
+_SETTLING, _LONGEST_TRIAL = 6, 2000
+
+
+class Regulator(NamedTuple):
+    """The controller, and for a problem without end the periods in which its slowest mode falls by a factor e."""
+
+    controller: Feedback
+    time_constant: float = 0.0
+
+
+class _Choice(NamedTuple):
+    """The best input as a matrix times z, and the cost to go that it leaves."""
+
+    law: Array
+    form: Array
+
+
+class _Chooser:
+    """Minimises a period's form over its input."""
+
+    def __init__(self, problem: Problem, trim: Trim) -> None:
+        self._trim, self._given = trim, len(trim.x) + 1
+        self.free, self._largest = np.ptp(problem.limits, axis=0)[:, 0] > 0, np.zeros(len(trim.u))
+
+    def __call__(self, form: Array, moves: Array, t: float) -> _Choice:
+        given, weights = self._given, np.diag(moves)
+        # After a period that cancels all cost, what is left of an input's curvature is round-off.
+        curvature = form[given:, given:] + weights
+        self._largest = np.maximum(self._largest, np.abs(np.diag(curvature)))
+        acting = self.free & (np.abs(np.diag(curvature)) > 1e-12 * self._largest)
+        on_input = curvature * np.outer(acting, acting)
+        if not np.isfinite(form).all() or np.linalg.eigvalsh(on_input).min() < -1e-9 * np.abs(on_input).max():
+            raise NumericalError(
+                f"About the state {self._trim.x}, the cost has no minimum in the input at time {t:.12g}. "
+                "Give an operating point where the cost is convex, or use ilqg, gradient or dp."
+            )
+        law = -divide(np.vstack([form[:given, given:], -weights]), on_input).T
+        closed, move = np.vstack([np.eye(given, len(form)), law]), law - np.eye(len(form))[given:]
+        return _Choice(law, closed.T @ form @ closed + move.T @ weights @ move)
+
+
+def regulator(problem: Problem, trim: Trim) -> Regulator:
+    """Solve backwards from the horizon or, without one, from the time after which nothing changes."""
+    choose, time_constant, choices, first = _Chooser(problem, trim), 0.0, [], []
+
+    def step(form: Array, t: float) -> Array:
+        choices.append(choose(form, problem.moves, t))
+        first.append(choose(form, 0 * problem.moves, t) if problem.moves.any() else choices[-1])
+        return choices[-1].form
+
+    if problem.endless:
+        if problem.timed:
+            raise InputError("lqr needs a horizon where time appears in the model or the cost. Give one, or use mpc.")
+        problem, (period_form, time_constant) = _while_changing(problem), _stationary(problem, trim, choose)
+        expansion, edges = Expansion(problem, trim), problem.edges[:-1]
+        form = step(period_form, edges[-1])
+    else:
+        expansion, edges = Expansion(problem, trim), problem.edges
+        form = expansion.terminal
+    for start, end in zip(edges[-2::-1], edges[:0:-1]):
+        form = step(expansion.before(form, start, end), start)
+    controller = affine_feedback(problem, "lqr", *(_affine(problem, trim, each[::-1]) for each in (choices, first)))
+    states = len(trim.x)
+    controller.params["riccati"] = np.array([each.form[:states, :states] for each in first[::-1]])
+    controller.about = trim.point(problem)
+    return Regulator(controller, time_constant)
+
+
+def possible_regulator(problem: Problem, trim: Trim) -> Regulator | None:
+    """Return the regulator as a start or a rival for another designer, if the problem has one."""
+    if problem.endless and problem.timed:
+        return None
+    try:
+        return regulator(problem, trim)
+    except NumericalError:
+        return None
+
+
+def until_settled(problem: Problem, time_constant: float) -> Problem:
+    """Give the trials of a problem without end the time that its loop needs to settle, within a limit."""
+    if not problem.endless:
+        return problem
+    return problem.over(math.ceil(np.clip(_SETTLING * time_constant, TRIAL_PERIODS, _LONGEST_TRIAL)))
+
+
+def _affine(problem: Problem, trim: Trim, choices: list[_Choice]) -> Affine:
+    laws, states = np.array([each.law for each in choices]), len(trim.x)
+    seen = np.append(trim.x, trim.u if problem.moves.any() else [])
+    gains = np.delete(laws, states, axis=2)[..., : len(seen)]
+    return Affine(gains, trim.u + laws[..., states] - gains @ seen, np.tile(seen, (len(laws), 1)))
+
+
+def _while_changing(problem: Problem) -> Problem:
+    """Return the problem over the periods of its forecast, and one more that stands for all later ones."""
+    if problem.forecast.constant or problem.forecast.times[-1] <= problem.edges[0]:
+        return problem.over(1)
+    periods = int(step_counts(problem.edges[0], problem.forecast.times[-1], problem.period)) + 1
+    if periods > MOST_PERIODS:
+        raise InputError(f"The known inputs cover more than {MOST_PERIODS:,} periods. Give fewer, or use mpc.")
+    return problem.over(periods)
+
+
+def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> tuple[Array, float]:
+    """Return a period's form, before its input is chosen, when there is no end; and the loop's time constant."""
+    from scipy.linalg import expm
+
+    problem = dataclasses.replace(problem, forecast=problem.forecast.held_from(settled_time(problem)))
+    expansion, period, role = Expansion(problem, trim), problem.period, roles(problem.task)
+    size, inputs = expansion.size, len(trim.u)
+    transition = expm(expansion.at(0, 0, trim.known)[2] * period) * math.exp(-problem.cost.discount * period / 2)
+    # The matrices act on (z, u): the state, 1, the last input, and the new one.
+    acting, move = np.delete(np.eye(size + inputs), np.s_[size - inputs : size], axis=0), np.eye(size + inputs)
+    move = move[size:] - move[size - inputs : size]
+    steered = np.concatenate([role.steered & ~role.idle, [False], (problem.moves > 0) & choose.free])
+    others = np.concatenate([~role.steered & ~role.idle, [True], np.zeros(inputs, dtype=bool)])
+    form = np.zeros((size, size))
+    for _ in range(_MOST_REPEATS):
+        cost = expansion.before(form, 0, period) - transition.T @ form @ transition
+        cost = acting.T @ cost @ acting + move.T @ np.diag(problem.moves) @ move
+        previous, (form, radius) = form, _algebraic(transition @ acting, cost, steered, others, choose.free, trim)
+        if not expansion.noisy or np.abs(form - previous).max() <= _SETTLED * np.abs(form).max():
+            return expansion.before(form, 0, period), -1 / math.log(max(radius, TINY))
+        if np.abs(form).max() > LARGE**0.5:
+            break
+    raise NumericalError(
+        "The noise grows so fast with state and input that no gain keeps the cost finite. Give a horizon or a discount."
+    )
+
+
+def _algebraic(step: Array, cost: Array, steered: Array, others: Array, free: Array, trim: Trim) -> tuple[Array, float]:
+    """Solve the algebraic equation for the steered states, then a linear one for their ties to the others.
+
+    Those, such as a load, may cost without end, but no input can change that part. It is left at zero.
+    Also return the closed loop's spectral radius.
+    """
+    from scipy.linalg import solve_discrete_are
+
+    size, form = len(step), np.zeros((len(step), len(step)))
+    x, w, u = np.flatnonzero(steered), np.flatnonzero(others), size + np.flatnonzero(free)
+    u = u[step[np.ix_(x, u)].any(axis=0) | (np.diag(cost)[u] != 0)]
+    if not (len(x) and len(u)):
+        return form, 0.0
+    cost, a, b = (cost + cost.T) / 2, step[np.ix_(x, x)], step[np.ix_(x, u)]
+    try:
+        p = solve_discrete_are(a, b, cost[np.ix_(x, x)], cost[np.ix_(u, u)], s=cost[np.ix_(x, u)])
+        gain = -np.linalg.solve(cost[np.ix_(u, u)] + b.T @ p @ b, cost[np.ix_(u, x)] + b.T @ p @ a)
+        closed = a + b @ gain
+        source = cost[np.ix_(x, w)] + gain.T @ cost[np.ix_(u, w)] + closed.T @ p @ step[np.ix_(x, w)]
+        stein = np.eye(source.size) - np.kron(closed.T, step[np.ix_(w, w)].T)
+        ties, radius = (
+            np.linalg.solve(stein, source.ravel()).reshape(source.shape),
+            np.abs(np.linalg.eigvals(closed)).max(),
+        )
+    except (np.linalg.LinAlgError, ValueError):
+        p, ties, radius = form, form, math.inf
+    if not radius < 1:
+        raise NumericalError(
+            f"About the state {trim.x}, no feedback is both stable and optimal without end. Check that the inputs "
+            "reach every unstable mode, and that the cost is convex and counts each of those. Or give a horizon."
+        )
+    form[np.ix_(x, x)], form[np.ix_(x, w)], form[np.ix_(w, x)] = p, ties, ties.T
+    return form, float(radius)

@@ -1,0 +1,1 @@
+"""Planned trajectories with time-varying feedback: `ilqg` and `mpc`."""

@@ -1,0 +1,70 @@
+"""Set how far constraints are tightened, by counting breaches in the loop that the controller will run in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.floats import LARGE
+from ..closed_loop.loop import Loop
+from ..closed_loop.risk import RiskCheck
+from ..closed_loop.rivals import TRIAL_PATHS
+from ..controller import Controller
+
+_Kind = TypeVar("_Kind", bound=Controller)
+_TRIALS = 10
+# The search aims at the first of these shares of the allowed risk, and is content above the second.
+_AIM, _SNUG = 0.95, 0.85
+_LEAST_CAUTION = 0.25
+
+
+def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskCheck) -> tuple[_Kind, list[str]]:
+    """Return the least cautious of the designs that keep the risk, or else the safest one with a warning."""
+    from scipy.special import ndtri
+
+    tried: list[tuple[float, float]] = []  # each caution, and the Gaussian quantile of its risk
+    safe, safest, too_low, enough = None, None, 0.0, math.inf
+    for _ in range(_TRIALS):
+        margins = check.margins(controller := design(caution))
+        risk = float(np.mean(margins > 0))
+        if safest is None or risk < np.mean(safest[1] > 0):
+            safest = controller, margins
+        if check.holds(margins):
+            # Without noise, or far from the constraints, less caution would gain nothing.
+            idle = not risk and (safe is not None or np.ptp(margins) == 0)
+            safe, enough = controller, caution
+            if risk >= _SNUG * check.allowed or idle or caution <= _LEAST_CAUTION:
+                break
+        else:
+            too_low = caution
+        tried.append((caution, -float(ndtri(np.clip(risk, 0.5 / len(margins), 1 - 0.5 / len(margins))))))
+        (first, first_quantile), (_, quantile) = tried[max(len(tried) - 2, 0)], tried[-1]
+        slope = np.clip((quantile - first_quantile) / (caution - first), 0.2, 2) if caution != first else 1
+        wanted = caution + (-ndtri(_AIM * check.allowed) - quantile) / slope
+        # Where all paths break a constraint, or more caution has not helped, only a far larger margin can tell more.
+        stuck = safe is None and (risk > 0.99 or (len(tried) > 2 and quantile < first_quantile + 0.05))
+        caution = max(3 * caution if stuck else wanted, _LEAST_CAUTION)
+        if not too_low < caution < enough:
+            caution = (too_low + enough) / 2
+    assert safest
+    return (safe, []) if safe else (safest[0], [check.complaint(safest[1])])
+
+
+def unseen_spread(check: RiskCheck, controller: Controller) -> Array:
+    """Return the sd that the loop's filter adds to each constraint, from paths with and without it on the same noise."""
+    problem = check.problem
+    if check.filter is None:
+        return np.zeros(len(problem.task.constraints.outputs))
+
+    def constraints(*seeing: Any) -> Array:
+        runs = Loop(problem, controller, 0, "survey", *seeing).run(0, TRIAL_PATHS, TRIAL_PATHS)
+        known = np.repeat(problem.known[1:, :, None], TRIAL_PATHS, axis=2)
+        x, u = np.pad(runs.states[1:], ((0, 0), (0, 1), (0, 0))), np.concatenate([runs.inputs, known], axis=1)
+        return problem.task.constraints(problem.edges[None, 1:, None], x.swapaxes(0, 1), u.swapaxes(0, 1), problem.values())
+
+    errors = np.nan_to_num(np.clip(constraints(check.filter, check.sensors) - constraints(), -LARGE, LARGE))
+    return np.median(errors.std(axis=2), axis=1)

@@ -1,0 +1,56 @@
+"""What a finished plan says of its surroundings: a feedback law, and a quadratic cost to go."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.floats import TINY
+from ..laws import Affine
+from .optimiser import Optimiser, Solution
+
+
+class CostToGo(NamedTuple):
+    """At each of some times, the "ending" that a kernel reads, and the known inputs for which that holds."""
+
+    endings: Array  # (time, 2 + z, z): the centre, the gradient and the Hessian
+    known: Array  # (time, known input)
+
+    def ending(self, row: int, known: Array) -> Array:
+        """Return a row's ending, as if the known inputs stayed as far from those of the design as they are then."""
+        if not known.size:
+            return self.endings[row]
+        ending = self.endings[row].copy()
+        ending[0, -known.size :] = self.known[row] - known
+        return ending
+
+
+def expanded(optimiser: Optimiser, plan: Array, models: Solution) -> tuple[Affine, Array]:
+    """Return the law and each period's ending, from a (period, entry) plan and the models that were exported at it."""
+    stages, columns, settings = optimiser.stages, optimiser.columns, optimiser.settings
+    size, inputs, periods = stages.size, stages.parts.u, len(plan)
+    z, u, both = plan[:, columns.z], plan[:, columns.u], size + inputs
+    quadratics = models.models[..., 0].reshape(periods, -1, models.models.shape[1])[::-1, : 1 + both, :both]
+    gradient, hessian = quadratics[:, 0], quadratics[:, 1:]
+    gains = models.plans[:, columns.gains, 0].reshape(periods, inputs, size)
+    closed = np.concatenate([np.broadcast_to(np.eye(size), (periods, size, size)), gains], axis=1)
+    curvature = closed.mT @ hessian @ closed
+    endings = np.concatenate([z[:, None], gradient[:, None] @ closed, (curvature + curvature.mT) / 2], axis=1)
+
+    # An input at a limit has no gain there, but should leave the limit once the state has moved far enough.
+    # So it follows the line on which it would lie without the limit, which is then clipped.
+    at_limit = (u <= settings.lower) | (u >= settings.upper)
+    if stages.remembers:
+        at_limit[1:] |= np.abs(np.diff(u, axis=0)) >= settings.slew * (1 - 1e-9)
+    push = gradient[:, size:]
+    stiffness = np.maximum(np.diagonal(hessian, axis1=1, axis2=2)[:, size:], np.abs(push) / settings.reach) + TINY
+    gains = gains - at_limit[..., None] * (hessian[:, size:] @ closed) / stiffness[..., None]
+    u = u - at_limit * push / stiffness
+
+    # Paths that are later than the plan go on as it did just before its stop.
+    running = z[:, stages.places.stop[1]] > 0 if stages.parts.stop else np.ones(periods, dtype=bool)
+    rows, seen = np.minimum(np.arange(periods), max(running.sum() - 1, 0)), stages.places.x + stages.places.held
+    gains, centres = gains[rows][..., seen], z[rows][:, seen]
+    return Affine(gains, u[rows] - np.einsum("kus,ks->ku", gains, centres), centres), endings[rows]
