@@ -16,6 +16,7 @@ GROUPS = [
     "gaussian",
     "mixture",
     "planning",
+    "plants",
     "transcendental",
     "scaling",
     "startup",

@@ -9,7 +9,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
     "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
-    "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero)"},
+    "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero), or for control of the known ones"},
     "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
     "--scheme": {
         "choices": ["auto", "taylor", "exponential"],
@@ -55,6 +55,7 @@ LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "missing": {"type": float, "action": "append", "metavar": "X", "help": "a number that means no reading"},
 }
 _FILTERS = ["particle", "guided", "mixture", "ekf", "ukf", "enkf"]
+_DESIGNERS = ["ilqg", "mpc", "lqr", "gradient", "dp", "mppi"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,7 +78,9 @@ def parser() -> argparse.ArgumentParser:
         if {"log", "LOG?", "--inputs"} & set(shared):
             group = made.add_argument_group("reading the log, where it is not clear from the file")
             for option, settings in LOG_OPTIONS.items():
-                group.add_argument(f"--{option.replace('_', '-')}", **settings)
+                # A controller has a period too.
+                prefix = "log-" if (name, option) == ("control", "period") else ""
+                group.add_argument(f"--{prefix}{option.replace('_', '-')}", **settings)
         return made.add_argument
 
     add = command("demo", "control a simulated reactor from a noisy sensor", "--seed", "--threads")
@@ -128,9 +131,11 @@ def parser() -> argparse.ArgumentParser:
     add("--paths", type=float, default=200, metavar="N", help="number of paths (default 200)")
     add("--out", metavar="FILE", help="write the errors and times as CSV")
 
-    add = command("control", "design a controller and measure its cost", "model", "--particles", *_NUMERICS, "--plot")
-    add("--method", choices=["lqr", "gradient", "dp", "mppi"], required=True, help="the designer")
+    add = command("control", "design a controller and measure its cost", "model", "--inputs", "--particles", *_NUMERICS, "--plot")
+    add("--method", choices=_DESIGNERS, default="ilqg", help="the designer (default ilqg)")
     add("--period", type=float, required=True, metavar="DT", help="time for which each input is held")
+    add("--lookahead", type=float, metavar="T", help="for mpc and mppi: how far to plan (default: by trial)")
+    add("--until", type=float, metavar="T", help="last time of the measured runs, for a cost with horizon = inf")
     add("--feedback", choices=["state", "filter"], default="state", help="what the controller sees (default state)")
     add("--filter", choices=_FILTERS, help="for --feedback filter (default: ukf, or particle with mppi)")
     add("--policy", choices=["network", "affine"], help="for gradient (default network)")
@@ -139,7 +144,7 @@ def parser() -> argparse.ArgumentParser:
         "--paths",
         type=float,
         metavar="N",
-        help="fresh paths to measure on (default 20000; fewer for mppi or particles)",
+        help="fresh paths to measure on (default 20000; fewer for mpc, mppi or particles)",
     )
     add("--out", metavar="FILE", help="save the controller; a name that ends in .csv gets trajectories instead")
     return root

@@ -93,5 +93,10 @@ def load_inputs(arguments: Namespace, study: files.Study) -> tuple[float, Any]:
     return (0.0 if log is None else float(log.index[0])), log
 
 
+def load_forecast(arguments: Namespace) -> Any:
+    """Return the log of a controller's known inputs, or None."""
+    return _read(Namespace(**vars(arguments) | {"period": arguments.log_period})) if arguments.log else None
+
+
 def _read(arguments: Namespace) -> Any:
     return files.read_log(arguments.log, **given(arguments, *LOG_OPTIONS))

@@ -117,25 +117,34 @@ class Controller(abc.ABC):
             The chosen inputs, always within their bounds and slew limits.
         """
         t = checks.number("t", t)
-        wanted = self.belief_samples
-        if isinstance(x, Filter):
-            cloud = x.samples(wanted)[:, places(self.states, x.model.states, "filter")]
-        elif wanted == 1:
-            cloud = self._cloud(x).mean(axis=0, keepdims=True)
-        else:
-            cloud = self._cloud(x)
-            cloud = cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)]
-        forecast = self._forecast_at(t, inputs)
-        u, memory, troubles = self.act(Situation(t, cloud[..., None], self.held, self.memory, forecast))
-        if not np.isfinite(u).all():
+        cloud, forecast = self._belief(x), self._forecast_at(t, inputs)
+        u, memory, troubles = self._decide(Situation(t, cloud[..., None], self.held, self.memory, forecast))
+        if not all(map(math.isfinite, u.flat)):
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
         self.held, self.memory = within_limits(u, self.held, self.bounds, self.slew), memory
         self.revision = None if forecast is self.forecast else forecast
         self._report(t, troubles or {})
         return self.held[:, 0].copy()
 
+    def _belief(self, x: Any) -> Array:
+        """Return the (sample, state) values that the controller can use."""
+        wanted = self.belief_samples
+        if isinstance(x, Filter):
+            return x.samples(wanted)[:, places(self.states, x.model.states, "filter")]
+        if len(cloud := self._cloud(x)) == wanted:
+            return cloud
+        if wanted == 1:
+            return cloud.mean(axis=0, keepdims=True)
+        return cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)]
+
+    def _decide(self, situation: Situation) -> Decision:
+        """Choose for the user's own loop."""
+        return self.act(situation)
+
     def _report(self, t: float, troubles: dict[str, Array]) -> None:
-        warn(f"At time {t:.12g}, {trouble}" for trouble, paths in troubles.items() if paths[0])
+        for trouble, paths in troubles.items():
+            if paths[0]:
+                warn([f"At time {t:.12g}, {trouble}"])
 
     def _forecast_at(self, t: float, inputs: Inputs | None) -> Forecast:
         forecast = (self.revision or self.forecast).revised(inputs, t, self.period)
@@ -181,6 +190,9 @@ class Controller(abc.ABC):
 
     def _cloud(self, x: Any) -> Array:
         """Check a state or several, and return them as (sample, state)."""
+        plain = isinstance(x, np.ndarray) and x.dtype == float and x.shape == (len(self.states),)
+        if plain and math.isfinite(sum(x.tolist())):
+            return x[None]
         if hasattr(x, "keys") or checks.array("x", x).ndim != 2:
             return checks.vector("x", x, self.states)[None]
         cloud = checks.array("x", x)
@@ -197,18 +209,21 @@ class Controller(abc.ABC):
             )
         return max(min(int((t - self.times[0]) / self.period + CLOCK_SLACK), len(self.times) - 2), 0)
 
-    def _edges_ahead(self, t: float, ahead: int) -> tuple[Array, bool]:
-        """Return the edges of a plan, counted from t, and whether it ends at the horizon. Planning goes on past that."""
-        left = (self.times[-1] - t) / self.period
-        remaining = math.ceil(left - CLOCK_SLACK) if left > CLOCK_SLACK and not self.endless else math.inf
-        edges = self.period * np.arange(min(ahead, remaining) + 1)
-        if final := remaining <= ahead:
-            edges[-1] = self.times[-1] - t
-        return edges, final
+    def _reach(self, t: float, ahead: int) -> tuple[int, float, bool]:
+        """Return a plan's periods, its length, and whether it ends at the horizon. Planning goes on past that."""
+        left = self.times.item(-1) - t
+        remaining = math.ceil(left / self.period - CLOCK_SLACK)
+        if 0 < remaining <= ahead and not self.endless:
+            return remaining, left, True
+        return ahead, ahead * self.period, False
+
+    def _edges(self, periods: int, length: float) -> Array:
+        """Return the edges of a plan, counted from its start."""
+        return np.append(self.period * np.arange(periods), length)
 
     def _row_at(self, t: float) -> int:
         """Return the row of a table that has one for each period, and then one for the operating point."""
-        row = round((t - self.times[0]) / self.period)
+        row = round((t - self.times.item(0)) / self.period)
         return row if 0 <= row < len(self.times) and not self.endless else len(self.times) - 1
 
     @abc.abstractmethod

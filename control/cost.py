@@ -52,8 +52,8 @@ class Cost:
     def __post_init__(self) -> None:
         if not (isinstance(self.horizon, float) and self.horizon == math.inf):
             checks.positive("horizon", self.horizon)
-        elif self.terminal_constraints or (self.terminal and not self.stop):
-            raise InputError("A run without end has no terminal cost or constraints. Drop them, or give a horizon.")
+        elif self.terminal_constraints:
+            raise InputError("A run without end has no terminal constraints. Drop them, or give a horizon.")
         for name, limit in checks.mapping("rates", self.rates).items():
             checks.positive(f"The rate of {name!r}", limit)
         for name, weight in checks.mapping("moves", self.moves).items():

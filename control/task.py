@@ -58,6 +58,8 @@ class Task(NamedTuple):
             trace_vector(model, f"the {name} cost", given or 0.0).symbolic(t, x, u, p)
             for name, given in (("terminal", cost.terminal), ("running", cost.running))
         )
+        if cost.horizon == math.inf and not (cost.stop or terminal.is_zero()):
+            raise InputError("A run without end has no terminal cost. Drop it, or give a horizon or a stop.")
         if dependence(terminal, ordered)[0, :chosen].any():
             raise InputError("The terminal cost depends on an input, but no input acts after the horizon.")
         if cost.stop and dependence(terminal, ordered).any():

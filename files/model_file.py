@@ -216,11 +216,9 @@ def _cost(document: Entry, scope: Scope) -> Cost | None:
             settings[key] = scope.function(margins)
     if entry["stop"]:
         settings["stop"] = scope.function(entry["stop"].expression(names))
-    if entry["terminal"] or settings["horizon"] < math.inf:
-        settings["terminal"] = scope.function(entry["terminal"].expression(names))
-    running = scope.function(entry["running"].expression(names))
+    running, terminal = (scope.function(entry[key].expression(names)) for key in ("running", "terminal"))
     with entry.blamed():
-        return Cost(running, rates=rates, moves=moves, **settings)
+        return Cost(running, terminal, rates=rates, moves=moves, **settings)
 
 
 def _per_input(inputs: Entry, key: str) -> dict[str, float]:

@@ -10,7 +10,7 @@ from ...engine.checks import Array
 from ...engine.errors import listing, warn
 from ...filtering.prior import TracedPrior
 from ...filtering.sensors import SensorBank
-from ...sde.model import model_arguments
+from ...sde.model import bounds_of, model_arguments
 from ...sde.simulation.planning import noise_structure
 from ...sde.timeline import find_column, log_column, log_inputs, log_times
 from ..loading import load_log, load_study
@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> Outcome:
 
     point = model_arguments(model, start, mean, u)
     drift, rate = model.drift(start, mean, u), float(model.dynamics.rate(*point))
-    span = 10 / rate if rate else study.cost.horizon if study.cost else 1.0
+    span = 10 / rate if rate else study.cost.horizon if study.cost and study.cost.horizon < np.inf else 1.0
     step = _suggested_step(study, start, span, log)
     if rate and not 1e-6 < (gap := facts.get("usual_gap", 1 / rate)) * rate < 1e3:
         warn([f"Rows are {gap:.3g} apart, but the model's time scale is {1 / rate:.3g}. Is the unit the same?"])
@@ -75,9 +75,17 @@ def run(arguments: Namespace) -> Outcome:
             _modes(model.dynamics.eigenvalues(*point)[0]),
         ),
     ]
+    if model.inputs:
+        described.append(Table("Inputs", ("name", "set by", "min", "max"), _inputs(model)))
     if params:
         described.append(Table("Parameters", ("name", "value", "to be fitted"), params))
     return Outcome(f"Checked: {model.name}", summary | {"suggested_step": step} | facts, tables=described + tables)
+
+
+def _inputs(model: sde.Model) -> list[tuple[Any, ...]]:
+    ends = [[end if np.isfinite(end) else None for end in pair] for pair in bounds_of(model, model.inputs).T.tolist()]
+    setters = ["a forecast" if name in model.known else "a controller or a log" for name in model.inputs]
+    return [(name, setter, *pair) for name, setter, pair in zip(model.inputs, setters, ends)]
 
 
 def _suggested_step(study: files.Study, start: float, span: float, log: Any) -> float | None:

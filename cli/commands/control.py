@@ -1,13 +1,14 @@
 """itokit control"""
 
 import functools
+import math
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any, cast
 
 from ... import control, files
-from ...engine.errors import InputError, NumericalError, warn
-from ..loading import NUMERICS, given, load_study, make_filter
+from ...engine.errors import InputError, NumericalError, listing, warn
+from ..loading import NUMERICS, given, load_forecast, load_study, make_filter
 from ..outcome import Outcome, Table, settings
 from ..output import write_csv
 
@@ -21,6 +22,13 @@ def run(arguments: Namespace) -> Outcome:
     study, numerics = load_study(arguments), given(arguments, *NUMERICS)
     if arguments.method != "gradient" and given(arguments, "policy", "cvar"):
         raise InputError("--policy and --cvar apply only to --method gradient.")
+    if arguments.method not in ("mpc", "mppi") and given(arguments, "lookahead"):
+        raise InputError("--lookahead applies only to --method mpc and mppi.")
+    if study.cost and (study.cost.horizon == math.inf) != (arguments.until is not None):
+        raise InputError("Give --until, the last time of the measured runs, if and only if the cost has horizon = inf.")
+    inputs = load_forecast(arguments)
+    if inputs is None and study.model.known:
+        raise InputError(f"The model has the known inputs {listing(study.model.known)}. Give their log with --inputs.")
     feedback, kind = None, arguments.filter or ("particle" if arguments.method == "mppi" else "ukf")
     if arguments.feedback == "filter":
         feedback = make_filter(
@@ -28,13 +36,14 @@ def run(arguments: Namespace) -> Outcome:
         )
     elif given(arguments, "filter", "particles"):
         raise InputError("--filter and --particles apply only with --feedback filter.")
-    controller = _design(arguments, study, feedback, numerics)
+    controller = _design(arguments, study, feedback, numerics, inputs)
     slow = arguments.method == "mppi" or (feedback is not None and kind not in ("ekf", "ukf"))
-    paths = min(max(_SLOW_CALLS // (len(controller.times) - 1), 100), 1000) if slow else 20_000
+    periods = max(round(((arguments.until or controller.times[-1]) - controller.times[0]) / controller.period), 1)
+    paths = min(max(_SLOW_CALLS // periods, 100), 1000) if slow else 2000 if arguments.method == "mpc" else 20_000
     options = (
-        {"period": arguments.period, "paths": paths, "progress": True}
+        {"period": arguments.period, "inputs": inputs, "paths": paths, "progress": True}
         | numerics
-        | given(arguments, "paths", "executor")
+        | given(arguments, "paths", "executor", "until")
     )
     evaluate: Any = functools.partial(
         control.evaluate, study.model, cast(control.Cost, study.cost), study.prior, **options
@@ -50,17 +59,18 @@ def run(arguments: Namespace) -> Outcome:
     elif arguments.out:
         controller.save(arguments.out)
     facts = {"method": arguments.method, "feedback": kind if feedback else "state", "converged": controller.converged}
+    facts |= {"lookahead": ahead} if (ahead := getattr(controller, "lookahead", None)) else {}
     return describe(f"Controlled: {study.model.name}", evaluations, facts | {"period": controller.period})
 
 
-def _design(arguments: Namespace, study: files.Study, feedback: Any, numerics: dict[str, Any]) -> control.Controller:
-    options = numerics | {"feedback": feedback, "progress": True} | given(arguments, "policy", "cvar")
-    if arguments.method == "mppi":
-        options = {name: value for name, value in numerics.items() if name != "threads"}
+def _design(
+    arguments: Namespace, study: files.Study, feedback: Any, numerics: dict[str, Any], inputs: Any
+) -> control.Controller:
+    options = {} if arguments.method == "lqr" else numerics | given(arguments, "policy", "cvar", "lookahead")
+    if arguments.method not in ("lqr", "mppi"):
+        options |= {"feedback": feedback, "progress": True}
     designer = getattr(control, arguments.method)
-    return designer(
-        study.model, study.cost, study.prior, period=arguments.period, **({} if arguments.method == "lqr" else options)
-    )
+    return designer(study.model, study.cost, study.prior, period=arguments.period, inputs=inputs, **options)
 
 
 def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: dict[str, Any]) -> Outcome:

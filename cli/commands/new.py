@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> Outcome:
         ("see how it reads", f"itokit check {both}"),
         ("fit the parameters", f"itokit fit {both} --out {fitted}"),
         ("estimate the states", f"itokit filter {fitted} {shlex.quote(str(log))} --report filter.html"),
-        ("design a controller", f"itokit control {fitted} --method gradient --period 0.2 --feedback filter"),
+        ("design a controller", f"itokit control {fitted} --period 0.2 --feedback filter"),
     ]
     return Outcome(
         "A starter model and a simulated log", {"model": str(model), "log": str(log)}, tables=[Table("Next", (), steps)]

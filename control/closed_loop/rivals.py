@@ -29,16 +29,22 @@ class Score(NamedTuple):
 
     costs: Array
     violation: float
+    first: int = 0  # the number of the first path
 
     @classmethod
-    def of(cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1) -> Score:
-        """Run a controller on the first of the trial paths."""
+    def of(cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1, first: int = 0) -> Score:
+        """Run a controller on some of the trial paths."""
         try:
-            runs = Loop(problem, controller, 0, "survey").run(0, paths, 0, threads)
+            runs = Loop(problem, controller, 0, "survey").run(first, paths, 0, threads)
         except NumericalError:
-            return cls(np.full(paths, LARGE), 1.0)
+            return cls(np.full(paths, LARGE), 1.0, first)
         costs = np.clip(np.nan_to_num(runs.costs, nan=LARGE), -LARGE, LARGE)
-        return cls(costs, float(np.mean((runs.margins > 0) | np.isnan(runs.costs))))
+        return cls(costs, float(np.mean((runs.margins > 0) | np.isnan(runs.costs))), first)
+
+    def typical(self, paths: int) -> int:
+        """Return the first of so many paths in a row that cost as much as all do, and so have their share of mishaps."""
+        means = np.convolve(self.costs, np.ones(paths) / paths, mode="valid")
+        return self.first + int(np.abs(means - self.costs.mean()).argmin())
 
     def excess_over(self, other: Score) -> float:
         """Return the share by which this surely costs more than another, on the paths that both have run."""
@@ -59,7 +65,7 @@ def constant_rivals(problem: Problem, trim: Trim) -> dict[str, Controller]:
 
 def outdone(problem: Problem, ours: Score, rivals: Mapping[str, Controller | None], remedy: str) -> list[str]:
     """Return a warning if a rival that keeps the constraints costs clearly less."""
-    scores = {name: Score.of(problem, rival, len(ours.costs)) for name, rival in rivals.items() if rival}
+    scores = {name: Score.of(problem, rival, len(ours.costs), first=ours.first) for name, rival in rivals.items() if rival}
     fair = {
         name: score for name, score in scores.items() if score.violation <= max(problem.cost.risk / 2, ours.violation)
     }

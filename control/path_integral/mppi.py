@@ -22,7 +22,7 @@ from ..closed_loop.rivals import Score, constant_rivals, outdone
 from ..controller import fields_for
 from ..cost import Cost
 from ..equilibrium import operating_point
-from ..laws import Affine
+from ..laws import Affine, Feedback
 from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import survey
@@ -117,7 +117,7 @@ def mppi(
         **fields_for(problem, "mppi"),
     )
     kinds = [dataclasses.replace(plain, guide=_guide(design)), plain] if design else [plain]
-    controller, score = _best_by_trial(problem, kinds, (ahead,) if ahead else _PERIODS_AHEAD, threads)
+    controller, score = _best_by_trial(problem, kinds, (ahead,) if ahead else _PERIODS_AHEAD, found.guess, threads)
     warnings = [*problem.steps.warnings, *problem.forecast_warnings]
     if not (warnings or forecast.missing) and sds.all():
         rivals = constant_rivals(problem, trim) | {"lqr": regulator, "ilqg": design and design.controller()}
@@ -168,18 +168,19 @@ def _guide(design: Design) -> Guide:
 
 
 def _best_by_trial(
-    problem: Problem, kinds: list[Planner], aheads: tuple[int, ...], threads: int
+    problem: Problem, kinds: list[Planner], aheads: tuple[int, ...], feedback: Feedback | None, threads: int
 ) -> tuple[Planner, Score]:
     """Lengthen each kind's lookahead while that pays, and return the best on common paths."""
     search, tried = kinds[0].search, []
     work = search.candidates * search.scenarios * search.iterations * aheads[0] * search.steps * problem.periods
     paths = int(np.clip(_TRIAL_WORK / (work * len(problem.names)), _FEWEST_TRIALS, _MOST_TRIALS))
+    first = Score.of(problem, feedback).typical(paths) if feedback else 0
     for kind in kinds:
         last = math.inf, math.inf
         for ahead in sorted({each if problem.endless else min(each, problem.periods) for each in aheads}):
             planner = dataclasses.replace(kind, search=dataclasses.replace(search, ahead=ahead))
             check_search(planner.search, problem.task.dynamics)
-            score = Score.of(problem, planner, paths, threads)
+            score = Score.of(problem, planner, paths, threads, first)
             # A few paths cannot resolve a risk, so only one that is plainly too high counts.
             risk, mean = max(score.violation - problem.cost.risk - 1 / 4, 0), float(score.costs.mean())
             if not (risk, mean + _SAVING * abs(mean)) < last:

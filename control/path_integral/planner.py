@@ -124,8 +124,9 @@ class Planner(Controller):
         search, (_, tables, shapes), paths = self.search, self._prepared, cloud.shape[2]
         number = round((t - self.times[0]) / self.period) % 2**32
         random = np.random.default_rng([search.key, number])
-        edges, final = self._edges_ahead(t, search.ahead)
-        periods, rows = len(edges) - 1, [self._row_at(t + each) for each in edges]
+        periods, length, final = self._reach(t, search.ahead)
+        edges = self._edges(periods, length)
+        rows = [self._row_at(t + each) for each in edges.tolist()]
         arrays = self._steps(t + edges, forecast, tables[number % len(tables)])
         arrays |= self.guide.arrays(rows, arrays["known"][-1], final)
         arrays["limits"] = np.hstack([held is not None, *self.bounds[..., 0], self.slew[:, 0], self.moves])

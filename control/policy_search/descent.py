@@ -145,11 +145,19 @@ class Descent:
         judges = next(self.batches)
         return min(candidates, key=lambda each: self.cost(self.simulator(each, 4 * self.paths, judges)))
 
+    def _nudged(self, sign: int) -> float:
+        """Return the cost after a small change of all weights."""
+        nudge = self.expand(np.full((self.family.blend.shape[1], len(self.family.scale)), 0.02))
+        return self.cost(self.simulator(self.weights + sign * nudge, self.paths, 0))
+
+    def at_a_minimum(self) -> bool:
+        """Tell a gradient that is zero at a minimum from one that is zero because nothing has any effect."""
+        return min(self._nudged(-1), self._nudged(1)) > self._nudged(0)
+
     @lazy
     def _effort(self) -> float:
         """The cost of a small change of policy, which scales the multiplier even where the cost is zero."""
-        nudge = self.expand(np.full((self.family.blend.shape[1], len(self.family.scale)), 0.02))
-        here, there = (self.cost(self.simulator(self.weights + share * nudge, self.paths, 0)) for share in (0, 1))
+        here, there = self._nudged(0), self._nudged(1)
         return min(abs(there - here), abs(here) or math.inf, LARGE) or 1.0
 
     def promise(self, take: bool = False) -> float:

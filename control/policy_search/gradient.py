@@ -130,7 +130,7 @@ def gradient(
             _finish(descent, iterations)
     if safe:
         descent.weights, warnings = descent.best_of(safe if warnings else [descent.weights, *safe]), []
-    if not descent.moved:
+    if not (descent.moved or (iterations and descent.at_a_minimum())):
         warnings.append(
             "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "
             "is zero there: the input may be saturated, or the cost or the law flat. Give another Law, or use dp."

@@ -13,6 +13,7 @@ from ...engine.errors import warn
 from ...engine.progress import progress_bar
 from ...filtering import Filter
 from ...sde import Model
+from ...sde.edges import find_edges
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
@@ -105,6 +106,12 @@ class Design(NamedTuple):
     def warnings(self) -> list[str]:
         """What is in doubt, however the plan is used."""
         warnings = [*self.problem.forecast_warnings, *self.problem.steps.warnings]
+        task = self.problem.task
+        if any(find_edges(each).switches.any() for each in (task.dynamics.drift, task.terminal)):
+            warnings.append(
+                "The drift or the cost jumps, and a plan follows slopes, so it may not be optimal. "
+                "Smooth the jump, as with tanh for sign, or use dp or mppi."
+            )
         if self.problem.task.dynamics.stop and self.problem.task.dynamics.noises:
             warnings.append("A plan does not see the chance that noise stops a run, so it may not be optimal. Try dp.")
         return warnings

@@ -23,7 +23,7 @@ from ...sde.timeline import Inputs
 from ..closed_loop.loop import Loop
 from ..closed_loop.risk import RiskCheck
 from ..closed_loop.rivals import TRIAL_PATHS, Score, outdone
-from ..controller import Controller, Situation, fields_for
+from ..controller import Controller, fields_for
 from ..cost import Cost
 from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
 from .calibration import calibrated, unseen_spread
@@ -109,11 +109,8 @@ def mpc(
     if not (warnings or forecast.missing):
         rivals = design.rivals() | ({} if problem.constrained else {"ilqg": design.controller()})
         warnings += outdone(problem, Score.of(problem, controller, _TRIALS, threads), rivals, "Lengthen the lookahead.")
-    # The first call on the plant must not have to compile.
-    start = problem.start.moments(model)[0][None, :, None]
-    controller.act(Situation(float(problem.edges[0]), start, None, None, problem.forecast))
     controller.forecast, controller.converged, controller.warnings = forecast, not warnings, warn(warnings)
-    return controller
+    return controller.compiled()
 
 
 _Planner = TypeVar("_Planner", bound=Controller)

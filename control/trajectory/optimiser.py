@@ -11,6 +11,7 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
+from ...engine.compiler import Binding
 from ...sde.schemes.steps import StepTable
 from ..forecast import Forecast
 from ..task import Task, period_timeline
@@ -36,6 +37,10 @@ class Schedule(NamedTuple):
         """The number of periods."""
         return len(self.arrays["periods"])
 
+    def span(self, t: float, follows: bool) -> list[float]:
+        """Return the array "span" of a plan that starts at this time, and perhaps follows an input."""
+        return [t, self.periods, self.final, follows, self.length, *self.known.tolist()]
+
 
 class Solution(NamedTuple):
     """The plans as (period, entry, path), their last z, how each solve ended, and perhaps the quadratic models."""
@@ -49,6 +54,12 @@ class Solution(NamedTuple):
         """Return those of some paths."""
         report = Report(*(each[paths] for each in self.report))
         return Solution(self.plans[..., paths], self.end[..., paths], report, self.models[..., paths])
+
+    def joined(self, other: Solution) -> Solution:
+        """Return these paths and then another's."""
+        report = Report(*map(np.append, self.report, other.report))
+        plans, end, _, models = (np.concatenate(both, axis=-1) for both in zip(self, other))
+        return Solution(plans, end, report, models)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,48 +113,43 @@ class Optimiser:
         ending: Array | None = None,
         covariance: Array | None = None,
         follows: bool = False,
-        solo: bool = False,
         threads: int = 1,
     ) -> Solution:
         """Improve plans from the time t and the (state, path) states x, which end with the last input if it matters.
 
         `follows` tells whether there was one. `covariance` is that of z at the start.
         """
-        kernel, stride = self._solo if solo else self._batch
-        periods, paths, columns = schedule.periods, max(x.shape[1], plans.shape[2]), kernel.ports["models"].size
-        arrays = schedule.arrays | {
-            "settings": self._numbers(effort),
-            "span": [t, periods, schedule.final, follows, schedule.length, *schedule.known],
-            "ending": self._nothing if ending is None else ending,
-            "covariance": self._nothing[..., None] if covariance is None else covariance[..., None],
-            "x": x,
-            "plan": plans,
-        }
+        (kernel, stride), periods, paths = self._batch, schedule.periods, max(x.shape[1], plans.shape[2])
+        arrays, columns = self._arrays(schedule, t, x, plans, effort, ending, follows), kernel.ports["models"].size
+        if covariance is not None:
+            arrays["covariance"] = covariance[..., None]
         records = {"new plan": periods, "models": periods * (1 + columns) if effort.export else 1}
         work = len(arrays["steps"]) * min(effort.iterations, 10)
         outputs = kernel(paths, arrays, records=records, spare=(periods + 1) * stride, threads=threads, rounds=work)
         return Solution(outputs["new plan"], outputs["end"], Report(*outputs["report"]), outputs["models"])
 
-    @lazy
-    def _solo(self) -> Compiled:
-        return optimiser_kernel(self.stages, True)
+    def bound(self, schedule: Schedule, x: Array, plans: Array, effort: Effort) -> Binding:
+        """Return the kernel that solves one plan with all lanes, for schedules of this shape."""
+        (kernel, stride), ending = optimiser_kernel(self.stages, True), np.zeros((2 + self.stages.size, self.stages.size))
+        arrays = self._arrays(schedule, 0, x, plans, effort, ending, True)
+        return Binding(kernel, arrays, {"new plan": schedule.periods}, (schedule.periods + 1) * stride)
+
+    def _arrays(
+        self, schedule: Schedule, t: float, x: Array, plans: Array, effort: Effort, ending: Array | None, follows: bool
+    ) -> dict[str, Any]:
+        nothing = np.zeros((1, self.stages.size))
+        return schedule.arrays | {
+            "settings": np.hstack([*self.settings, effort], dtype=float),
+            "span": schedule.span(t, follows),
+            "ending": nothing if ending is None else ending,
+            "covariance": nothing[..., None],
+            "x": x,
+            "plan": plans,
+        }
 
     @lazy
     def _batch(self) -> Compiled:
         return optimiser_kernel(self.stages, False)
-
-    @lazy
-    def _nothing(self) -> Array:
-        return np.zeros((1, self.stages.size))
-
-    @lazy
-    def _efforts(self) -> dict[Effort, Array]:
-        return {}
-
-    def _numbers(self, effort: Effort) -> Array:
-        if effort not in self._efforts:
-            self._efforts[effort] = np.hstack([*self.settings, effort], dtype=float)
-        return self._efforts[effort]
 
     @lazy
     def columns(self) -> Record:

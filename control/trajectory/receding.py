@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
+from ...engine.compiler import Binding
 from ...engine.errors import NumericalError
 from ...sde.angles import Angles
 from ..controller import UNKEPT, Controller, Decision, Situation
@@ -19,11 +21,13 @@ from .neighbourhood import CostToGo
 from .optimiser import Optimiser, Schedule, Solution
 from .search import FROM_AFAR, FROM_NEARBY
 from .starts import holding, ranking, shaken
+from .workspace import Effort, Report
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
 _WARM = FROM_NEARBY._replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)
 _COLD = FROM_NEARBY._replace(iterations=300, rounds=12, tolerance=1e-4, learning=4, receding=1)
 _AFRESH, _STARTS = FROM_AFAR._replace(receding=1), 8
+_MOST_KEPT = 200  # schedules, and bindings
 LOST = "the controller found no plan that stays finite, and kept to its last one. Check the state and the model."
 UNSETTLED = "the controller's plan had not settled at the limit on iterations, so its input may be far from the best."
 
@@ -57,38 +61,90 @@ class Receding(Controller):
     def _schedules(self) -> dict[Any, Schedule]:
         return {}
 
+    @lazy
+    def _bindings(self) -> dict[Any, Binding]:
+        return {}
+
+    @lazy
+    def _alike(self) -> bool:
+        return not (self.forecast.names or self.optimiser.stages.task.dynamics.timed)
+
     def _schedule(self, t: float, forecast: Forecast) -> Schedule:
         """Return the periods ahead. Where they are all alike, those of an earlier call serve again."""
-        edges, final = self._edges_ahead(t, round(self.lookahead / self.period))
-        if forecast.names or self.optimiser.stages.task.dynamics.timed:
-            return self.optimiser.schedule(forecast, t + edges, final)
-        key = len(edges), final, round(edges[-1] / self.period, 9)
-        if key not in self._schedules:
-            if len(self._schedules) > len(self.times):
+        reach = periods, length, final = self._reach(t, round(self.lookahead / self.period))
+        if not self._alike:
+            return self.optimiser.schedule(forecast, t + self._edges(periods, length), final)
+        if (key := (periods, round(length / self.period * 1e9), final)) not in self._schedules:
+            if len(self._schedules) > _MOST_KEPT:
                 self._schedules.clear()
-            self._schedules[key] = self.optimiser.schedule(forecast, edges, final)
+            self._schedules[key] = self.optimiser.schedule(forecast, self._edges(*reach[:2]), final)
         return self._schedules[key]
 
-    def act(self, situation: Situation) -> Decision:
-        t, (x,), held, memory, forecast, threads = situation
-        optimiser, schedule = self.optimiser, self._schedule(t, forecast)
-        if optimiser.stages.remembers:
+    def _shifted(self, t: float, memory: Array | None, periods: int) -> Array | None:
+        """Return what is left of the last plans, if this call follows on from them."""
+        gone = -1 if memory is None else round((t - memory.item(0)) / self.period)
+        if memory is None or not 0 <= gone < max(len(memory), 2):
+            return None
+        return memory.take(np.arange(gone, gone + periods), axis=0, mode="clip")
+
+    def _start(self, situation: Situation, schedule: Schedule) -> tuple[Array, Array | None]:
+        """Return the states, with the last input where that matters, and the cost to go after the plan."""
+        t, x, held = situation.t, situation.cloud[0], situation.held
+        if self.optimiser.stages.remembers:
             x = np.vstack([x, np.zeros((len(self.inputs), x.shape[1])) if held is None else held])
-        ending = None if schedule.final else self.cost_to_go.ending(self._row_at(t + schedule.length), schedule.known)
+        return x, None if schedule.final else self.cost_to_go.ending(self._row_at(t + schedule.length), schedule.known)
 
-        def solve(x: Array, plans: Array, effort: Any) -> Solution:
-            solo = max(x.shape[1], plans.shape[2]) == 1
-            return optimiser.solve(schedule, t, x, plans, effort, ending, None, held is not None, solo, threads)
+    def _decide(self, situation: Situation) -> Decision:
+        """Do what `act` does after a warm start, with the least overhead."""
+        t, schedule = situation.t, self._schedule(situation.t, situation.forecast)
+        if (plans := self._shifted(t, situation.memory, schedule.periods)) is None:
+            return self.act(situation)
+        x, ending = self._start(situation, schedule)
+        if (key := (schedule.periods, len(schedule.arrays["steps"]))) not in self._bindings:
+            if len(self._bindings) > _MOST_KEPT:
+                self._bindings.clear()
+            self._bindings[key] = self.optimiser.bound(schedule, x, plans, _WARM)
+        arrays = (solve := self._bindings[key]).arrays
+        for name, values in schedule.arrays.items():
+            arrays[name][:] = values
+        arrays["span"][:], arrays["x"][:], arrays["plan"][:] = schedule.span(t, situation.held is not None), x, plans
+        arrays["ending"][:] = 0 if ending is None else ending
+        solve()
+        report = Report(*arrays["report"].ravel().tolist())
+        if math.isnan(report.cost) or report.breach > 0 or report.iterations >= _WARM.iterations:
+            return self.act(situation)
+        plans = arrays["new plan"].copy()
+        return Decision(plans[0, self.optimiser.columns.u], plans)
 
-        gone = -1 if memory is None else round((t - memory[0, 0, 0]) / self.period)
-        if memory is not None and 0 <= gone < max(len(memory), 2):
-            plans = memory.take(np.arange(gone, gone + schedule.periods), axis=0, mode="clip")
-            found = solve(x, plans, _WARM)
+    def compiled(self) -> Self:
+        """Compile now, so that no call on the plant has to. This serves `mpc` and `load`, and may change.
+
+        Returns
+        -------
+        Controller
+        """
+        optimiser, t = self.optimiser, float(self.times[0])
+        schedule = self._schedule(t, self.forecast.or_zero())
+        x, plans = np.zeros((optimiser.stages.parts.x + optimiser.stages.parts.held, 1)), optimiser.blank_plans(1, 1)
+        optimiser.solve(schedule, t, x, plans, _WARM._replace(iterations=0))
+        optimiser.bound(schedule, x, plans, _WARM)
+        return self
+
+    def act(self, situation: Situation) -> Decision:
+        t, _, held, memory, forecast, threads = situation
+        optimiser, schedule = self.optimiser, self._schedule(t, forecast)
+        x, ending = self._start(situation, schedule)
+
+        def solve(x: Array, plans: Array, effort: Effort) -> Solution:
+            return optimiser.solve(schedule, t, x, plans, effort, ending, None, held is not None, threads)
+
+        if (plans := self._shifted(t, memory, schedule.periods)) is not None:
+            found = solve(x, plans, effort := _WARM)
             doubtful = np.isnan(found.report.cost)
         else:
             first = 0 if self.endless else self._row_at(t)
             plans = self.guesses.take(np.arange(first, first + schedule.periods), axis=0, mode="clip")[..., None]
-            found = solve(x, plans, _COLD)
+            found = solve(x, plans, effort := _COLD)
             doubtful = np.isnan(found.report.cost) | self._unforeseen(x, plans[0, :, 0])
         if doubtful.any():
             found = self._afresh(solve, x, plans, found, np.flatnonzero(doubtful))
@@ -97,7 +153,7 @@ class Receding(Controller):
             raise NumericalError(
                 f"No plan from time {t:.12g} and the state {x[:, 0]} stays finite. Check the model and the cost there."
             )
-        unsettled = (found.report.iterations >= (_COLD if memory is None else _WARM).iterations) & ~broken & ~doubtful
+        unsettled = (found.report.iterations >= effort.iterations) & ~broken & ~doubtful
         return Decision(
             found.plans[0, optimiser.columns.u], found.plans, {LOST: lost, UNKEPT: broken & ~lost, UNSETTLED: unsettled}
         )
@@ -118,7 +174,7 @@ class Receding(Controller):
         ]
         tried = solve(
             x[:, paths].repeat(_STARTS, axis=1),
-            np.tile(shaken(optimiser, np.dstack(plain), _STARTS, 0), len(paths)),
+            np.tile(shaken(optimiser, np.dstack(plain), _STARTS, np.random.default_rng(0)), len(paths)),
             _AFRESH,
         )
         cost, breach = (
@@ -136,7 +192,7 @@ class Receding(Controller):
         return found
 
     def _report(self, t: float, troubles: dict[str, Array]) -> None:
-        self.feasible = not (troubles[UNKEPT][0] or troubles[LOST][0])
+        self.feasible = not (troubles and (troubles[UNKEPT][0] or troubles[LOST][0]))
         super()._report(t, troubles)
 
     def stored(self) -> dict[str, Any]:
@@ -163,4 +219,4 @@ class Receding(Controller):
             raise ValueError("its lookahead is impossible")
         return cls(
             lookahead=lookahead, optimiser=optimiser, cost_to_go=cost_to_go, guesses=guesses, tube=tube, **common
-        )
+        ).compiled()

@@ -21,7 +21,7 @@ from .multipliers import FINEST_BLUR
 from .neighbourhood import CostToGo, expanded
 from .optimiser import MOST_STEPS, Optimiser, Solution
 from .stages import Stages
-from .starts import following, holding, ranking, shaken
+from .starts import following, holding, ranking, shaken, spliced
 from .workspace import Effort, Settings
 
 STARTS = 24
@@ -37,6 +37,8 @@ _IMPLICIT_COST = 4
 _COST_SHARE, _STATE_SHARE = 0.01, 0.1
 # Plans are different optima if their costs differ by the first share. Noise will not make up for the second.
 _DISTINCT, _CLOSE = 2e-3, 0.25
+# More starts are tried until so many rounds have found nothing better, within limits on the rounds and the operations.
+_IDLE_ROUNDS, _MOST_ROUNDS, _EXPLORING_WORK = 8, 30, 3e9
 # The cost to go without end is built up in blocks of so many periods, until it changes by less than this share.
 _BLOCK, _MOST_BLOCKS, _STATIONARY = 200, 300, 1e-4
 
@@ -75,10 +77,10 @@ class Search:
 
     def optima(self, starts: int = STARTS, seed: int = 0, most: int = 1) -> list[Plan]:
         """Return the best few of the different optima that the starts lead to."""
-        optimiser, plans = self._prepared(starts, seed)
+        optimiser, plain = self._prepared()
         if self.problem.endless:
             self._ending = self.stationary(optimiser).cost_to_go.ending(0, self.problem.known[-1])
-        found = self._solve(optimiser, plans, FROM_AFAR)
+        found = self._explored(optimiser, plain, starts, np.random.default_rng(seed))
         cost, breach = found.report.cost, found.report.breach
         best, *others = ranking(cost, breach)
         if not np.isfinite(cost[best]):
@@ -93,6 +95,28 @@ class Search:
             if sound and close and len(chosen) < most and cost[other] - cost[chosen[-1]] > _DISTINCT * abs(cost[best]):
                 chosen.append(other)
         return [self.polished(optimiser, found.plans[..., [each]]) for each in chosen]
+
+    def _explored(self, optimiser: Optimiser, plain: Array, starts: int, random: np.random.Generator) -> Solution:
+        """Solve from some starts. Unless a third of them agree, go on with more for as long as that finds better."""
+        found, idle = self._solve(optimiser, shaken(optimiser, plain, starts, random), FROM_AFAR), 0
+        order = ranking(found.report.cost, found.report.breach)
+        costs = found.report.cost[order]
+        if not costs[len(order) // 3] - costs[0] > _DISTINCT * abs(costs[0]):
+            return found
+        # The operations of a round of starts: those of the Riccati recursion, for each step.
+        work = found.report.iterations.max() * starts * self.problem.periods * optimiser.steps * (optimiser.stages.size + 4) ** 3
+        for _ in range(min(int(_EXPLORING_WORK / work), _MOST_ROUNDS)):
+            best = ranking(found.report.cost, found.report.breach)[0]
+            fresh = shaken(optimiser, plain[..., -1:], 1 + starts, random)[..., 1:]
+            cut = slice(starts // 3, None)
+            fresh[..., cut] = spliced(optimiser, found.plans[..., best], plain[..., 0], fresh[..., cut], random)
+            found = found.joined(self._solve(optimiser, fresh, FROM_AFAR))
+            order, cost = ranking(found.report.cost, found.report.breach), found.report.cost
+            idle = 0 if abs(cost[best] - cost[order[0]]) > _DISTINCT * abs(cost[best]) else idle + 1
+            found = found.of(order[: 4 * starts])
+            if idle == _IDLE_ROUNDS:
+                break
+        return found
 
     def polished(self, optimiser: Optimiser, plans: Array) -> Plan:
         """Converge from a plan that is near its optimum, and shorten the steps until halving them changes nothing."""
@@ -134,8 +158,8 @@ class Search:
             schedule, problem.edges[0], self._x, plans, effort, self._ending, covariance, threads=self._threads
         )
 
-    def _prepared(self, starts: int, seed: int) -> tuple[Optimiser, Array]:
-        """Return an optimiser whose scales suit the problem, and the first guesses."""
+    def _prepared(self) -> tuple[Optimiser, Array]:
+        """Return an optimiser whose scales suit the problem, and the plain first guesses."""
         problem, trim, periods = self.problem, self.trim, self.problem.periods
         low, high = problem.limits[..., 0]
         half_range, ones = (high - low) / 2, np.ones(len(problem.task.constraints.outputs))
@@ -175,11 +199,11 @@ class Search:
             reach=np.where((used > 1e-3 * reach) & (used < LARGE) & (3 * used < half_range), used, reach)
         )
         if len(ones):
-            tried = self._solve(optimiser, shaken(optimiser, plain(), STARTS, 0), _ROLL_OUT)
+            tried = self._solve(optimiser, shaken(optimiser, plain(), STARTS, np.random.default_rng(0)), _ROLL_OUT)
             margins = np.abs(tried.plans[:, optimiser.columns.margins])
             scales = np.array([_modest(each) for each in np.where(margins < LARGE, margins, 0).max(axis=0)])
             optimiser = optimiser.but(scales=scales, prices=_modest(np.abs(tried.report.cost)) / (periods * scales))
-        return optimiser, shaken(optimiser, plain(), starts, seed)
+        return optimiser, plain()
 
     def _steps_for(self, x: Array, u: Array, edges: Array | list[int]) -> tuple[bool, int]:
         """Return whether the modes at some (point, state) states call for implicit steps, and how many in a period."""

@@ -30,9 +30,9 @@ def following(optimiser: Optimiser, periods: int, x: Array, regulator: Feedback)
     return holding(optimiser, periods, x, offsets + gains[..., : len(x)] @ x, gains)
 
 
-def shaken(optimiser: Optimiser, plans: Array, count: int, seed: int) -> Array:
+def shaken(optimiser: Optimiser, plans: Array, count: int, random: np.random.Generator) -> Array:
     """Return so many plans: the given ones, and then the same with smooth random changes in opposite pairs."""
-    random, periods, given = np.random.default_rng(seed), len(plans), plans.shape[2]
+    periods, given = len(plans), plans.shape[2]
     settings, changed = optimiser.settings, []
     half_range = (settings.upper - settings.lower) / 2
     for pair in range(-(-(count - given) // 2)):
@@ -43,6 +43,22 @@ def shaken(optimiser: Optimiser, plans: Array, count: int, seed: int) -> Array:
             changed.append(plans[..., pair % given, None].copy())
             changed[-1][:, optimiser.columns.u, 0] += sign * change
     return np.concatenate([plans, *changed], axis=2)[..., :count]
+
+
+def spliced(optimiser: Optimiser, best: Array, settling: Array, others: Array, random: np.random.Generator) -> Array:
+    """Return as many plans as `others`, which follow one of those or the best, and then cut into the best or settle.
+
+    A manoeuvre that wastes time is often a local optimum, from which no small change leads to a quicker one.
+    """
+    periods, plans = len(best), others.copy()
+    for path in range(others.shape[2]):
+        head, tail = [(others[..., path], best), (best, settling), (best, best), (others[..., path], settling)][path % 4]
+        # Most of what can go wrong happens early.
+        leaves, joins = np.sort((periods * random.random(2) ** 1.5).astype(int))
+        later = tail.take(range(joins, joins + periods - leaves), axis=0, mode="clip")
+        plans[..., path] = np.vstack([head[:leaves], later])
+    plans[:, optimiser.columns.multipliers] = optimiser.settings.prices[:, None]
+    return plans
 
 
 def ranking(cost: Array, breach: Array) -> Array:

@@ -156,6 +156,35 @@ class Kernel:
             raise
 
 
+class Binding:
+    """A kernel on one path, with arrays of its own, so that a short run costs little more than its machine code.
+
+    Write into `arrays`, call it, and read the outputs there. They keep the shapes that a kernel's call has. It serves
+    one thread, and the kernel must draw no normals and total nothing.
+    """
+
+    def __init__(self, kernel: Kernel, arrays: Mapping[str, Any], records: Mapping[str, int], spare: int = 0) -> None:
+        self._kernel, self._records, self._spare, words = kernel, records, spare, [0, _generator().address, 0, 0, 0]
+        self.arrays: dict[str, Array] = {}
+        for name, (kind, size) in kernel.ports.items():
+            if kind == "write":
+                output = _output(kind, records.get(name, 1), size, 1, words)
+                self.arrays[name] = output if name in records else output[0]
+            else:
+                self.arrays[name] = np.array(arrays[name], dtype=float)
+                _input(kind, self.arrays[name], size, 1, words)
+        self._code, self._table = machine_code(kernel.source), (ctypes.c_int64 * len(words))(*words)
+        self._memory = np.zeros((kernel.memory + spare + 1) * LANES)
+        self._aligned = -(-_address(self._memory) // _LINE) * _LINE
+
+    def __call__(self) -> None:
+        self._memory.fill(0)
+        self._code.call(self._table, self._aligned, 0, 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Binding, (self._kernel, self.arrays, self._records, self._spare)
+
+
 def _address(array: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker, where it works
