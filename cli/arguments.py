@@ -9,7 +9,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
     "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
-    "--inputs": {"dest": "log", "metavar": "LOG", "help": "log of the inputs (default: zero), or for control of the known ones"},
+    "--inputs": {
+        "dest": "log",
+        "metavar": "LOG",
+        "help": "log of the inputs (default: zero), or for control of the known ones",
+    },
     "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
     "--scheme": {
         "choices": ["auto", "taylor", "exponential"],
@@ -131,7 +135,9 @@ def parser() -> argparse.ArgumentParser:
     add("--paths", type=float, default=200, metavar="N", help="number of paths (default 200)")
     add("--out", metavar="FILE", help="write the errors and times as CSV")
 
-    add = command("control", "design a controller and measure its cost", "model", "--inputs", "--particles", *_NUMERICS, "--plot")
+    add = command(
+        "control", "design a controller and measure its cost", "model", "--inputs", "--particles", *_NUMERICS, "--plot"
+    )
     add("--method", choices=_DESIGNERS, default="ilqg", help="the designer (default ilqg)")
     add("--period", type=float, required=True, metavar="DT", help="time for which each input is held")
     add("--lookahead", type=float, metavar="T", help="for mpc and mppi: how far to plan (default: by trial)")

@@ -197,13 +197,15 @@ def _search(problem: Problem, priced: bool) -> Trim:
             imbalance = (np.abs(terms) / (np.abs(slopes) @ np.abs(z) + sizes))[1:].max(initial=0)
             return _Candidate(imbalance * (imbalance > _BALANCED), bool((margins > 1e-7).any()), terms[0], z)
 
-        def cheapest(first: Array) -> list[_Candidate]:
-            floor = np.append(np.zeros(len(rows)), np.full(len(margins), -np.inf))
+        def cheapest(first: Array, imbalance: float = 0) -> list[_Candidate]:
+            floor, ceiling = np.repeat([[-imbalance, -np.inf], [imbalance, 0]], [len(rows), len(margins)], axis=1)
             given = np.concatenate([setting, 1 / sizes, start, units])
-            z = equations.solver(x0=first, p=given, lbx=low, ubx=high, lbg=floor, ubg=0)["x"].full()[:, 0]
+            z = equations.solver(x0=first, p=given, lbx=low, ubx=high, lbg=floor, ubg=ceiling)["x"].full()[:, 0]
             return [judged(z)] if (np.abs(z - start) < _RUNAWAY * units).all() else []
 
-        if (found := cheapest(start)) and not found[0].imbalance:
+        # The cheapest point of all, still or not, often lies near the cheapest equilibrium.
+        firsts = [start, *(each.point for each in cheapest(start, math.inf) if priced)]
+        if found := [each for first in firsts for each in cheapest(first) if not each.imbalance]:
             return found
         free = high > low
         if not (rows and free.any()):

@@ -49,7 +49,8 @@ def survey(problem: Problem, trim: Trim, guess: Feedback | None) -> Survey:
             # Bounds that are far wider than what is used say nothing about the scale. But neither does a
             # controller that achieves nothing, as on a cost that is flat at its operating point.
             if _helps(problem, guess):
-                reach = np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach)
+                least = reach if problem.model.known else 0  # another forecast may call for far more
+                reach = np.maximum(np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach), least)
     visited = _trusted(problem, problem.wander(_WANDER * reach[:, None], _PATHS)[0])
     if held is not None:
         # An unstable plant wanders far beyond anything that a controller will allow.

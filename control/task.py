@@ -96,18 +96,18 @@ class Task(NamedTuple):
         }
 
     @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Task:
-        """Undo `stored`, for a controller with these common fields and the model's "params"."""
+    def restored(cls, content: dict[str, Any], common: dict[str, Any], params: Array) -> Task:
+        """Undo `stored`, for a controller with these common fields and the model's parameters."""
         (drift, diffusion, lower, upper), stop = content["dynamics"], content.get("stop")
         terminal, margin, final_margin = content["cost"]
         constraints, always = content.get("constraints", (final_margin, 0))  # format 1 has only the margins
-        states, chosen, (params,) = len(common["states"]) + 1, len(common["inputs"]), content["params"].shape
+        states, chosen, (count,) = len(common["states"]) + 1, len(common["inputs"]), params.shape
         ramps = (False,) * chosen + common["forecast"].ramps
         for name, ends in zip((*common["states"], "cost"), zip(lower, upper), strict=True):
             interval(name, ends)
         formulas = [drift, diffusion, constraints, *content["cost"], *([] if stop is None else [stop])]
         shapes = [(states,), (states, diffusion.shape[1]), (len(constraints.outputs),), (1,), (1,), (1,), (1,)]
-        sizes = 1, states, len(ramps), params + 1
+        sizes = 1, states, len(ramps), count + 1
         fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
         if not fits or len(lower) != len(upper) or always not in range(len(constraints.outputs) + 1):
             raise ValueError("the model does not fit the controller")

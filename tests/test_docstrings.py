@@ -13,6 +13,7 @@ from itokit import control, files, filtering, sde
 from itokit.control.dynamic_programming.tabulated import Tabulated
 from itokit.control.laws import Feedback
 from itokit.control.path_integral.planner import Planner
+from itokit.control.trajectory.receding import Receding
 
 EXPORTED = {
     f"{package.__name__}.{name}": getattr(package, name)
@@ -20,7 +21,7 @@ EXPORTED = {
     for name in package.__all__
 }
 # Designers return these.
-PUBLIC = EXPORTED | {kind.__name__: kind for kind in (Feedback, Tabulated, Planner)}
+PUBLIC = EXPORTED | {kind.__name__: kind for kind in (Feedback, Tabulated, Planner, Receding)}
 
 
 def sections(item):

@@ -135,6 +135,36 @@ def test_saved_controllers(write, data, method):
 
 
 @pytest.fixture(scope="module")
+def planners(write):
+    """Saved controllers in mid-run, with a forecast, a slew limit and a constraint."""
+    model = sde.Model(lambda t, x, u, p: u.sum() - x, lambda t, x, u, p: 0.1, states=1, inputs=["u", "w"], known=["w"])
+    cost = control.Cost(
+        lambda t, x, u, p: x[0] ** 2 + u[0] ** 2,
+        horizon=1,
+        rates={"u": 5},
+        constraints=lambda t, x, u, p: x - 5,
+        risk=0.5,
+    )
+    saved = []
+    for designer in (control.ilqg, control.mpc, control.mppi):
+        controller = designer(model, cost, 1, period=0.25, inputs={"w": 0})
+        controller(0, [1], {"w": [0, 1]})
+        controller.save(path := write(""))
+        saved.append(path.read_bytes())
+    return saved
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
+@fuzz
+@given(st.data(), st.integers(0, 2))
+def test_saved_planners(write, planners, data, which):
+    path = write(forged(data, planners[which]))
+    with only_clear_errors():
+        assert np.isfinite(control.load(path)(0.25, [0.5])).all()
+
+
+@pytest.fixture(scope="module")
 def checkpoints(write):
     walk = sde.Model(lambda t, x, u, p: u - x, lambda t, x, u, p: 1, states=1, inputs=1)
     parts, saved = (walk, filtering.Sensor("y", lambda t, x, u, p: x[0], 1), filtering.Prior(0, 1, start=0)), []

@@ -16,8 +16,9 @@ ORDER = """
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
     filtering filtering/kalman filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
-    control control/closed_loop control/riccati.py control/survey.py control/dynamic_programming control/path_integral
-    control/policy_search control/saved.py control/__init__.py
+    control control/closed_loop control/survey.py control/linear_quadratic control/trajectory
+    control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral control/policy_search
+    control/saved.py control/__init__.py
     files cli cli/commands
 """.split()  # noqa: SIM905
 SOURCE = sorted(path for top in {name.split("/")[0] for name in ORDER} for path in (ROOT / top).rglob("*.py"))

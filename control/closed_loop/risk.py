@@ -19,6 +19,8 @@ _GAUSSIAN_IQR = 1.349  # in sd
 _BREACHES = 500
 # Designs aim at this share of the accepted risk, so that a check does not fail by chance.
 RISK_AIM = 0.9
+# A hurried check adds these shares of its paths in turn, until the risk is so many standard errors from the limit.
+_SHARES, _SURELY_SAFE, _LIKELY_RISKY = (1 / 16, 3 / 16, 3 / 4), -4, 2.5
 # A given step is divided by this.
 _FINER = 3
 
@@ -39,8 +41,9 @@ class RiskCheck:
         self._checking: Problem | None = None
         self.warnings: list[str] = []  # about the steps of the checks
         self._paths = math.ceil(breaches / problem.cost.risk)
+        self.precision = 1 / math.sqrt(breaches)  # a standard error, as a share of the risk
         # Three standard errors to spare make it likely that the true risk is within the limit too.
-        self.allowed = problem.cost.risk * (1 - 3 / math.sqrt(breaches))
+        self.allowed = problem.cost.risk * (1 - 3 * self.precision)
 
     def _finer(self, loop: Loop) -> Problem:
         """Return the problem with finer steps than the design's, whose own error must not hide a breach."""
@@ -52,12 +55,23 @@ class RiskCheck:
         self.warnings = list(finer.steps.warnings)
         return finer
 
-    def margins(self, controller: Controller) -> Array:
-        """Return each fresh path's worst margin. A failed path counts as a breach."""
-        loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors)
-        self._checking = self._checking or self._finer(loop)
-        runs = dataclasses.replace(loop, problem=self._checking).run_all(self._paths, 0, self._threads)
-        return np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins)
+    def margins(self, controller: Controller, hurried: bool = False) -> Array:
+        """Return each fresh path's worst margin. A failed path counts as a breach.
+
+        If `hurried`, a share of the paths will do once it leaves no doubt about the verdict.
+        """
+        parts = []
+        for share in _SHARES if hurried else (1,):
+            loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors)
+            self._checking = self._checking or self._finer(loop)
+            count = math.ceil(share * self._paths)
+            runs = dataclasses.replace(loop, problem=self._checking).run_all(count, 0, self._threads)
+            parts.append(np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins))
+            margins = np.concatenate(parts)
+            errors = (np.mean(margins > 0) - self.allowed) / math.sqrt(self.allowed / len(margins))
+            if not _SURELY_SAFE < errors < _LIKELY_RISKY:
+                break
+        return np.concatenate(parts)
 
     def holds(self, margins: Array) -> bool:
         """Tell whether few enough paths broke a constraint."""

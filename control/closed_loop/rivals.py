@@ -32,7 +32,9 @@ class Score(NamedTuple):
     first: int = 0  # the number of the first path
 
     @classmethod
-    def of(cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1, first: int = 0) -> Score:
+    def of(
+        cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1, first: int = 0
+    ) -> Score:
         """Run a controller on some of the trial paths."""
         try:
             runs = Loop(problem, controller, 0, "survey").run(first, paths, 0, threads)
@@ -65,7 +67,9 @@ def constant_rivals(problem: Problem, trim: Trim) -> dict[str, Controller]:
 
 def outdone(problem: Problem, ours: Score, rivals: Mapping[str, Controller | None], remedy: str) -> list[str]:
     """Return a warning if a rival that keeps the constraints costs clearly less."""
-    scores = {name: Score.of(problem, rival, len(ours.costs), first=ours.first) for name, rival in rivals.items() if rival}
+    scores = {
+        name: Score.of(problem, rival, len(ours.costs), first=ours.first) for name, rival in rivals.items() if rival
+    }
     fair = {
         name: score for name, score in scores.items() if score.violation <= max(problem.cost.risk / 2, ours.violation)
     }

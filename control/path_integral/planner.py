@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import statistics
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -36,11 +37,13 @@ _KNOTS = 8
 # Knots lie at this power of even shares: denser near the present, whose input is the one that will be applied.
 _KNOT_CROWDING = 1.5
 # Candidates explore at sizes from the full exploration down to this share of it, to leap and to refine.
-_FINEST = 0.03
+# Feedback is already close to the best, so changes to that go down to the second share.
+_FINEST, _FINEST_GUIDED = 0.03, 0.001
 # A first call, which has no plan to start from, makes this many times the iterations.
 _COLD_START = 10
 # Calls take turns among this many tables of scenarios, so that none leaves its mark on the plan.
 _NOISE_TABLES = 8
+_NORMAL = statistics.NormalDist()
 _TEMPERATURES = 2.0 ** np.arange(-4, 6, 0.5)
 
 
@@ -159,8 +162,8 @@ class Planner(Controller):
 
     def _changes(self, shapes: Array, random: np.random.Generator) -> Array:
         """Return (period, input, candidate) changes: none for the first, then smooth ones in opposite pairs."""
-        pairs = self.search.candidates // 2
-        knots = random.standard_normal((shapes.shape[1], len(self.inputs), pairs)) * _FINEST ** np.linspace(0, 1, pairs)
+        pairs, finest = self.search.candidates // 2, _FINEST_GUIDED if self.guide.cost_to_go else _FINEST
+        knots = random.standard_normal((shapes.shape[1], len(self.inputs), pairs)) * finest ** np.linspace(0, 1, pairs)
         half = np.tensordot(shapes, knots * self.exploration[:, None], 1)
         return np.concatenate([0 * half[..., :1], half, -half], axis=2)[..., : self.search.candidates]
 
@@ -185,6 +188,10 @@ class Planner(Controller):
         scores = costs.mean(axis=0)
         if search.risk is not None:
             excess = np.maximum(np.sort(margins, axis=0)[-1 - int(search.risk * search.scenarios)], 0)
+            if self.guide.cost_to_go:
+                # Fine changes would just clear these few scenarios, so a Gaussian's tail must be cleared too.
+                sizes = np.clip(margins, -LARGE, LARGE)
+                excess = np.maximum(excess, sizes.mean(axis=0) - _NORMAL.inv_cdf(search.risk / 2) * sizes.std(axis=0))
             excess /= excess.max(axis=1, keepdims=True) + TINY
             scores = scores + (np.ptp(scores, axis=1, keepdims=True) + SMALL) * (np.sign(excess) + 100 * excess)
         return scores
@@ -197,6 +204,8 @@ class Planner(Controller):
         weights = np.exp(-np.minimum(gaps / unit / _TEMPERATURES[:, None, None], 700))
         enough = weights.sum(axis=2) ** 2 >= wanted * np.einsum("kpc,kpc->kp", weights, weights)
         weights = weights[enough.argmax(axis=0), np.arange(len(scores))]
+        # A plan that no change improves stays as it is, or the averaging would make it wander.
+        weights[gaps[:, 0] == 0, 1:] = 0
         return weights / weights.sum(axis=1, keepdims=True)
 
     def stored(self) -> dict[str, Any]:
@@ -205,7 +214,11 @@ class Planner(Controller):
 
     @classmethod
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        task, search, memory = Task.restored(content, common), Search(**content["search"]), common["memory"]
+        task, search, memory = (
+            Task.restored(content, common, content["params"]),
+            Search(**content["search"]),
+            common["memory"],
+        )
         states, inputs = len(common["states"]), len(common["inputs"])
         moves, guide = content.get("moves", np.zeros(inputs)), Guide.holding(np.zeros(inputs), states)
         if "guide" in content:

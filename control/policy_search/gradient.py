@@ -110,15 +110,17 @@ def gradient(
     problem, batches, tail = found.problem, itertools.count(), 1 - (cvar or 0)
     check = RiskCheck(problem, feedback, seed, threads)
     simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, seed, threads)
-    paths = paths or _enough_paths(simulator, family.starts, tail)
+    safe = [
+        each
+        for each in family.starts
+        if not problem.constrained or check.holds(check.margins(family.finish(each), True))
+    ]
+    paths = paths or _enough_paths(simulator, safe or family.starts, tail)
     paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
     checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
     rivals = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
     if not isinstance(policy, Law):
         rivals.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
-    safe = [
-        each for each in family.starts if not problem.constrained or check.holds(check.margins(family.finish(each)))
-    ]
     trial, rest = iterations // 6, iterations - iterations // 6
 
     warnings = []

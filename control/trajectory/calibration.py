@@ -17,8 +17,8 @@ from ..controller import Controller
 
 _Kind = TypeVar("_Kind", bound=Controller)
 _TRIALS = 10
-# The search aims at the first of these shares of the allowed risk, and is content above the second.
-_AIM, _SNUG = 0.95, 0.85
+# The search aims so many standard errors below the allowed risk, and is content within the second number.
+_AIM, _SNUG = 2, 7
 _LEAST_CAUTION = 0.25
 
 
@@ -29,7 +29,7 @@ def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskChec
     tried: list[tuple[float, float]] = []  # each caution, and the Gaussian quantile of its risk
     safe, safest, too_low, enough = None, None, 0.0, math.inf
     for _ in range(_TRIALS):
-        margins = check.margins(controller := design(caution))
+        margins = check.margins(controller := design(caution), hurried=True)
         risk = float(np.mean(margins > 0))
         if safest is None or risk < np.mean(safest[1] > 0):
             safest = controller, margins
@@ -37,14 +37,14 @@ def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskChec
             # Without noise, or far from the constraints, less caution would gain nothing.
             idle = not risk and (safe is not None or np.ptp(margins) == 0)
             safe, enough = controller, caution
-            if risk >= _SNUG * check.allowed or idle or caution <= _LEAST_CAUTION:
+            if risk >= (1 - _SNUG * check.precision) * check.allowed or idle or caution <= _LEAST_CAUTION:
                 break
         else:
             too_low = caution
         tried.append((caution, -float(ndtri(np.clip(risk, 0.5 / len(margins), 1 - 0.5 / len(margins))))))
         (first, first_quantile), (_, quantile) = tried[max(len(tried) - 2, 0)], tried[-1]
         slope = np.clip((quantile - first_quantile) / (caution - first), 0.2, 2) if caution != first else 1
-        wanted = caution + (-ndtri(_AIM * check.allowed) - quantile) / slope
+        wanted = caution + (-ndtri((1 - _AIM * check.precision) * check.allowed) - quantile) / slope
         # Where all paths break a constraint, or more caution has not helped, only a far larger margin can tell more.
         stuck = safe is None and (risk > 0.99 or (len(tried) > 2 and quantile < first_quantile + 0.05))
         caution = max(3 * caution if stuck else wanted, _LEAST_CAUTION)
@@ -64,7 +64,9 @@ def unseen_spread(check: RiskCheck, controller: Controller) -> Array:
         runs = Loop(problem, controller, 0, "survey", *seeing).run(0, TRIAL_PATHS, TRIAL_PATHS)
         known = np.repeat(problem.known[1:, :, None], TRIAL_PATHS, axis=2)
         x, u = np.pad(runs.states[1:], ((0, 0), (0, 1), (0, 0))), np.concatenate([runs.inputs, known], axis=1)
-        return problem.task.constraints(problem.edges[None, 1:, None], x.swapaxes(0, 1), u.swapaxes(0, 1), problem.values())
+        return problem.task.constraints(
+            problem.edges[None, 1:, None], x.swapaxes(0, 1), u.swapaxes(0, 1), problem.values()
+        )
 
     errors = np.nan_to_num(np.clip(constraints(check.filter, check.sensors) - constraints(), -LARGE, LARGE))
     return np.median(errors.std(axis=2), axis=1)

@@ -88,9 +88,8 @@ def ilqg(
         controller, warnings = keeping_the_risk(design, RiskCheck(design.problem, feedback, seed, threads, _BREACHES))
         tick(1)
     remedy = "The noise may carry the paths far from the plan. Use mpc, gradient or dp, or more starts."
-    warnings += design.warnings or outdone(
-        design.problem, Score.of(design.problem, controller), design.rivals(), remedy
-    )
+    if not (warnings := warnings + design.warnings):
+        warnings = outdone(design.problem, Score.of(design.problem, controller), design.rivals(), remedy)
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
@@ -112,7 +111,7 @@ class Design(NamedTuple):
                 "The drift or the cost jumps, and a plan follows slopes, so it may not be optimal. "
                 "Smooth the jump, as with tanh for sign, or use dp or mppi."
             )
-        if self.problem.task.dynamics.stop and self.problem.task.dynamics.noises:
+        if task.dynamics.stop and task.dynamics.structure.noisy.any():
             warnings.append("A plan does not see the chance that noise stops a run, so it may not be optimal. Try dp.")
         return warnings
 

@@ -130,7 +130,10 @@ class Optimiser:
 
     def bound(self, schedule: Schedule, x: Array, plans: Array, effort: Effort) -> Binding:
         """Return the kernel that solves one plan with all lanes, for schedules of this shape."""
-        (kernel, stride), ending = optimiser_kernel(self.stages, True), np.zeros((2 + self.stages.size, self.stages.size))
+        (kernel, stride), ending = (
+            optimiser_kernel(self.stages, True),
+            np.zeros((2 + self.stages.size, self.stages.size)),
+        )
         arrays = self._arrays(schedule, 0, x, plans, effort, ending, True)
         return Binding(kernel, arrays, {"new plan": schedule.periods}, (schedule.periods + 1) * stride)
 
@@ -172,14 +175,16 @@ class Optimiser:
         """Return the optimiser for a saved controller."""
         task, implicit, remembers, turns = (getattr(self.stages, each.name) for each in dataclasses.fields(Stages))
         own = {"stages": [implicit, remembers, turns], "steps": self.steps, "discount": self.discount}
-        return task.stored() | own | {name: np.atleast_1d(each) for name, each in self.settings._asdict().items()}
+        return task.stored() | own | {"settings": [np.atleast_1d(each) for each in self.settings]}
 
     @classmethod
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Optimiser:
         """Undo `stored`."""
         implicit, remembers, turns = content["stages"]
-        stages = Stages(Task.restored(content, common), bool(implicit), bool(remembers), tuple(map(float, turns)))
-        settings = Settings(*(content[name] for name in Settings._fields))
+        settings = Settings(*content["settings"])
+        stages = Stages(
+            Task.restored(content, common, settings.params), bool(implicit), bool(remembers), tuple(map(float, turns))
+        )
         fits = [each.shape for each in settings] == [(size,) for size in Settings.sizes(stages)]
         if not fits or len(turns) > stages.parts.x or content["steps"] not in range(1, MOST_STEPS + 1):
             raise ValueError("its settings do not fit its model")

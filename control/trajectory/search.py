@@ -104,7 +104,13 @@ class Search:
         if not costs[len(order) // 3] - costs[0] > _DISTINCT * abs(costs[0]):
             return found
         # The operations of a round of starts: those of the Riccati recursion, for each step.
-        work = found.report.iterations.max() * starts * self.problem.periods * optimiser.steps * (optimiser.stages.size + 4) ** 3
+        work = (
+            found.report.iterations.max()
+            * starts
+            * self.problem.periods
+            * optimiser.steps
+            * (optimiser.stages.size + 4) ** 3
+        )
         for _ in range(min(int(_EXPLORING_WORK / work), _MOST_ROUNDS)):
             best = ranking(found.report.cost, found.report.breach)[0]
             fresh = shaken(optimiser, plain[..., -1:], 1 + starts, random)[..., 1:]

@@ -52,7 +52,9 @@ def spliced(optimiser: Optimiser, best: Array, settling: Array, others: Array, r
     """
     periods, plans = len(best), others.copy()
     for path in range(others.shape[2]):
-        head, tail = [(others[..., path], best), (best, settling), (best, best), (others[..., path], settling)][path % 4]
+        head, tail = [(others[..., path], best), (best, settling), (best, best), (others[..., path], settling)][
+            path % 4
+        ]
         # Most of what can go wrong happens early.
         leaves, joins = np.sort((periods * random.random(2) ** 1.5).astype(int))
         later = tail.take(range(joins, joins + periods - leaves), axis=0, mode="clip")

@@ -91,6 +91,29 @@ def test_control_saves_the_controller_and_compares_with_none(itokit):
     assert control.load("lqg.controller").states == ("x", "v")
 
 
+@pytest.mark.slow
+def test_control_heats_a_building_from_a_forecast_by_ilqg(itokit, root):
+    command = "control @building --period 1800"
+    assert "Give their log with --inputs" in itokit(command, code=2)
+    result = itokit(f"{command} --inputs {root / 'data' / 'forecast_simulated.csv'} --json")
+    assert result["method"] == "ilqg" and result["converged"] and result["violation"] <= 0.05
+    assert 3.4627 < result["cost"] < 1.08 * 3.4627
+
+
+def test_control_regulates_without_end_up_to_a_given_time(itokit):
+    Path("m.toml").write_text(
+        '[inputs.u]\nrate = 4\n[inputs.aim]\nknown = true\n[states.x]\ndrift = "u"\ninitial = 0\n'
+        '[cost]\nrunning = "(x - aim)^2 + u^2"\nhorizon = inf\n'
+    )
+    Path("aim.csv").write_text("aim\n1\n1\n")
+    command = "control m.toml --method mpc --period 0.05 --lookahead 0.5 --inputs aim.csv --log-period 1"
+    assert "Give --until" in itokit(command, code=2)
+    result = itokit(f"{command} --until 10 --paths 2 --out c --json")
+    assert (result["cost"], result["lookahead"]) == pytest.approx((1, 0.5), rel=0.005)
+    assert control.load("c")(1e6, [0], {"aim": 2}) == pytest.approx(2, rel=0.05)
+    assert "a forecast" in itokit("check m.toml")
+
+
 def test_a_filter_is_tested_on_simulated_logs_like_the_users(itokit):
     result = itokit("filter @duffing @log --method ukf --runs 50 --json")
     assert result["simulated"]["x"]["coverage"] == pytest.approx(0.9, abs=0.03)

@@ -2,7 +2,7 @@ import pytest
 
 from itokit import control, sde
 
-QUICK = {"lqr": {}, "gradient": {"iterations": 300, "paths": 256}, "dp": {}, "mppi": {}}
+QUICK = {"lqr": {}, "gradient": {"iterations": 300, "paths": 256}, "dp": {}, "mppi": {}, "ilqg": {}, "mpc": {}}
 
 
 @pytest.fixture(params=QUICK)

@@ -217,3 +217,9 @@ def test_a_constraint_written_as_a_comparison_is_refused(integrator):
         control.evaluate(
             integrator(), control.Cost(horizon=1, constraints=lambda t, x, u, p: x[0] <= 5), 0, None, period=1
         )
+
+
+def test_cvar_counts_only_its_share_of_paths_that_cost_the_same(integrator):
+    cost = control.Cost(terminal=lambda t, x, u, p: np.maximum(x[0] - 2, 0), horizon=1)
+    result = control.evaluate(integrator(1), cost, 0, None, period=1, paths=400_000)
+    assert result.cvar(0.95) == pytest.approx(0.170, abs=3 * 20 * result.cost_se)

@@ -124,3 +124,17 @@ def test_a_constraint_that_is_out_of_reach_is_reported(integrator):
     with pytest.warns(sde.AccuracyWarning) as caught:
         assert not control.gradient(integrator(u=(-1, 1)), cost, 0, period=0.5, iterations=40).converged
     assert "out of reach" in str(caught[0].message)
+
+
+def test_a_law_that_starts_saturated_comes_off_its_bound(integrator):
+    cost = control.Cost(lambda t, x, u, p: (u[0] - 0.5) ** 2, horizon=1)
+    law = control.Law(lambda t, x, m, k: k["u"], {"u": 5})
+    tuned = control.gradient(integrator(u=(0, 1)), cost, 0, period=0.5, policy=law)
+    assert tuned.converged and tuned.params["u"] == pytest.approx(0.5, abs=0.005)
+
+
+def test_a_law_that_loses_to_a_constant_input_has_not_converged(integrator):
+    cost = control.Cost(lambda t, x, u, p: u[0] ** 2, horizon=1)
+    law = control.Law(lambda t, x, m, k: 1 + k["u"] ** 2, {"u": 1})
+    with pytest.warns(sde.AccuracyWarning, match="no control costs only 0"):
+        assert not control.gradient(integrator(), cost, 0, period=0.5, policy=law).converged

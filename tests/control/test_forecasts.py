@@ -1,0 +1,84 @@
+"""Known inputs: at design time, in evaluate and in each call."""
+
+import numpy as np
+import pandas
+import pytest
+
+from itokit import control, filtering, sde
+from itokit.engine.compiler import Program
+
+MODEL = sde.Model(
+    lambda t, x, u, p: u[1] + u[2],
+    lambda t, x, u, p: 0.01,
+    states=["x"],
+    inputs=["aim", "u", "wind"],
+    known=["aim", "wind"],
+)
+TRACK = control.Cost(lambda t, x, u, p: (x[0] - u[0]) ** 2 + 0.1 * u[1] ** 2, horizon=2)
+FORECAST = {"aim": np.repeat([0, 1], 4), "wind": [0.5, 0.5, 0, 0, 0, -1, -1, -1]}
+
+
+def best_plan(aim, wind, x=0.0, h=0.25):
+    """Return the inputs and the cost without noise, by least squares at each period's two Gauss points."""
+    periods = len(aim)
+    rows = [h * (np.tri(periods, k=-1) + share * np.eye(periods)) for share in 0.5 + np.array([-1, 1]) / 12**0.5]
+    matrix = np.vstack([*np.sqrt(h / 2) * np.array(rows), np.sqrt(0.1 * h) * np.eye(periods)])
+    wanted = np.concatenate([*(np.sqrt(h / 2) * (aim - x - row @ wind) for row in rows), np.zeros(periods)])
+    inputs, (cost,), *_ = np.linalg.lstsq(matrix, wanted)
+    return inputs, cost
+
+
+def test_every_designer_foresees_a_forecast_and_chooses_only_its_own_input(design):
+    controller = design(MODEL, TRACK, 0, period=0.25, inputs=FORECAST)
+    result = control.evaluate(MODEL, TRACK, 0, controller, paths=20)
+    assert controller.inputs == result.input_names == ("u",)
+    assert result.cost == pytest.approx(best_plan(**FORECAST)[1], rel=0.02)
+
+
+@pytest.mark.parametrize(("method", "error"), [("mpc", 0.003), ("mppi", 0.25)])
+def test_each_call_can_bring_a_forecast_and_compiles_nothing(monkeypatch, method, error):
+    controller = getattr(control, method)(MODEL, TRACK, 0, period=0.25, lookahead=2)
+    with pytest.raises(sde.InputError, match="No values are given"):
+        controller(0, [0])
+    monkeypatch.setattr(Program, "compile", None)
+    assert controller(0, [0], FORECAST) == pytest.approx(best_plan(**FORECAST)[0][0], abs=error)
+    later = {"aim": np.linspace(1, -1, 7), "wind": np.zeros(7)}
+    log = pandas.DataFrame(later, pandas.Index(np.arange(1, 8) / 4, name="time"))
+    assert controller(0.25, [0.3], log) == pytest.approx(best_plan(**later, x=0.3)[0][0], abs=error)
+    # The last forecast holds until the next.
+    rest = {name: values[1:] for name, values in later.items()}
+    assert controller(0.5, [0.5]) == pytest.approx(best_plan(**rest, x=0.5)[0][0], abs=error)
+
+
+def test_evaluate_shows_other_weather_to_mpc_but_not_to_ilqg():
+    other = {"aim": -FORECAST["aim"], "wind": np.zeros(8)}
+    fixed, planning = (each(MODEL, TRACK, 0, period=0.25, inputs=FORECAST) for each in (control.ilqg, control.mpc))
+    surprised, told = (control.evaluate(MODEL, TRACK, 0, each, inputs=other, paths=20) for each in (fixed, planning))
+    assert told.cost == pytest.approx(best_plan(**other)[1], rel=0.02) and surprised.cost > 5 * told.cost
+    with pytest.warns(sde.AccuracyWarning, match="keeps to the known inputs of its design"):
+        fixed(0, [0], other)
+
+
+def test_the_filter_knows_the_known_inputs():
+    prior = filtering.Prior(0, sd=0.01)
+    filter = filtering.ExtendedKalmanFilter(MODEL, [filtering.Sensor("y", lambda t, x, u, p: x[0], 100)], prior)
+    result = control.evaluate(MODEL, TRACK, prior, None, period=0.25, inputs=FORECAST, feedback=filter, paths=2)
+    assert result.estimates[0, 1:, 0] == pytest.approx(np.cumsum(FORECAST["wind"])[:-1] / 4, abs=1e-4)
+
+
+def test_a_forecast_that_is_missing_or_too_short_is_reported():
+    with pytest.raises(sde.InputError, match="known inputs wind"):
+        control.ilqg(MODEL, TRACK, 0, period=0.25, inputs={"aim": 1})
+    with pytest.raises(sde.InputError, match="of which there are 8"):
+        control.ilqg(MODEL, TRACK, 0, period=0.25, inputs={"aim": [0, 1], "wind": 0})
+    log = pandas.DataFrame({"aim": [0, 1], "wind": [0, 0]}, pandas.Index([0, 0.5], name="time"))
+    with pytest.warns(sde.AccuracyWarning, match="given from 0 to 0.5, but needed from 0 to 2"):
+        assert not control.ilqg(MODEL, TRACK, 0, period=0.25, inputs=log).converged
+
+
+@pytest.mark.parametrize("method", ["mpc", "mppi"])
+def test_a_saved_planner_keeps_its_latest_forecast(tmp_path, method):
+    controller = getattr(control, method)(MODEL, TRACK, 0, period=0.25, lookahead=1, inputs={"aim": 0, "wind": 0})
+    controller(0, [0], FORECAST)
+    controller.save(tmp_path / "controller")
+    assert control.load(tmp_path / "controller")(0.25, [0]) == controller(0.25, [0]) != 0
