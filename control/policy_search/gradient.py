@@ -186,11 +186,14 @@ def _enough_paths(simulator: Simulator, starts: list[Array], tail: float) -> int
 def _best(rivals: list[Descent], safe: list[Array], iterations: int, tick: Progress) -> Descent:
     """Give each start a short run, and return the best on common paths. One that moved wins a tie."""
     judges, survivors = next(rivals[0].batches), []
-    feasible = [rival for rival in rivals if any(rival.weights is each for each in safe)]
+    feasible = []
     for rival in rivals:
-        if rival.objective(rival.simulator(rival.weights, rival.paths, judges)) < math.inf:
-            rival.run(iterations, 1, 0.2, tick, leak=True)
-            survivors.append(rival)
+        # A search that blows up drops out, and leaves its start as it was.
+        with contextlib.suppress(NumericalError):
+            (trial := copy.copy(rival)).run(iterations, 1, 0.2, tick, leak=True)
+            survivors.append(trial)
+            if any(rival.weights is each for each in safe):
+                feasible.append(trial)
     # Breaking the constraint must cost what it costs a start that keeps it. If none does, the price is not settled
     # yet, and a start that comes close by doing nothing must not win by that.
     penalty = max(
@@ -207,12 +210,13 @@ def _best(rivals: list[Descent], safe: list[Array], iterations: int, tick: Progr
 def _descend(descent: Descent, iterations: int, tick: Progress) -> Descent:
     """Run the main search. If a wild batch throws it somewhere worse than it began, run it again more gently."""
     before, judges = copy.copy(descent), 0
-    descent.run(iterations, 1, 0.03, tick)
-    began, ended = (
-        before.objective(before.simulator(each.weights, before.paths, judges)) for each in (before, descent)
-    )
-    if not ended > began + abs(began) / 2:
-        return descent
+    with contextlib.suppress(NumericalError):
+        descent.run(iterations, 1, 0.03, tick)
+        began, ended = (
+            before.objective(before.simulator(each.weights, before.paths, judges)) for each in (before, descent)
+        )
+        if not ended > began + abs(began) / 2:
+            return descent
     before.run(iterations, 0.3, 0.03, silent)
     return before
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,13 @@ from ..laws import Feedback
 from ..linear_quadratic.riccati import possible_regulator, until_settled
 from ..problem import DESIGN_TOLERANCE, Problem
 from .calibration import calibrated, unseen_spread
+from .reserve import Reserve
 from .search import STARTS, Plan, Search
 
 # So many of the best optima are compared with noise, to which one may be more sensitive than another.
 _FINALISTS = 3
+# If the risk cannot be kept otherwise, plans leave these shares of the inputs' limits to the feedback, in turn.
+_RESERVES = 0.1, 0.25, 0.4
 # This law is cheap to run, so its risk can be measured more finely than by default.
 _BREACHES = 2000
 
@@ -106,6 +110,9 @@ class Design(NamedTuple):
         """What is in doubt, however the plan is used."""
         warnings = [*self.problem.forecast_warnings, *self.problem.steps.warnings]
         task = self.problem.task
+        if not self.plan.exact:
+            steps = self.plan.optimiser.steps
+            warnings.append(f"The plan still changes at {steps} steps in a period. Smooth the model's switches.")
         if any(find_edges(each).switches.any() for each in (task.dynamics.drift, task.terminal)):
             warnings.append(
                 "The drift or the cost jumps, and a plan follows slopes, so it may not be optimal. "
@@ -143,11 +150,19 @@ def keeping_the_risk(design: Design, check: RiskCheck) -> tuple[Feedback, list[s
         return design.controller(), list(plan.warnings)
     optimiser = plan.optimiser.but(unseen=unseen_spread(check, design.controller()))
 
-    def tightened(caution: float) -> Feedback:
-        cautious = design.search.polished(optimiser.but(caution=caution), plan.solution.plans)
-        controller = design.controller(cautious)
-        controller.warnings = tuple(cautious.warnings)
-        return controller
+    def tightened(plan_for: Callable[[float], Plan]) -> tuple[Feedback, list[str]]:
+        def controller_for(caution: float) -> Feedback:
+            controller = design.controller(cautious := plan_for(caution))
+            controller.warnings = tuple(cautious.warnings)
+            return controller
 
-    controller, complaints = calibrated(tightened, optimiser.settings.caution, check)
+        return calibrated(controller_for, optimiser.settings.caution, check)
+
+    controller, complaints = tightened(lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans))
+    limited = np.isfinite([*design.problem.limits, design.problem.slew]).any()
+    for share in _RESERVES if complaints and limited and plan.solution.report.breach[0] <= 0 else ():
+        modest, still = tightened(Reserve(design.search, plan, check, share).plan)
+        if not still:
+            controller, complaints = modest, []
+            break
     return controller, [*(complaints or controller.warnings), *check.warnings]

@@ -76,6 +76,7 @@ class Multipliers:
             # A gain jumps as its input reaches a limit, so spreads that kept following the gains would never settle.
             # After the first rounds they only grow, and only where the constraint needs it.
             needed = ca.logic_and(fresh > spreads, margins + work.settings.caution * self._sd(fresh) > 0)
+            needed = ca.logic_and(needed, work.effort.learning >= 0)
             fresh = ca.if_else(spreads == 0, fresh, (fresh + spreads) / 2)
             fresh = program.variable(ca.if_else(ca.logic_or(learning, needed), fresh, spreads))
             moving = ca.logic_or(penalty.excess > _SETTLED, ca.fabs(fresh - spreads) > _SETTLED * self._sd(spreads))

@@ -28,7 +28,7 @@ STARTS = 24
 FROM_AFAR = Effort(iterations=400, rounds=25, tolerance=1e-5, damping=1e-2, blur=0.1, learning=10)
 FROM_NEARBY = Effort(iterations=1500, rounds=80, tolerance=1e-8, damping=1e-4, blur=FINEST_BLUR)
 _ROLL_OUT = FROM_NEARBY._replace(iterations=0)
-_EXPORT = FROM_NEARBY._replace(iterations=1, damping=1e-8, export=1)
+EXPORT = FROM_NEARBY._replace(iterations=1, damping=1e-8, export=1)
 # A step lasts at most this share of a mode's time scale: any mode's if explicit, else of those that do not decay.
 _EXPLICIT_SHARE, _IMPLICIT_SHARE = 0.7, 0.3
 # An implicit step costs about as much as this many explicit ones, and a period gets at least as many.
@@ -51,6 +51,7 @@ class Plan(NamedTuple):
     law: Affine
     endings: Array
     warnings: list[str]
+    exact: bool = True  # whether shorter steps change nothing
 
     @property
     def records(self) -> Array:
@@ -134,18 +135,24 @@ class Search:
             optimiser, plans = finer, found.plans if np.isfinite(found.plans).all() else plans
         if not np.isfinite(found.report.cost[0]):
             raise NumericalError("The plan does not stay finite at shorter steps. Check that the model cannot blow up.")
+        return self._plan(optimiser, found)._replace(exact=not finer)
+
+    def solved(self, optimiser: Optimiser, plans: Array, effort: Effort = FROM_NEARBY) -> Plan:
+        """Converge from a plan whose steps have been checked."""
+        return self._plan(optimiser, self._solve(optimiser, plans, effort))
+
+    def about(self, optimiser: Optimiser, found: Solution, effort: Effort = EXPORT) -> tuple[Affine, Array]:
+        """Return the law and the endings about a plan."""
+        return expanded(optimiser, found.plans[..., 0], self._solve(optimiser, found.plans, effort))
+
+    def _plan(self, optimiser: Optimiser, found: Solution) -> Plan:
         warnings = []
-        if finer:
-            warnings.append(
-                f"The plan still changes at {optimiser.steps} steps in a period. Smooth the model's switches."
-            )
         if not found.report.converged[0] and found.report.breach[0] <= 0:
             warnings.append(
                 f"The plan has not converged in {found.report.iterations[0]:.0f} iterations, so it may not be optimal. "
                 "Smooth any kink in the model or the cost, bound the inputs, or use mppi or dp."
             )
-        law, endings = expanded(optimiser, found.plans[..., 0], self._solve(optimiser, found.plans, _EXPORT))
-        return Plan(optimiser, found, law, endings, warnings)
+        return Plan(optimiser, found, *self.about(optimiser, found), warnings)
 
     def feedback(self, plan: Plan, problem: Problem | None = None) -> Feedback:
         """Return a plan's controller."""
@@ -271,7 +278,7 @@ class Search:
             job = schedule, t, x[:, None]
             plans = optimiser.solve(*job, plans, FROM_NEARBY._replace(iterations=200), ending, follows=True).plans
             law, endings = expanded(
-                optimiser, plans[..., 0], optimiser.solve(*job, plans, _EXPORT, ending, follows=True)
+                optimiser, plans[..., 0], optimiser.solve(*job, plans, EXPORT, ending, follows=True)
             )
             if not (np.abs(endings[0]) < LARGE).all():
                 break

@@ -39,7 +39,7 @@ class Effort(NamedTuple):
     tolerance: Any  # the share of the cost that is not worth another iteration
     damping: Any  # the first weight on the size of a step
     blur: Any  # the first width of a constraint's edge, as a share of its scale
-    learning: Any = 0  # the rounds in which the spreads follow the gains
+    learning: Any = 0  # the rounds in which the spreads follow the gains; below zero, they do not even grow later
     hurried: Any = 0  # end once no constraint is broken, and leave the multipliers to later calls
     receding: Any = 0  # the state will be known again after the first period
     export: Any = 0  # write each period's quadratic model
