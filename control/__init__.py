@@ -11,7 +11,7 @@ from .path_integral.mppi import mppi
 from .policy_search.gradient import gradient
 from .saved import load
 from .trajectory.ilqg import ilqg
-from .trajectory.mpc import mpc
+from .predictive.mpc import mpc
 
 __all__ = [
     "Controller",

@@ -12,7 +12,7 @@ from .equilibrium import OperatingPoint
 from .forecast import Forecast
 from .laws import Feedback
 from .path_integral.planner import Planner
-from .trajectory.receding import Receding
+from .predictive.receding import Receding
 
 _KINDS = {kind.kind: kind for kind in (Feedback, Tabulated, Planner, Receding)}
 

@@ -13,7 +13,7 @@ from itokit import control, files, filtering, sde
 from itokit.control.dynamic_programming.tabulated import Tabulated
 from itokit.control.laws import Feedback
 from itokit.control.path_integral.planner import Planner
-from itokit.control.trajectory.receding import Receding
+from itokit.control.predictive.receding import Receding
 
 EXPORTED = {
     f"{package.__name__}.{name}": getattr(package, name)

@@ -17,7 +17,8 @@ ORDER = """
     filtering filtering/kalman filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/survey.py control/linear_quadratic control/trajectory
-    control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral control/policy_search
+    control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral
+    control/policy_search
     control/saved.py control/__init__.py
     files cli cli/commands
 """.split()  # noqa: SIM905

@@ -27,7 +27,7 @@ from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import survey
 from ..trajectory.ilqg import Design, planned
-from ..trajectory.mpc import cost_to_go, periods_ahead
+from ..predictive.mpc import cost_to_go, periods_ahead
 from ..trajectory.neighbourhood import CostToGo
 from .planner import Planner, Search, check_search
 from .rollouts import Guide

@@ -17,11 +17,11 @@ from ...sde.angles import Angles
 from ..controller import UNKEPT, Controller, Decision, Situation
 from ..forecast import Forecast
 from ..problem import MOST_PERIODS
-from .neighbourhood import CostToGo
-from .optimiser import Optimiser, Schedule, Solution
-from .search import FROM_AFAR, FROM_NEARBY
-from .starts import holding, ranking, shaken
-from .workspace import Effort, Report
+from ..trajectory.neighbourhood import CostToGo
+from ..trajectory.optimiser import Optimiser, Schedule, Solution
+from ..trajectory.search import FROM_AFAR, FROM_NEARBY
+from ..trajectory.starts import holding, ranking, shaken
+from ..trajectory.workspace import Effort, Report
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
 _WARM = FROM_NEARBY._replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)

@@ -26,11 +26,11 @@ from ..closed_loop.rivals import TRIAL_PATHS, Score, outdone
 from ..controller import Controller, fields_for
 from ..cost import Cost
 from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
-from .calibration import calibrated, unseen_spread
-from .ilqg import Design, planned
-from .neighbourhood import CostToGo
+from ..trajectory.calibration import calibrated, unseen_spread
+from ..trajectory.ilqg import Design, planned
+from ..trajectory.neighbourhood import CostToGo
 from .receding import Receding
-from .search import Stationary
+from ..trajectory.search import Stationary
 
 # The first lookahead to try, in periods. A forecast that may change is worth following further.
 _FIRST_AHEAD, _FIRST_AHEAD_OF_FORECASTS = 20, 100

@@ -1,0 +1,1 @@
+"""Model-predictive control: a trajectory that is planned again at every call."""
