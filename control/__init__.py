@@ -9,9 +9,9 @@ from .laws import Law
 from .linear_quadratic.lqr import lqr
 from .path_integral.mppi import mppi
 from .policy_search.gradient import gradient
+from .predictive.mpc import mpc
 from .saved import load
 from .trajectory.ilqg import ilqg
-from .predictive.mpc import mpc
 
 __all__ = [
     "Controller",

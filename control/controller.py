@@ -152,7 +152,7 @@ class Controller(abc.ABC):
             forecast.require_complete()
             warn(forecast.shortfall(t, t))
             return forecast
-        if inputs is not None and not np.allclose(*(each.at(np.array([t])) for each in (forecast, self.forecast))):
+        if inputs is not None and not np.allclose(forecast.at(np.array([t])), self.forecast.at(np.array([t]))):
             warn([f"{self.method} keeps to the known inputs of its design, and these differ. Use mpc to follow them."])
         return self.forecast
 

@@ -124,7 +124,7 @@ def roles(task: Task) -> Roles:
     ends = column(
         x[-1], task.terminal.symbolic(*point), *([task.dynamics.stop.symbolic(*point)] if task.dynamics.stop else [])
     )
-    matters, steered = dependence(ends, x).any(axis=0), on_inputs.any(axis=1)
+    matters, steered = dependence(ends, x).sum(axis=0) > 0, on_inputs.sum(axis=1) > 0
     for _ in range(x.numel()):
         matters, steered = matters | (matters @ on_states), steered | (on_states @ steered)
     constant = np.array([rate.is_zero() for rate in entries(column(drift))])
@@ -215,7 +215,7 @@ def _search(problem: Problem, priced: bool) -> Trim:
             least = least_squares(
                 lambda part: (figures(whole(part))[0] / sizes)[1:],
                 start[free],
-                lambda part: (figures(whole(part))[1] / sizes[:, None])[1:, free],
+                lambda part: (figures(whole(part))[1] / sizes[:, None])[1:, free],  # type: ignore[arg-type]
                 (low[free], high[free]),
                 x_scale=units[free],
                 xtol=1e-14,

@@ -44,7 +44,7 @@ class Score(NamedTuple):
         return cls(costs, float(np.mean((runs.margins > 0) | np.isnan(runs.costs))), first)
 
     def typical(self, paths: int) -> int:
-        """Return the first of so many paths in a row that cost as much as all do, and so have their share of mishaps."""
+        """Return the first of so many paths in a row that cost what all do, and so have their share of mishaps."""
         means = np.convolve(self.costs, np.ones(paths) / paths, mode="valid")
         return self.first + int(np.abs(means - self.costs.mean()).argmin())
 

@@ -49,7 +49,7 @@ class Expansion:
         form = form * np.exp(-self._problem.cost.discount * (end - start))
         line = self._problem.forecast.timeline(np.array([start, end]))
         for row in reversed(range(len(line.inputs))):
-            form = self._across(form, start, *line.edges[row : row + 2], line.inputs[row], line.slopes[row])
+            form = self._across(form, start, line.edges[row], line.edges[row + 1], line.inputs[row], line.slopes[row])
         return form
 
     def _across(self, form: Array, origin: float, start: float, end: float, known: Array, slope: Array) -> Array:

@@ -24,10 +24,10 @@ from ..cost import Cost
 from ..equilibrium import operating_point
 from ..laws import Affine, Feedback
 from ..linear_quadratic.riccati import possible_regulator
+from ..predictive.mpc import cost_to_go, periods_ahead
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..survey import survey
 from ..trajectory.ilqg import Design, planned
-from ..predictive.mpc import cost_to_go, periods_ahead
 from ..trajectory.neighbourhood import CostToGo
 from .planner import Planner, Search, check_search
 from .rollouts import Guide

@@ -243,7 +243,7 @@ def check_search(search: Search, dynamics: Dynamics) -> None:
         value, least, most = getattr(search, name), {"candidates": 4, "key": 0}.get(name, 1), limits.get(name, 10**7)
         if type(value) is not int or not least <= value <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most}, not {str(value)[:40]}.")
-    Cost(horizon=1, discount=search.discount, **({} if search.risk is None else {"risk": search.risk}))
+    Cost(horizon=1, discount=search.discount, risk=Cost.risk if search.risk is None else search.risk)
     tables = _NOISE_TABLES * search.scenarios * search.steps * draw
     checks.memory(
         "The rollouts", search.ahead * (100 * search.candidates * inputs + tables), "Use fewer, or a shorter lookahead."

@@ -29,8 +29,8 @@ from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
 from ..trajectory.ilqg import Design, planned
 from ..trajectory.neighbourhood import CostToGo
-from .receding import Receding
 from ..trajectory.search import Stationary
+from .receding import Receding
 
 # The first lookahead to try, in periods. A forecast that may change is worth following further.
 _FIRST_AHEAD, _FIRST_AHEAD_OF_FORECASTS = 20, 100

@@ -162,7 +162,7 @@ class Receding(Controller):
         """Tell which states lie so far from the design's plan that it may lead to a poor optimum."""
         planned = record[self.optimiser.columns.z][: len(self.states)]
         near = Angles(self.optimiser.stages.turns).nearest(x[: len(self.states)].T, planned)
-        return (np.abs(near - planned) > self.tube).any(axis=1)
+        return (np.abs(near - planned) - self.tube).max(axis=1) > 0
 
     def _afresh(self, solve: Any, x: Array, plans: Array, found: Solution, paths: Array) -> Solution:
         """Try several starts on some paths. One on which all fail keeps the plan that it came with."""

@@ -1,1 +1,1 @@
-"""Planned trajectories with time-varying feedback: `ilqg` and `mpc`."""
+"""Planned trajectories with time-varying feedback: `ilqg`, and the search that other designers build on."""

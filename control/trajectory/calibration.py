@@ -37,7 +37,7 @@ def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskChec
             safest = controller, margins
         if check.holds(margins):
             # Without noise, or far from the constraints, less caution would gain nothing.
-            idle = not risk and (safe is not None or np.ptp(margins) == 0)
+            idle = not risk and ((safe is not None and not too_low) or np.ptp(margins) == 0)
             safe, enough = controller, caution
             if risk >= (1 - _SNUG * check.precision) * check.allowed or idle or caution <= _LEAST_CAUTION:
                 break

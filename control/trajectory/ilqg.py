@@ -34,8 +34,9 @@ from .search import STARTS, Plan, Search
 
 # So many of the best optima are compared with noise, to which one may be more sensitive than another.
 _FINALISTS = 3
-# If the risk cannot be kept otherwise, plans leave these shares of the inputs' limits to the feedback, in turn.
-_RESERVES = 0.1, 0.25, 0.4
+# A plan that needs this many times the caution that its spreads suggest has a feedback that runs into the limits.
+# Other plans then leave these shares of the limits to it, and are judged on so many paths.
+_UNFORESEEN, _RESERVES, _JUDGES = 2, (0.1, 0.25, 0.4), 2048
 # This law is cheap to run, so its risk can be measured more finely than by default.
 _BREACHES = 2000
 
@@ -150,19 +151,28 @@ def keeping_the_risk(design: Design, check: RiskCheck) -> tuple[Feedback, list[s
         return design.controller(), list(plan.warnings)
     optimiser = plan.optimiser.but(unseen=unseen_spread(check, design.controller()))
 
+    first, cautions = optimiser.settings.caution, {}
+
     def tightened(plan_for: Callable[[float], Plan]) -> tuple[Feedback, list[str]]:
         def controller_for(caution: float) -> Feedback:
             controller = design.controller(cautious := plan_for(caution))
-            controller.warnings = tuple(cautious.warnings)
+            controller.warnings, cautions[controller] = tuple(cautious.warnings), caution
             return controller
 
-        return calibrated(controller_for, optimiser.settings.caution, check)
+        return calibrated(controller_for, first, check)
 
-    controller, complaints = tightened(lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans))
+    def cost(controller: Feedback) -> float:
+        return float(Score.of(design.problem, controller, _JUDGES).costs.mean())
+
+    best, complaints = tightened(
+        lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans)
+    )
     limited = np.isfinite([*design.problem.limits, design.problem.slew]).any()
-    for share in _RESERVES if complaints and limited and plan.solution.report.breach[0] <= 0 else ():
-        modest, still = tightened(Reserve(design.search, plan, check, share).plan)
-        if not still:
-            controller, complaints = modest, []
-            break
-    return controller, [*(complaints or controller.warnings), *check.warnings]
+    if limited and plan.solution.report.breach[0] <= 0 and (complaints or cautions[best] > _UNFORESEEN * first):
+        for share in _RESERVES:
+            modest, still = tightened(Reserve(design.search, plan, check, share).plan)
+            if not still and (complaints or cost(modest) < cost(best)):
+                best, complaints = modest, []
+            elif not (still or complaints):
+                break
+    return best, [*(complaints or best.warnings), *check.warnings]

@@ -61,7 +61,7 @@ class Multipliers:
         return Penalty(*map(column, work.program.keep(*parts)))
 
     def update(self, where: Symbolic, learning: Symbolic, hurried: Symbolic, size: Symbolic) -> Symbolic:
-        """Replace each multiplier by its penalty's slope, and each spread by the gains'. Tell whether all had settled."""
+        """Take the penalties' slopes as multipliers, and the gains' spreads. Tell whether all had settled."""
         work, program, prices = self._work, self._work.program, self._work.settings.prices
         unsettled, slack, previous = program.variable(0), program.variable(0), program.variable(0 * prices)
         covariance = read_rows(program, "covariance", work.stages.size, work.stages.size)

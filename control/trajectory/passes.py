@@ -155,7 +155,7 @@ class Passes:
     def _expand(
         self, k: Index, first: Point, end: Point, period: Period, p: Symbolic, linear: Linearisation
     ) -> tuple[Symbolic, Matrix, Matrix | None]:
-        """Add the moves and the penalties to the Hessian. Return the period's cost, its gradient and the constraints'."""
+        """Add moves and penalties to the Hessian. Return the period's cost, its gradient and the constraints'."""
         stages, at = self._stages, column(*end)
         own, slopes, moves = derived(
             lambda at: (

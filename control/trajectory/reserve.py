@@ -15,7 +15,7 @@ from .search import EXPORT, FROM_NEARBY, Plan, Search
 
 # The gains are those for which a change of an input's whole reach costs this share of the plan's cost.
 _GENTLE = 0.3
-# The spreads come from trial paths, in so many rounds. Each is read at this quantile, which a Gaussian has at so many sd.
+# Trial paths give the spreads in so many rounds. Each is read at this quantile, which a Gaussian has at so many sd.
 _ROUNDS, _QUANTILE, _SDS = 3, 0.99, 2.33
 _SOLVE = FROM_NEARBY._replace(iterations=500, learning=-1)
 

@@ -87,7 +87,7 @@ class Search:
         if not np.isfinite(cost[best]):
             raise NumericalError(
                 f"No plan from the state {state_text(self.problem.model.states, self._x[:, 0])} stays finite. "
-                "Check the model and the cost there, bound the inputs, or give an `about` at which the plant can be held."
+                "Check the model and the cost there, bound the inputs, or give an `about` where the plant can rest."
             )
         chosen = [best]
         for other in others:
@@ -245,7 +245,9 @@ class Search:
             return dataclasses.replace(optimiser, stages=dataclasses.replace(stages, implicit=True), steps=steps)
         if implicit == stages.implicit and steps > optimiser.steps:
             return dataclasses.replace(optimiser, steps=steps)
-        check, tolerance = self._solve(halved, found.plans, _ROLL_OUT), problem.method.tolerance
+        # Both are rolled out, since a solve's cost also holds terms that have nothing to do with the steps.
+        found, check = (self._solve(each, found.plans, _ROLL_OUT) for each in (optimiser, halved))
+        tolerance = problem.method.tolerance
         ours, theirs = (
             np.vstack([each.plans[:, columns.z, 0], each.end.T])[:, : stages.parts.x] for each in (found, check)
         )

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...engine.compiler import Program
 from ...engine.compiler.factors import lower_upper, semidefinite_root, solve_lower_upper
 from ...engine.compiler.formula import Symbolic, ca, column, entries, nonzero, split, symbols
@@ -65,7 +67,7 @@ class Linearisation:
 def convex_root(value: Symbolic, variables: Symbolic) -> Symbolic:
     """Return rows R for which R'R is a value's Hessian, less any direction in which that is concave."""
     hessian = finite_slopes(ca.hessian(value, variables)[0])
-    used = nonzero(hessian).any(axis=0).nonzero()[0].tolist()
+    used = np.flatnonzero(nonzero(hessian).any(axis=0)).tolist()
     rows = ca.SX(len(used), variables.numel())
     if used:
         rows[:, used] = semidefinite_root(hessian[used, used], hessian[used, used]).T
@@ -86,7 +88,7 @@ def derived(function: Callable[[Symbolic], Sequence[Symbolic]], at: Symbolic) ->
 
 
 class Shooting:
-    """Reads the steps from a shared array, whose records are the time, the length, the known inputs and their slopes."""
+    """Reads the steps from a shared array, with records of the time, the length, the known inputs and their slopes."""
 
     def __init__(self, program: Program, stages: Stages, origin: Symbolic, linear: Linearisation | None = None) -> None:
         self._program, self._stages, self._origin, self._linear = program, stages, origin, linear
