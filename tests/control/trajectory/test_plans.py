@@ -151,3 +151,44 @@ def test_mpc_called_in_turn_does_what_it_does_in_a_batch_also_as_a_copy(problem)
         assert controller(t, x) == pytest.approx(u, abs=1e-9)
         if round(t, 9) in (0.25, 0.5):
             controller = copy.deepcopy(controller) if t < 0.4 else pickle.loads(pickle.dumps(controller))
+
+
+@pytest.mark.slow
+def test_a_crane_whose_best_plan_saturates_its_drive_still_keeps_the_risk():
+    """IPOPT's least cost without noise is 79.84. Tightening alone leaves that plan's feedback no room."""
+
+    def drift(t, x, u, p):
+        _, speed, rope, hoist, angle, swing = x
+        return [
+            speed,
+            u[0],
+            hoist,
+            u[1],
+            swing,
+            (-9.81 * np.sin(angle) - u[0] * np.cos(angle) - 2 * hoist * swing) / rope,
+        ]
+
+    noise, bounds = 0.02 * np.eye(6)[:, [1, 5]], {"u1": (-1.5, 1.5), "u2": (-1, 1)}
+    model = sde.Model(drift, lambda t, x, u, p: noise, states=6, inputs=2, bounds=bounds)
+    cost = control.Cost(
+        lambda t, x, u, p: (x[0] - 6) ** 2 + (x[2] - 4) ** 2 + 0.1 * x[1] ** 2 + 10 * x[4] ** 2 + 0.1 * u @ u,
+        horizon=10,
+        constraints=lambda t, x, u, p: [x[4] - 0.15, -x[4] - 0.15, x[2] - 4.2 + 2 * np.exp(-((x[0] - 3) ** 2))],
+        rates={"u1": 3},
+    )
+    prior = filtering.Prior([0, 0, 4, 0, 0, 0], sd=[0.01, 0, 0.01, 0, 0.005, 0])
+    result = control.evaluate(model, cost, prior, control.ilqg(model, cost, prior, period=0.2), paths=4000)
+    assert result.violation <= cost.risk + 0.007 and 79.84 < result.cost < 1.2 * 79.84
+
+
+@pytest.mark.slow
+def test_the_penalty_of_a_constraint_does_not_pass_for_an_error_of_the_steps():
+    model = sde.Model(
+        lambda t, x, u, p: [u[0] - 0.4 * (x[0] - x[1]), 0.4 * (x[0] - x[1]) - 0.35],
+        lambda t, x, u, p: 0.03 * np.eye(2),
+        states=2,
+        inputs=1,
+        bounds={"u1": (0, 1.5)},
+    )
+    cost = control.Cost(lambda t, x, u, p: u[0] + 0.3 * u[0] ** 2, horizon=24, constraints=lambda t, x, u, p: 1 - x[1])
+    assert control.ilqg(model, cost, [3, 2], period=0.5).converged
