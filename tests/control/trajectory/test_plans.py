@@ -183,12 +183,22 @@ def test_a_crane_whose_best_plan_saturates_its_drive_still_keeps_the_risk():
 
 @pytest.mark.slow
 def test_the_penalty_of_a_constraint_does_not_pass_for_an_error_of_the_steps():
+    def drift(t, x, u, p):
+        flow = 0.4 * (x[0] - x[1])
+        return [u[0] - flow, flow - 0.35 * np.sqrt(x[1]) * (1 + 0.5 * np.sin(t * np.pi / 12))]
+
     model = sde.Model(
-        lambda t, x, u, p: [u[0] - 0.4 * (x[0] - x[1]), 0.4 * (x[0] - x[1]) - 0.35],
-        lambda t, x, u, p: 0.03 * np.eye(2),
+        drift,
+        lambda t, x, u, p: np.diag([0.01, 0.03 * np.sqrt(x[1])]),
         states=2,
-        inputs=1,
-        bounds={"u1": (0, 1.5)},
+        inputs=["pump", "price"],
+        known=["price"],
+        bounds={"pump": (0, 1.5), "x1": (0, None), "x2": (0, None)},
     )
-    cost = control.Cost(lambda t, x, u, p: u[0] + 0.3 * u[0] ** 2, horizon=24, constraints=lambda t, x, u, p: 1 - x[1])
-    assert control.ilqg(model, cost, [3, 2], period=0.5).converged
+    cost = control.Cost(
+        lambda t, x, u, p: u[1] * u[0] * (1 + 0.3 * u[0]),
+        horizon=24,
+        constraints=lambda t, x, u, p: [1 - x[1], x[0] - 5],
+    )
+    prices = {"price": np.tile(np.repeat([2.5, 1], 12), 2)}
+    assert control.ilqg(model, cost, filtering.Prior([3, 2], sd=0.02), period=0.5, inputs=prices).converged
