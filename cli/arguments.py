@@ -5,10 +5,24 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+
+def number_or_fraction(text: str) -> float:
+    """Read a number such as 0.25 or 1/610.35."""
+    above, slash, below = text.partition("/")
+    try:
+        return float(above) / (float(below) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a fraction, such as 0.25 or 1/610.35") from None
+
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
-    "log": {"metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
-    "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text or xlsx)"},
+    "log": {"metavar": "LOG", "help": "log file (CSV, text, xlsx or MAT)"},
+    "logs": {"nargs": "+", "metavar": "LOG", "help": "log files (CSV, text, xlsx or MAT), one for each experiment"},
+    "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text, xlsx or MAT)"},
+    "--from": {"type": float, "dest": "since", "metavar": "T", "help": "ignore rows before this time"},
+    "--until": {"type": float, "metavar": "T", "help": "ignore rows after this time"},
+    "--group": {"metavar": "COLUMN", "help": "a column whose values tell a log's experiments apart"},
     "--inputs": {
         "dest": "log",
         "metavar": "LOG",
@@ -20,7 +34,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "explicit Taylor-Ito steps, or exponential ones for a stiff model (default: the cheaper)",
     },
     "--order": {"type": float, "metavar": "{0.5,1.0,1.5,2.0}", "help": "order of the scheme (default 1.5)"},
-    "--step": {"type": float, "metavar": "H", "help": "longest step of a fixed grid (default: steps follow the state)"},
+    "--step": {
+        "type": number_or_fraction,
+        "metavar": "H",
+        "help": "longest step of a fixed grid (default: steps follow the state)",
+    },
     "--accuracy": {
         "choices": ["law", "path"],
         "help": "get the distribution right (default), or each path too",
@@ -48,7 +66,12 @@ _NUMERICS = (
 # The keyword arguments of files.read_log.
 LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "the time column"},
-    "period": {"type": float, "metavar": "DT", "help": "time between rows, if there is no time column"},
+    "period": {
+        "type": number_or_fraction,
+        "metavar": "DT",
+        "help": "time between rows, such as 1/610.35, if there is no time column",
+    },
+    "time_unit": {"metavar": "UNIT", "help": "ns, us, ms, s, min, h or d: turn times in this unit into seconds"},
     "time_format": {"metavar": "FORMAT", "help": "such as '%%d/%%m/%%Y %%H:%%M'"},
     "timezone": {"metavar": "ZONE", "help": "such as Europe/Paris, for daylight saving"},
     "header": {"type": int, "metavar": "LINE", "help": "the line that holds the names"},
@@ -58,6 +81,7 @@ LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "missing": {"type": float, "action": "append", "metavar": "X", "help": "a number that means no reading"},
 }
+_ROWS = "--from", "--until"
 _FILTERS = ["particle", "guided", "mixture", "ekf", "ukf", "enkf"]
 _DESIGNERS = ["ilqg", "mpc", "lqr", "gradient", "dp", "mppi"]
 
@@ -79,12 +103,19 @@ def parser() -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
         for option in (*shared, "--report", "--json"):
             made.add_argument("log" if option == "LOG?" else option, **_OPTIONS[option])
-        if {"log", "LOG?", "--inputs"} & set(shared):
+        if {"log", "logs", "LOG?", "--inputs"} & set(shared):
             group = made.add_argument_group("reading the log, where it is not clear from the file")
             for option, settings in LOG_OPTIONS.items():
                 # A controller has a period too.
                 prefix = "log-" if (name, option) == ("control", "period") else ""
                 group.add_argument(f"--{prefix}{option.replace('_', '-')}", **settings)
+            group.add_argument(
+                "--column",
+                action="append",
+                default=[],
+                metavar="NAME=COLUMN",
+                help="read a sensor or an input from this column",
+            )
         return made.add_argument
 
     add = command("demo", "control a simulated reactor from a noisy sensor", "--seed", "--threads")
@@ -93,30 +124,44 @@ def parser() -> argparse.ArgumentParser:
     add = command("new", "write a starter model and a simulated log", "--seed")
     add("out", nargs="?", default=".", metavar="DIR", help="folder for model.toml and log.csv (default: here)")
 
-    command("check", "explain a model, and how a log's columns match it", "model", "LOG?", "--set")
+    command("check", "explain a model, and how a log's columns match it", "model", "LOG?", *_ROWS, "--group", "--set")
 
     add = command("simulate", "simulate paths of a model", "model", "--inputs", *_NUMERICS, "--plot")
     add("--until", type=float, required=True, metavar="T", help="last time")
-    add("--every", type=float, metavar="DT", help="time between outputs (default: a hundredth of the span)")
+    add(
+        "--every", type=number_or_fraction, metavar="DT", help="time between outputs (default: a hundredth of the span)"
+    )
     add("--paths", type=float, default=1, metavar="N", help="number of paths (default 1)")
     add("--summary", action="store_true", help="keep only statistics, so that any number of paths fits")
     add("--out", metavar="FILE", help="write the paths, or the summary, as CSV")
 
-    add = command("filter", "estimate the states from a log", "model", "log", "--particles", *_NUMERICS, "--plot")
+    add = command(
+        "filter", "estimate the states from a log", "model", "log", *_ROWS, "--particles", *_NUMERICS, "--plot"
+    )
     add("--method", choices=_FILTERS, help="(default: particle, and mixture if that cloud collapses)")
     add("--runs", type=float, metavar="N", help="also test the filter on N simulated logs like this one")
     add("--smooth", action="store_true", help="let later readings improve each row too")
-    add("--until", type=float, metavar="T", help="ignore rows after this time")
     add("--out", metavar="FILE", help="write the estimate as CSV")
 
-    add = command(
-        "fit", "fit the parameters that are marked fit = true", "model", "log", "--particles", *_NUMERICS, "--plot"
+    experiments = "model", "logs", *_ROWS, "--group", "--particles", *_NUMERICS, "--plot"
+    add = command("fit", "fit the parameters that are marked fit = true", *experiments)
+    add("--method", choices=_FILTERS, help="ekf (default) and ukf maximise; the others sample by MCMC")
+    add(
+        "--maximize",
+        "--maximise",
+        action="store_true",
+        help="maximise with any filter (default: particle, if a sensor is not Gaussian)",
     )
-    add("--method", choices=_FILTERS, default="ekf", help="ekf (default) and ukf maximise; the others sample by MCMC")
+    add("--starts", type=int, metavar="N", help="searches from the guess and around it (default 4)")
+    add("--profile", action="store_true", help="take the 95%% intervals from the profile likelihood")
     add("--samples", type=float, metavar="N", help="draws in each MCMC chain (default 1000)")
     add("--chains", type=int, metavar="N", help="MCMC chains (default 2)")
-    add("--until", type=float, metavar="T", help="ignore rows after this time")
     add("--out", metavar="FITTED_MODEL", help="write the model file with the fitted values")
+
+    add = command("validate", "score a model's predictions of other logs", *experiments)
+    add("--ahead", type=number_or_fraction, metavar="T", help="predict this far ahead (default: a free simulation)")
+    add("--method", choices=_FILTERS, help="(default: ekf, or particle if a sensor is not Gaussian)")
+    add("--out", metavar="FILE", help="write the readings and their predictions as CSV")
 
     add = command(
         "convergence",
@@ -139,7 +184,7 @@ def parser() -> argparse.ArgumentParser:
         "control", "design a controller and measure its cost", "model", "--inputs", "--particles", *_NUMERICS, "--plot"
     )
     add("--method", choices=_DESIGNERS, default="ilqg", help="the designer (default ilqg)")
-    add("--period", type=float, required=True, metavar="DT", help="time for which each input is held")
+    add("--period", type=number_or_fraction, required=True, metavar="DT", help="time for which each input is held")
     add("--lookahead", type=float, metavar="T", help="for mpc and mppi: how far to plan (default: by trial)")
     add("--until", type=float, metavar="T", help="last time of the measured runs, for a cost with horizon = inf")
     add("--feedback", choices=["state", "filter"], default="state", help="what the controller sees (default state)")

@@ -1,14 +1,19 @@
 """Turn arguments into the study, the log and the keyword arguments of the library."""
 
+import copy
+import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from .. import files, filtering
 from ..engine import checks
 from ..engine.errors import InputError
+from ..filtering.sensors import SensorBank
+from ..sde.timeline import find_column
 from .arguments import LOG_OPTIONS
 
 NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
@@ -50,7 +55,7 @@ def cluster(arguments: Namespace) -> Iterator[Executor | None]:
 
 
 def load_study(arguments: Namespace) -> files.Study:
-    """Load the model file and apply --set."""
+    """Load the model file and apply --set and --column."""
     values = {}
     for assignment in arguments.set:
         name, _, text = assignment.partition("=")
@@ -58,9 +63,25 @@ def load_study(arguments: Namespace) -> files.Study:
             values[name.strip()] = float(text)
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
-    study = files.load(arguments.model).with_params(**values)
+    study = _with_columns(files.load(arguments.model).with_params(**values), getattr(arguments, "column", []))
     arguments.model_text = study.text  # for the report
     return study
+
+
+def _with_columns(study: files.Study, assignments: Sequence[str]) -> files.Study:
+    model, sensors = copy.copy(study.model), {sensor.name: sensor for sensor in study.sensors}
+    for assignment in assignments:
+        name, _, column = assignment.partition("=")
+        if not column:
+            raise InputError(f"--column {assignment!r} must be NAME=COLUMN, such as --column level=yVal.")
+        checks.choice("The name in --column", name, [*sensors, *model.columns, *model.param_columns])
+        if name in sensors:
+            sensors[name] = dataclasses.replace(sensors[name], column=column)
+        elif name in model.columns:
+            model.columns = model.columns | {name: column}
+        else:
+            model.param_columns = model.param_columns | {name: column}
+    return dataclasses.replace(study, model=model, sensors=tuple(sensors.values()))
 
 
 def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:
@@ -75,14 +96,51 @@ def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any
     )
 
 
-def load_log(arguments: Namespace) -> Any:
-    """Read the log, up to --until."""
-    log = _read(arguments)
-    if getattr(arguments, "until", None) is None:
-        return log
-    if checks.number("--until", arguments.until) < log.index[0]:
-        raise InputError(f"--until {arguments.until:g} is before the log's first time, {log.index[0]:.12g}.")
-    return log[log.index <= arguments.until]
+def usual_method(study: files.Study) -> str:
+    """Return the quickest filter that can take the study's sensors."""
+    return "particle" if SensorBank.of(study.model, study.sensors).others else "ekf"
+
+
+def load_log(arguments: Namespace, path: str | None = None) -> Any:
+    """Read a log, between --from and --until."""
+    log = whole = _read(arguments, path)
+    if getattr(arguments, "since", None) is not None:
+        log = log[log.index >= checks.number("--from", arguments.since)]
+    if getattr(arguments, "until", None) is not None:
+        log = log[log.index <= checks.number("--until", arguments.until)]
+    if not len(log):
+        options = [
+            f"--{name} {value:g}"
+            for name, value in (("from", arguments.since), ("until", arguments.until))
+            if value is not None
+        ]
+        raise InputError(
+            f"{' with '.join(options)} leaves no row of {path or arguments.log}, whose times run from "
+            f"{whole.index[0]:.12g} to {whole.index[-1]:.12g}."
+        )
+    return log
+
+
+def load_experiments(arguments: Namespace, paths: Sequence[str]) -> Any:
+    """Return the one log or, by name, each of several files or of the groups in them."""
+    stems = [Path(path).stem for path in paths]
+    names = stems if len(set(stems)) == len(stems) else paths
+    if len(set(names)) < len(names):
+        raise InputError("A log is given twice, so its readings would count twice. Give each one once.")
+    logs = {name: load_log(arguments, path) for name, path in zip(names, paths)}
+    if arguments.group is None:
+        return logs if len(logs) > 1 else logs[names[0]]
+    groups = {}
+    for (name, log), path in zip(logs.items(), paths):
+        keys = log[find_column(log.columns, arguments.group, "groups")]
+        if (blank := keys.isna()).any():
+            raise InputError(
+                f"{path}: the column {keys.name!r} is blank at time {blank.idxmax():.12g}. Give every row its group."
+            )
+        # Numbers come in their order, and names in that of the log.
+        for key, group in log.groupby(keys, sort=keys.dtype == float):
+            groups[(name, key) if len(logs) > 1 else key] = group
+    return groups
 
 
 def load_inputs(arguments: Namespace, study: files.Study) -> tuple[float, Any]:
@@ -98,5 +156,5 @@ def load_forecast(arguments: Namespace) -> Any:
     return _read(Namespace(**vars(arguments) | {"period": arguments.log_period})) if arguments.log else None
 
 
-def _read(arguments: Namespace) -> Any:
-    return files.read_log(arguments.log, **given(arguments, *LOG_OPTIONS))
+def _read(arguments: Namespace, path: str | None = None) -> Any:
+    return files.read_log(path or arguments.log, **given(arguments, *LOG_OPTIONS))

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+
+# A log-likelihood is shown as if this were its error, since only differences near 1 matter.
+LIKELIHOOD_PRECISION = 0.1
 
 
 class Table(NamedTuple):
@@ -31,11 +35,35 @@ class Outcome:
     tables: Sequence[Table] = ()
     figures: Sequence[Callable[[], Any]] = ()
     report: Path | None = None  # a page that is written even without --report
+    precisions: dict[str, float] = field(default_factory=dict)  # the errors of some facts, to round them by
 
     @property
     def headline(self) -> Table:
         """The facts as a table."""
-        return Table(self.title, (), [(name.replace("_", " "), value) for name, value in self.facts.items()])
+        shown = self.facts | {name: rounded(self.facts[name], error) for name, error in self.precisions.items()}
+        return Table(self.title, (), [(name.replace("_", " "), value) for name, value in shown.items()])
+
+
+def rounded(value: float, error: float | None) -> str | float:
+    """Return a value with the digits that its error leaves meaningful, which end at the error's second one."""
+    if not (error and math.isfinite(error) and math.isfinite(value)):
+        return value
+    last = math.floor(math.log10(float(f"{abs(error):.1e}"))) - 1
+    size = math.floor(math.log10(max(abs(value), abs(error))))
+    if -5 < size < 7 and last > -13:
+        return f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
+    mantissa = round(value / 10.0**size, size - last) + 0.0
+    return f"{mantissa:.{min(max(size - last, 0), 15)}f}e{size}"
+
+
+def with_error(value: float, error: float) -> tuple[str | float, str | float]:
+    """Return a value and its error, as they should be read."""
+    return rounded(value, error), rounded(error, error)
+
+
+def digits(value: float, count: int = 3) -> str | float:
+    """Return a figure that is known only roughly."""
+    return f"{value:.{count}g}" if math.isfinite(value) else value
 
 
 def cell(value: Any) -> str:

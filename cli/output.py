@@ -14,14 +14,14 @@ import numpy as np
 from ..engine.errors import InputError
 from ..engine.storage import PathLike, replacing
 from .outcome import Outcome, Table, cell, render
-from .report import page
+from .report import files_read, page
 
 _FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
 
 def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would overwrite another file in use."""
-    given = {name: Path(path) for name, path in vars(arguments).items() if name in ("model", "log") and path}
+    given = {name: Path(path) for name, path in files_read(arguments).items()}
     if arguments.command == "new":
         given = {"model": Path(arguments.out, "model.toml"), "log": Path(arguments.out, "log.csv")}
     for option in ("out", "plot", "report"):
@@ -58,11 +58,18 @@ def deliver(outcome: Outcome, messages: list[str], arguments: Namespace) -> None
 
 
 def write_csv(path: PathLike, frame: Any, note: str = "") -> None:
-    """Write a table of numbers. A header that a spreadsheet would run as a formula gets an apostrophe."""
-    headers = [f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") else name for name in frame.columns]
+    """Write a table. A header or a name that a spreadsheet would run as a formula gets an apostrophe."""
+    headers = list(map(_inert, frame.columns))
+    frame = frame.set_axis(range(len(headers)), axis=1)
+    for place in frame.select_dtypes(exclude=["number", "bool"]):
+        frame[place] = frame[place].map(_inert)
     with replacing(path) as stream:
         stream.write(f"# {note}\n".encode() if note else b"")
         frame.set_axis(headers, axis=1).to_csv(stream, lineterminator="\n")
+
+
+def _inert(text: str) -> str:
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
 
 
 def write_figure(path: PathLike, figure: Any) -> None:

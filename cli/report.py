@@ -53,11 +53,18 @@ def _table(table: Table) -> str:
     return f'<h2>{escape(table.title)}</h2><div class="table"><table>{"".join(lines)}</table></div>'
 
 
+def files_read(arguments: Namespace) -> dict[str, str]:
+    """Return the paths of a command's model and logs, by what to call them."""
+    logs = getattr(arguments, "logs", None) or [getattr(arguments, "log", None)]
+    named = {f"log {number}" if logs[1:] else "log": path for number, path in enumerate(logs, 1)}
+    return {name: path for name, path in ({"model": getattr(arguments, "model", None)} | named).items() if path}
+
+
 def _provenance(arguments: Namespace) -> list[tuple[str, Any]]:
     rows = [("command", shlex.join(["itokit", *arguments.argv]))]
     rows += [("seed", arguments.seed)] if hasattr(arguments, "seed") else []
-    for name in ("model", "log"):
-        if (path := getattr(arguments, name, None)) and Path(path).is_file():
+    for name, path in files_read(arguments).items():
+        if Path(path).is_file():
             with open(path, "rb") as stream:
                 rows.append((f"SHA-256 of the {name}", hashlib.file_digest(stream, "sha256").hexdigest()))
     versions = [f"{name} {version(name)}" for name in ("itokit", "numpy", "scipy", "casadi", "llvmlite")]

@@ -14,7 +14,11 @@ from ..engine.caching import lazy
 from ..engine.checks import Array
 from ..engine.errors import InputError, listing
 from ..sde import Model
+from ..sde.holds import CUBIC, sampled
 from ..sde.timeline import Timeline, log_signal, log_times
+
+# Planners know only straight pieces. So many between two samples are 64 times as close to a spline as one is.
+_PIECES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +30,21 @@ class Forecast:
 
     names: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
-    ramps: tuple[bool, ...] = ()
+    degrees: tuple[int, ...] = ()
     times: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
     values: Array = dataclasses.field(default_factory=lambda: np.zeros((1, 0)))
 
     @classmethod
     def blank(cls, model: Model) -> Forecast:
         """Return a model's forecast, with nothing given."""
-        ramps = tuple(model.dynamics.ramps[model.inputs.index(name)] for name in model.known)
+        degrees = tuple(model.dynamics.degrees[model.inputs.index(name)] for name in model.known)
         columns = tuple(model.columns[name] for name in model.known)
-        return cls(model.known, columns, ramps, np.zeros(1), np.full((1, len(ramps)), np.nan))
+        return cls(model.known, columns, degrees, np.zeros(1), np.full((1, len(degrees)), np.nan))
+
+    @lazy
+    def ramps(self) -> tuple[int, ...]:
+        """The degree of each input between the rows of `values`, which have cut any spline into straight pieces."""
+        return tuple(min(degree, 1) for degree in self.degrees)
 
     @lazy
     def missing(self) -> list[str]:
@@ -71,17 +80,27 @@ class Forecast:
             raise InputError("inputs gives the known inputs, but the model has none. Name them in its known.")
         if hasattr(inputs, "columns"):
             times = log_times(inputs)
-            signals = [log_signal(inputs, times, *each) for each in zip(self.names, self.columns, self.ramps)]
-            return dataclasses.replace(self, times=times, values=np.column_stack(signals))
+            signals = [log_signal(inputs, times, *each) for each in zip(self.names, self.columns, self.degrees)]
+            every = self._in_pieces(times)
+            values = np.column_stack([sampled(times, *each, every) for each in zip(signals, self.degrees)])
+            values[np.isin(every, times)] = np.column_stack(signals)  # both sides of a jump stay
+            return dataclasses.replace(self, times=every, values=values)
         signals = self._signals(inputs, least)
         times = start + period * np.arange(max(map(len, signals.values()), default=1))
-        kept = len(signals) < len(self.names)
-        every = np.union1d(times, self.times[self.times > start]) if kept else times
+        kept, every = len(signals) < len(self.names), self._in_pieces(times)
+        every = np.union1d(every, self.times[self.times > start]) if kept else every
         values = self.at(every) if kept else np.empty((len(times), len(self.names)))
         for name, signal in signals.items():
             place = self.names.index(name)
-            values[:, place] = _sampled(times[: len(signal)], signal, self.ramps[place], every)
+            values[:, place] = sampled(times[: len(signal)], signal, self.degrees[place], every)
         return dataclasses.replace(self, times=every, values=values)
+
+    def _in_pieces(self, times: Array) -> Array:
+        """Return the times of the rows, and more between them if an input is a spline."""
+        if CUBIC not in self.degrees:
+            return times
+        between = times[:-1, None] + np.diff(times)[:, None] * np.arange(1, _PIECES) / _PIECES
+        return np.sort(np.append(times, np.setdiff1d(between, times)))
 
     def _signals(self, inputs: Any, least: int) -> dict[str, Array]:
         if not isinstance(inputs, Mapping):
@@ -105,7 +124,7 @@ class Forecast:
         """Return (time, known input) values. At a jump, the new value counts."""
         values = np.empty((len(times), len(self.names)))
         for place, ramps in enumerate(self.ramps):
-            values[:, place] = _sampled(self.times, self.values[:, place], ramps, times)
+            values[:, place] = sampled(self.times, self.values[:, place], ramps, times)
         return values
 
     def timeline(self, edges: Array) -> Timeline:
@@ -133,14 +152,7 @@ class Forecast:
         """Undo `stored`."""
         names, columns = (tuple(map(str, content[key])) for key in ("names", "columns"))
         times, values = checks.times("Its forecast's times", content["times"]), content["values"]
-        if values.shape != (len(times), len(names)) or not len(names) == len(columns) == len(content["ramps"]):
+        degrees = tuple(CUBIC if degree == CUBIC else int(bool(degree)) for degree in content["degrees"])
+        if values.shape != (len(times), len(names)) or not len(names) == len(columns) == len(degrees):
             raise ValueError("its forecast is malformed")
-        return cls(names, columns, tuple(map(bool, content["ramps"])), times, values)
-
-
-def _sampled(times: Array, signal: Array, ramps: bool, at: Array) -> Array:
-    if ramps:
-        return np.interp(at, times, signal)
-    # A time that misses a row only by round-off belongs to it.
-    rows = np.searchsorted(times, at + 4 * np.spacing(np.abs(at).max(initial=0)), side="right") - 1
-    return signal[np.maximum(rows, 0)]
+        return cls(names, columns, degrees, times, values)

@@ -18,7 +18,7 @@ from ..engine.errors import InputError
 from ..engine.floats import LARGE
 from ..filtering.prior import TracedPrior
 from ..sde import Model
-from ..sde.model import bounds_of, parameter_values, require_model
+from ..sde.model import bounds_of, parameter_values, require_model, require_values
 from ..sde.schemes.integrator import Integrator
 from ..sde.schemes.method import Method, time_scale
 from ..sde.schemes.scheme import Point
@@ -87,6 +87,7 @@ class Problem:
     ) -> Problem:
         """Check the user's arguments. `inputs` revise the `forecast`, and `until` ends a run that has no horizon."""
         require_model(model)
+        require_values(model)
         if not isinstance(cost, Cost):
             raise InputError("Control needs a cost: a control.Cost, or a [cost] table in the model file.")
         if not chosen_inputs(model):

@@ -76,7 +76,7 @@ class Task(NamedTuple):
             Formula.of(point, ca.vertcat(plain.diffusion.symbolic(t, x, u, p), ca.SX(1, plain.noises)), matrix=True),
             (*plain.lower, -math.inf),
             (*plain.upper, math.inf),
-            (False,) * chosen + Forecast.blank(model).ramps,
+            (0,) * chosen + Forecast.blank(model).ramps,
             stop and Formula.of(point, stop.symbolic(t, x, u, p)),
             ledgers=1,
         )
@@ -102,7 +102,7 @@ class Task(NamedTuple):
         terminal, margin, final_margin = content["cost"]
         constraints, always = content.get("constraints", (final_margin, 0))  # format 1 has only the margins
         states, chosen, (count,) = len(common["states"]) + 1, len(common["inputs"]), params.shape
-        ramps = (False,) * chosen + common["forecast"].ramps
+        ramps = (0,) * chosen + common["forecast"].ramps
         for name, ends in zip((*common["states"], "cost"), zip(lower, upper), strict=True):
             interval(name, ends)
         formulas = [drift, diffusion, constraints, *content["cost"], *([] if stop is None else [stop])]

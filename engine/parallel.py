@@ -1,12 +1,15 @@
 """Spread independent jobs over an executor, with results in order whoever runs them."""
 
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from .errors import InputError
+from .progress import Progress
 
 Result = TypeVar("Result")
 _IN_FLIGHT = 64
@@ -35,6 +38,25 @@ def each(
     finally:
         for future in waiting:
             future.cancel()
+
+
+@contextmanager
+def own_threads(count: int, tick: Progress) -> Iterator[tuple[Executor | None, Progress]]:
+    """Yield threads for long jobs, or None for one thread, and a `tick` that ends a job once the caller has left."""
+    left = threading.Event()
+
+    def checked(done: float) -> None:
+        if left.is_set():
+            raise CancelledError
+        tick(done)
+
+    pool = ThreadPoolExecutor(count, thread_name_prefix="itokit") if count > 1 else None
+    try:
+        yield pool, checked
+    finally:
+        left.set()
+        if pool:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def batches(total: int, size: int) -> Iterator[tuple[int, int]]:

@@ -5,10 +5,24 @@ from contextlib import contextmanager
 
 # Is told of each amount of work that is done.
 Progress = Callable[[float], object]
+_LEFT_BY_A_STEP = 0.93
 
 
 def silent(done: float) -> None:
     """Show no progress."""
+
+
+def approaching(tick: Progress, share: float) -> Progress:
+    """Return the progress of a search whose length is not known. Each step does a part of what is left of its share."""
+    left = share
+
+    def step(done: float) -> None:
+        nonlocal left
+        part = left * (1 - _LEFT_BY_A_STEP**done)
+        left -= part
+        tick(part)
+
+    return step
 
 
 @contextmanager

@@ -54,8 +54,13 @@ def time_rank(name: str) -> int:
     return int(bare == "T" or (len(words) == 1 and len(words[0]) > 3 and words[0] in _UNIT_WORDS))
 
 
-def read_moments(cells: Sequence[str], lines: Sequence[int], time_format: str | None, timezone: str | None) -> Array:
-    """Return the seconds from the earliest of these dates or times."""
+def read_moments(
+    cells: Sequence[str], lines: Sequence[int], time_format: str | None, timezone: str | None
+) -> tuple[Array, datetime.datetime | None]:
+    """Return the seconds from the earliest of these dates or times, and that date if there is one.
+
+    The date is in the `timezone` if one is given, in UTC if the cells have offsets, and otherwise as it is written.
+    """
     if time_format:
         whole, fractions, zoned = _by_format(cells, lines, time_format)
         dated = bool(re.search("%[dj]", time_format))
@@ -67,7 +72,18 @@ def read_moments(cells: Sequence[str], lines: Sequence[int], time_format: str | 
     elif not zoned:
         whole = _from_local(whole, lines, timezone)
     first = np.argmin(whole + fractions)
-    return (whole - whole[first]) + (fractions - fractions[first])
+    epoch = _moment(whole[first] + fractions[first], zoned, None if zoned else timezone) if dated else None
+    return (whole - whole[first]) + (fractions - fractions[first]), epoch
+
+
+def _moment(seconds: float, zoned: bool, timezone: str | None) -> datetime.datetime | None:
+    # A format without a year gives 1900, which is no date to show.
+    if not datetime.date(1901, 1, 1).toordinal() < seconds / _DAY < datetime.date(9000, 1, 1).toordinal():
+        return None
+    moment = datetime.datetime.min + datetime.timedelta(seconds=round(seconds - _DAY, 4))
+    if timezone:
+        return moment.replace(tzinfo=datetime.UTC).astimezone(zoneinfo.ZoneInfo(timezone))
+    return moment.replace(tzinfo=datetime.UTC) if zoned else moment
 
 
 def _by_format(cells: Sequence[str], lines: Sequence[int], time_format: str) -> tuple[Array, Array, bool]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,11 +17,14 @@ from ..sde.timeline import find_column
 from .cells import MOMENT, decimal_marks, is_blank, is_moment, is_number, may_be_thousands, read_numbers
 from .clock import read_moments, time_rank
 from .layout import Table, find_table
+from .mat import is_mat, read_mat
 from .sheets import MOST_BYTES, read_sheet
 from .tables import Entry
 
 if TYPE_CHECKING:
     import pandas
+
+_SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
 
 
 def read_log(
@@ -36,13 +40,14 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Sequence[float] = (),
+    time_unit: str | None = None,
 ) -> pandas.DataFrame:
-    """Read a text file or an xlsx workbook into a table indexed by time.
+    """Read a text file, an xlsx workbook or a MAT file into a table indexed by time.
 
     Titles, unit rows, encodings, separators and decimal commas are detected. Where a file can be read
     in two ways, the error names the option that settles it; ``--time-format`` is `time_format` here.
     Headers keep their spelling. Rows are sorted by time; repeated times and blank readings stay.
-    Dates become seconds from the earliest row, and numbers keep their unit.
+    Dates become seconds from the earliest row, and numbers keep their unit unless `time_unit` names it.
 
     Parameters
     ----------
@@ -62,29 +67,37 @@ def read_log(
         The sheet of a workbook.
     missing : sequence of float
         Numbers that the logger writes for no reading, such as -9999.
+    time_unit : {"ns", "us", "ms", "s", "min", "h", "d"}, optional
+        The unit of a time column of numbers, or of `period`. The times are then converted to seconds.
 
     Returns
     -------
     pandas.DataFrame
-        A column that holds text keeps it, and gives an error only if a model uses it.
+        A column that holds text keeps it, and gives an error only if a model uses it. If the file had dates,
+        ``attrs["epoch"]`` is that of time 0.
     """
     import pandas
 
     if time is not None and period is not None:
         raise InputError("Give a time column or a period, not both.")
+    seconds = _SECONDS_IN[checks.choice("time_unit", "s" if time_unit is None else time_unit, _SECONDS_IN)]
     content = read_bytes(path, MOST_BYTES)
     with Entry(None, str(path)).blamed():
-        cells = read_sheet(content, encoding, separator, sheet)
-        table = find_table(cells, None if header is None else checks.count("header", header))
-        if decimal is None:
-            marks = decimal_marks(table.names, table.columns, cells.separator)
+        if is_mat(content):
+            table, separator = read_mat(content), ""
         else:
-            marks = [checks.choice("decimal", decimal, (".", ",")) if cells.separator else "."] * len(table.names)
+            cells = read_sheet(content, encoding, separator, sheet)
+            table = find_table(cells, None if header is None else checks.count("header", header))
+            separator = cells.separator
+        if decimal is None:
+            marks = decimal_marks(table.names, table.columns, separator)
+        else:
+            marks = [checks.choice("decimal", decimal, (".", ",")) if separator else "."] * len(table.names)
         if period is not None:
-            used, times = [], checks.positive("period", period) * np.arange(len(table.lines))
+            used, times, epoch = [], checks.positive("period", period) * np.arange(len(table.lines)) * seconds, None
         else:
             table = _without_empty_rows(table)
-            used, times = _times(table, marks, time, time_format, timezone)
+            used, times, epoch = _times(table, marks, time, time_format, timezone, time_unit)
     if used and decimal is None and may_be_thousands(table.columns[used[0]]) and marks[used[0]] == ",":
         warn([f"{path}: the commas in the times were read as decimal marks, like the others. Confirm with --decimal."])
     kept = [
@@ -96,6 +109,8 @@ def read_log(
     log = pandas.DataFrame({place: read_numbers(table.columns[place], marks[place]) for place in kept}, index)
     log = log.mask(log.isin(checks.array("missing", missing).ravel().tolist())) if np.size(missing) else log
     log.columns = [table.names[place] for place in kept]
+    if epoch:
+        log.attrs["epoch"] = epoch
     if table.skipped:
         warn([f"{path}: left out what follows the table, on the lines {listing(table.skipped)}."])
     # A log with the newest row first has its repeated times in reverse too.
@@ -112,29 +127,52 @@ def _without_empty_rows(table: Table) -> Table:
 
 
 def _times(
-    table: Table, marks: list[str], time: str | None, time_format: str | None, timezone: str | None
-) -> tuple[list[int], Array]:
-    """Return the columns that make up the time, and the times."""
+    table: Table, marks: list[str], time: str | None, time_format: str | None, timezone: str | None, unit: str | None
+) -> tuple[list[int], Array, datetime | None]:
+    """Return the columns that make up the time, the times, and the date of time 0."""
     lowered = [name.lower() for name in table.names]
     if time is None and {"x", "start", "increment"} <= set(lowered):
         # An oscilloscope numbers its samples, and gives their timing once, in the row of units.
         counter, *timing = (lowered.index(name) for name in ("x", "start", "increment"))
         start, increment = read_numbers([table.units[place] for place in timing], ".")
         if isinstance(start, float) and isinstance(increment, float) and np.isfinite(start) and 0 < increment < np.inf:
-            return [counter, *timing], start + increment * _numeric_times(table, counter, marks[counter])
+            return (
+                [counter, *timing],
+                _in_seconds(start + increment * _numeric_times(table, counter, marks[counter]), unit),
+                None,
+            )
     used = _time_columns(table) if time is None else [table.names.index(find_column(table.names, time, "time"))]
     cells = [" ".join(parts).strip() for parts in zip(*(table.columns[place] for place in used))]
-    if time_format != "serial" and (time_format or _mostly(is_moment, cells)):
-        return used, read_moments(cells, table.lines, time_format, timezone)
+    if (dated := time_format or _mostly(is_moment, cells)) and unit not in (None, "s"):
+        raise InputError(
+            f"Column {table.names[used[0]]!r} holds dates or clock times, which become seconds. Drop --time-unit."
+        )
+    if dated and time_format != "serial":
+        return used, *read_moments(cells, table.lines, time_format, timezone)
     times, name = _numeric_times(table, used[0], marks[used[0]]), table.names[used[0]]
     if time_format:
-        return used, np.round((times - times.min()) * 86_400, 3)
-    if time is None and re.search("date|stamp", name.lower()) and ((times > 25_569) & (times < 73_050)).all():
+        return used, np.round((times - times.min()) * 86_400, 3), _serial_date(times.min())
+    if (
+        time is None
+        and unit is None
+        and re.search("date|stamp", name.lower())
+        and ((times > 25_569) & (times < 73_050)).all()
+    ):
         raise InputError(
             f"Column {name!r} may hold a spreadsheet's day numbers. Give --time-format serial to turn them "
             f"into seconds, or --time {name!r} to keep them as they are."
         )
-    return used, times
+    return used, _in_seconds(times, unit), None
+
+
+def _in_seconds(times: Array, unit: str | None) -> Array:
+    seconds = _SECONDS_IN[unit or "s"]
+    # Dividing by a whole number keeps 300 ms at exactly 0.3 s.
+    return times * seconds if seconds >= 1 else times / round(1 / seconds)
+
+
+def _serial_date(day: float) -> datetime | None:
+    return datetime(1899, 12, 30) + timedelta(seconds=round(day * 86_400, 3)) if 61 < day < 2e6 else None
 
 
 def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:

@@ -7,7 +7,7 @@ import math
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..control import Cost
 from ..engine import checks
@@ -16,6 +16,7 @@ from ..engine.storage import PathLike, read_bytes, replacing
 from ..filtering import Prior, Sensor
 from ..filtering.prior import UniformPrior
 from ..sde import Model
+from ..sde.holds import DEGREES
 from .expressions import Expression
 from .scope import Scope
 from .tables import Entry
@@ -23,6 +24,7 @@ from .text import decode, marked_encoding
 
 FORMAT = 1
 MOST_BYTES = 2**20
+_SENSOR_CHOICES = {"distribution": str, "integrated": bool, "repeats": str}
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,11 @@ class Study:
     prior : filtering.Prior
     cost : control.Cost or None
     free : dict of str to (min, max)
-        The parameters that are marked ``fit = true``, with their bounds.
+        The parameters that are marked ``fit = true`` or ``fit = "each"``, with their bounds.
     text : str
         The file as it was read.
+    each : tuple of str
+        Those of them that get a value for each experiment.
     """
 
     model: Model
@@ -47,6 +51,7 @@ class Study:
     cost: Cost | None
     free: dict[str, tuple[float, float]]
     text: str = field(repr=False)
+    each: tuple[str, ...] = ()
 
     def with_params(self, **values: float) -> Study:
         """Return the study with other parameter values.
@@ -75,9 +80,9 @@ class Study:
             document: Any = tomlkit.parse(self.text)
         except ValueError as error:
             raise InputError(f"Cannot rewrite the model file: {error}. Copy the values by hand.") from None
-        written, _ = _params(Entry(tomllib.loads(self.text))["params"])
+        written = _Params.of(Entry(tomllib.loads(self.text))["params"]).values
         for name, value in self.model.params.items():
-            if value != written[name]:
+            if value != written[name] and name not in self.model.unset:
                 entry = document["params"][name]
                 table, key = (entry, "value") if isinstance(entry, dict) else (document["params"], name)
                 table[key] = value
@@ -111,28 +116,47 @@ def _study(text: str, default_name: str) -> Study:
         document["format"].fail(f"this version of itokit reads format {FORMAT}. Upgrade itokit.")
     document.with_keys("states", "format name calculus start params inputs define sensors cost")
     scope = Scope.of(document)
-    params, free = _params(document["params"])
+    params = _Params.of(document["params"])
     model = _model(document, scope, params, document["name"].of_kind(str, default_name))
     sensors = tuple(_sensor(name, entry, scope) for name, entry in document["sensors"].items())
-    return Study(model, sensors, _prior(document, scope, params), _cost(document, scope), free, text)
+    prior = _prior(document, scope, model.params)
+    return Study(model, sensors, prior, _cost(document, scope), params.free, text, tuple(params.each))
 
 
-def _params(section: Entry) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
-    params, free = {}, {}
-    for name, entry in section.items():
-        if not isinstance(entry.value, dict):
-            params[name] = entry.number()
-            continue
-        params[name] = entry.with_keys("value", "fit min max")["value"].number()
-        low, high = entry.bounds()
-        if not low <= params[name] <= high:
-            entry.fail(f"the value {params[name]:g} is outside min and max.")
-        if entry["fit"].of_kind(bool, False):
-            free[name] = (low, high)
-    return params, free
+class _Params(NamedTuple):
+    """The values, the bounds of the free ones, those fitted for each experiment, and the columns of logged ones."""
+
+    values: dict[str, float | None]
+    free: dict[str, tuple[float, float]]
+    each: list[str]
+    columns: dict[str, str]
+
+    @classmethod
+    def of(cls, section: Entry) -> _Params:
+        values, free, each, columns = params = cls({}, {}, [], {})
+        for name, entry in section.items():
+            if not isinstance(entry.value, dict):
+                values[name] = entry.number()
+            elif entry["column"]:
+                values[name] = entry.with_keys("column", "value")["value"].number()
+                columns[name] = entry["column"].of_kind(str)
+            else:
+                values[name] = value = entry.with_keys("value", "fit min max column")["value"].number()
+                low, high = entry.bounds()
+                if not low <= value <= high:
+                    entry.fail(f"the value {value:g} is outside min and max.")
+                if (fit := entry["fit"].value) == "each":
+                    each.append(name)
+                elif entry["fit"] and not isinstance(fit, bool):
+                    entry["fit"].fail(
+                        f'must be true or false, or "each" for a value in each experiment, not {str(fit)[:40]!r}.'
+                    )
+                if fit:
+                    free[name] = (low, high)
+        return params
 
 
-def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -> Model:
+def _model(document: Entry, scope: Scope, params: _Params, name: str) -> Model:
     states = {key: entry.with_keys("drift", "noise initial min max wrap") for key, entry in document["states"].items()}
     inputs = dict(document["inputs"].items())
     noises = sorted({noise for entry in states.values() for noise, _ in entry["noise"].items()})
@@ -141,7 +165,7 @@ def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -
     for entry in inputs.values():
         entry.with_keys("", "min max column hold known rate move_cost")
         with entry.blamed():
-            checks.choice("hold", entry["hold"].value if entry["hold"] else "zero", ("zero", "linear"))
+            checks.choice("hold", entry["hold"].value if entry["hold"] else "zero", DEGREES)
     names = scope.names()
     return Model(
         scope.function([entry["drift"].expression(names) for entry in states.values()]),
@@ -149,13 +173,13 @@ def _model(document: Entry, scope: Scope, params: dict[str, float], name: str) -
         states=scope.states,
         inputs=scope.inputs,
         known=[key for key, entry in inputs.items() if entry["known"].of_kind(bool, False)],
-        params=params,
+        params=params.values,
         noises=noises,
         calculus=document["calculus"].of_kind(str, "ito"),
         bounds={key: entry.bounds() for key, entry in (states | inputs).items()},
         wrap={key: entry["wrap"].number() for key, entry in states.items() if entry["wrap"]},
         hold={key: entry["hold"].of_kind(str, "zero") for key, entry in inputs.items()},
-        columns={key: entry["column"].of_kind(str, key) for key, entry in inputs.items()},
+        columns={key: entry["column"].of_kind(str, key) for key, entry in inputs.items()} | params.columns,
         name=name,
     )
 
@@ -187,20 +211,30 @@ def _prior(document: Entry, scope: Scope, params: dict[str, float]) -> Prior:
 
 
 def _sensor(name: str, entry: Entry, scope: Scope) -> Sensor:
-    entry.with_keys("value sd", "column dof wrap gate correlation log_density")
+    required = "value" if entry["distribution"] else "value sd"
+    entry.with_keys(
+        required, "sd column dof wrap gate correlation log_density distribution dispersion integrated repeats"
+    )
     names = scope.names()
-    sd = entry["sd"].expression(names)
+    sd, dispersion = (_setting(entry[key], scope) for key in ("sd", "dispersion"))
     density = None
     if entry["log_density"]:
         if "reading" in names:
             entry["log_density"].fail("'reading' stands for the reading here, so nothing else may have that name.")
         density = scope.function(entry["log_density"].expression({"reading", *names})).of_reading
     settings = {key: entry[key].number() for key in ("dof", "wrap", "gate")}
+    settings |= {key: entry[key].of_kind(kind) for key, kind in _SENSOR_CHOICES.items() if entry[key]}
     correlation = {other: value.number() for other, value in entry["correlation"].items()}
     value, column = scope.function(entry["value"].expression(names)), entry["column"].of_kind(str)
     with entry.blamed():
-        error_sd = scope.function(sd) if sd.names else float(sd({}))
-        return Sensor(name, value, error_sd, column=column, correlation=correlation, log_density=density, **settings)
+        settings |= {"column": column, "correlation": correlation, "log_density": density, "dispersion": dispersion}
+        return Sensor(name, value, sd, **settings)
+
+
+def _setting(entry: Entry, scope: Scope) -> Any:
+    """Return an expression as a function or, if it has no names, as a number. None if it is absent."""
+    expression = entry.expression(scope.names())
+    return None if not entry else scope.function(expression) if expression.names else float(expression({}))
 
 
 def _cost(document: Entry, scope: Scope) -> Cost | None:

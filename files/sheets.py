@@ -21,7 +21,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 
 
 class Sheet(NamedTuple):
-    """LogRows of stripped cells, with the line on which each ends."""
+    """Rows of stripped cells, with the line on which each ends."""
 
     rows: list[list[str]]
     lines: list[int]

@@ -1,8 +1,10 @@
 """Sensors, priors, filters, smoothers and fitting."""
 
 from .estimate import Estimate
-from .estimation.maximum_likelihood import Fit, fit
+from .estimation.maximum_likelihood import fit
 from .estimation.pmmh import Posterior, sample_posterior
+from .estimation.result import Fit
+from .estimation.validation import Validation, validate
 from .experiments.monte_carlo import Trials, monte_carlo
 from .experiments.simulated_logs import simulate_log
 from .filter import Filter
@@ -30,8 +32,10 @@ __all__ = [
     "Transition",
     "Trials",
     "UnscentedKalmanFilter",
+    "Validation",
     "fit",
     "monte_carlo",
     "sample_posterior",
     "simulate_log",
+    "validate",
 ]

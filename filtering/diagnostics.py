@@ -11,6 +11,8 @@ from ..engine import checks
 from ..engine.checks import Array
 from ..engine.errors import InputError, listing
 from ..engine.floats import HUGE, LARGE
+from ..sde import Model
+from ..sde.model import parameter_values
 from .rows import LogRows, Track
 from .sensors import SensorBank
 
@@ -29,6 +31,7 @@ _LEAST_READINGS = 20
 # An rms of the innovations within this range is harmless, however significant.
 _HARMLESS_RMS = 0.7, 1.3
 MODEL_REMEDY = "Check the model, the unit of time and the prior; raise the noise or fit it; widen any gate."
+FITTED_REMEDY = "Check the model, the unit of time and the prior; add a noise that is missing; widen any gate."
 
 
 class Verdict(NamedTuple):
@@ -73,10 +76,10 @@ def _chi_square_tail(statistic: float, freedom: int) -> float:
     return float(chdtrc(freedom, statistic))
 
 
-def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
+def misfits(bank: SensorBank, innovations: Array, fitted: bool = False) -> Iterator[str]:
     """Yield a warning for each sensor whose innovations, taken together, contradict the model."""
     for index in bank.gaussian:
-        verdict, name = judge(track.innovations[~track.rejected[:, index], index]), bank.names[index]
+        verdict, name = judge(innovations[:, index]), bank.names[index]
         if verdict.readings < _LEAST_READINGS:
             continue
         tail = _chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)
@@ -84,12 +87,30 @@ def misfits(bank: SensorBank, track: Track) -> Iterator[str]:
             effect = "narrow. Raise" if verdict.rms > 1 else "wide. Lower"
             yield (
                 f"Sensor {name!r}: the innovations have an rms of {verdict.rms:.3g} sd, not 1, so the bands are too "
-                f"{effect} the sensor's sd or the model's noise, or fit them."
+                f"{effect} the sensor's sd or the model's noise, or {'set one more free' if fitted else 'fit them'}."
             )
         if verdict.whiteness_p < _FALSE_ALARMS:
+            remedy = (
+                "The standard errors may then be too small. Look for a missing state, noise, input or delay."
+                if fitted
+                else "Fit the parameters, or look for a missing state, input or delay."
+            )
             yield (
                 f"Sensor {name!r}: the innovations are not white (lag-one correlation {verdict.lag_one:.2f}, "
-                f"p = {verdict.whiteness_p:.1g}). Fit the parameters, or look for a missing state, input or delay."
+                f"p = {verdict.whiteness_p:.1g}). {remedy}"
+            )
+
+
+def exact_readings(model: Model, bank: SensorBank, rows: LogRows) -> Iterator[str]:
+    """Yield a warning for readings whose sd, as the log gives it, is not above zero. It often means no reading."""
+    for name, counts, sd, readings in zip(bank.names, bank.counts, bank.sds, rows.readings.T):
+        if not rows.inputs.size or counts or not sd.uses(2) or sd.uses(1):
+            continue
+        sds = sd(rows.times[None], np.zeros(len(model.states)), rows.inputs.T, parameter_values(model))[0]
+        if (exact := (sds <= 0) & ~np.isnan(readings)).any():
+            yield (
+                f"Sensor {name!r} has an sd of {sds[exact][0]:.3g} at the times {listing(rows.times[exact].tolist())}, "
+                "and its readings were used. If that accuracy stands for no reading, blank them."
             )
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..engine.checks import Array
 from ..engine.errors import InputError
 from ..sde.angles import Angles
 from .algebra import standard_deviations
+from .charts import Series, readings_figure
 from .diagnostics import astray, band_width, collapsed, judge
 from .rows import LogRows, Track
 
@@ -29,9 +32,22 @@ class RowInnovations(NamedTuple):
     """The innovations of each row of a log, before rows that share a time are merged."""
 
     times: Array
+    readings: Array
     innovations: Array
+    spreads: Array  # the sd of the prediction
     rejected: Array
     lost: Array
+
+    @classmethod
+    def of(cls, rows: LogRows, track: Track) -> RowInnovations:
+        """Collect them from a pass."""
+        lost = astray(track).sum(axis=1) > 0
+        return cls(rows.times.copy(), rows.readings.copy(), track.innovations, track.spreads, track.rejected, lost)
+
+    def series(self, sensors: Sequence[str], epoch: datetime | None, experiment: str = "") -> list[Series]:
+        """Return each sensor's readings beside their predictions."""
+        columns = zip(sensors, self.readings.T, self.innovations.T, self.spreads.T)
+        return [Series.read(experiment, epoch, self.times, *each) for each in columns]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,6 +76,8 @@ class Estimate:
     smoothed : bool
     scheme, order, accuracy, step, particles, seed
         The settings of the run; None where they do not apply. A cloud's `step` is its longest mean step in a gap.
+    epoch : datetime or None
+        The date of time 0, if the log had dates. Plots then show dates.
     warnings : tuple of str
     """
 
@@ -82,6 +100,7 @@ class Estimate:
     step: float
     particles: int | None = None
     seed: int | None = None
+    epoch: datetime | None = None
     warnings: tuple[str, ...]
 
     @property
@@ -159,7 +178,7 @@ class Estimate:
         """
         import pandas
 
-        times, innovations, rejected, _ = self.by_row
+        times, _, innovations, _, rejected, _ = self.by_row
         places = row, sensor = np.nonzero(~np.isnan(innovations))
         columns = {
             "sensor": np.array(self.sensors)[sensor],
@@ -204,18 +223,31 @@ class Estimate:
         kind = "Smoothed" if self.smoothed else "Filtered"
         figure, axes = plotting.panels([*shown, "innovation / sd"], f"{kind} states ({self.method})")
         lower, upper = self.band()
+        times, rows, collapses = (
+            plotting.clock(axes[-1], each, self.epoch) for each in (self.times, self.by_row.times, self.collapsed)
+        )
         for index, axis in enumerate(axes[:-1]):
-            plotting.band(axis, self.times, self.mean[:, index], lower[:, index], upper[:, index], "mean and 90% band")
+            plotting.band(axis, times, self.mean[:, index], lower[:, index], upper[:, index], "mean and 90% band")
             if truth is not None:
-                axis.plot(self.times, self._truth(truth)[:, index], "k--", linewidth=0.8, label="truth")
+                axis.plot(times, self._truth(truth)[:, index], "k--", linewidth=0.8, label="truth")
         for name, values in zip(self.sensors, self.by_row.innovations.T):
-            axes[-1].plot(self.by_row.times, values, ".", markersize=3, label=" " + plotting.literal(name))
+            axes[-1].plot(rows, values, ".", markersize=3, label=" " + plotting.literal(name))
         axes[-1].axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
         if self.collapsed.size:
-            axes[-1].plot(self.collapsed, 0 * self.collapsed, "rx", label="cloud collapsed")
+            axes[-1].plot(collapses, 0 * collapses, "rx", label="cloud collapsed")
         plotting.legend(axes[0])
         plotting.legend(axes[-1])
         return figure
+
+    def plot_readings(self) -> Figure:
+        """Return a figure of the readings beside the filter's predictions, and of the innovations' autocorrelation.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        series = self.by_row.series(self.sensors, self.epoch)
+        return readings_figure(series, f"Readings and their predictions ({self.method})", autocorrelation=True)
 
     def _truth(self, truth: ArrayLike) -> Array:
         values = checks.array("truth", truth)
@@ -248,7 +280,7 @@ def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
         log_likelihoods=log_likelihoods,
         innovations=innovations,
         rejected=rejected,
-        by_row=RowInnovations(rows.times.copy(), track.innovations, track.rejected, astray(track).sum(axis=1) > 0),
+        by_row=RowInnovations.of(rows, track),
         ess=None if math.isnan(ess[0]) else ess,
         **settings,
     )

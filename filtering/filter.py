@@ -14,7 +14,8 @@ from ..engine.errors import InputError, warn
 from ..engine.progress import progress_bar
 from ..engine.storage import PathLike
 from ..sde import Model
-from ..sde.timeline import Inputs
+from ..sde.model import require_values
+from ..sde.timeline import Inputs, log_epoch, logged_params
 from . import checkpoints
 from .estimate import Estimate
 from .recursion import Pass, Recursion
@@ -42,7 +43,7 @@ class Filter:
     @property
     def model(self) -> Model:
         """The model, with its parameter values."""
-        return self.recursion.model
+        return self.recursion.given.model
 
     @property
     def time(self) -> float | None:
@@ -52,12 +53,13 @@ class Filter:
     @property
     def mean(self) -> Array:
         """The mean of the state at that time."""
-        return self._memory["mean"].copy()
+        return self._memory["mean"][: len(self.model.states)].copy()
 
     @property
     def cov(self) -> Array:
         """The covariance of the state at that time."""
-        return self._memory["cov"].copy()
+        states = len(self.model.states)
+        return self._memory["cov"][:states, :states].copy()
 
     @property
     def innovations(self) -> Array:
@@ -82,7 +84,7 @@ class Filter:
         ndarray, shape (count, state)
         """
         count = checks.count("count", count)
-        return self.mean[None] if count == 1 else self.recursion.samples(self._memory, count)
+        return self.mean[None] if count == 1 else self.recursion.samples(self._memory, count)[:, : len(self.mean)]
 
     def reset(self) -> None:
         """Go back to the prior."""
@@ -112,7 +114,8 @@ class Filter:
         Parameters
         ----------
         log : DataFrame
-            Indexed by time, with a column for each sensor and input, as from `files.read_log`.
+            Indexed by time, with a column for each sensor and input, as from `files.read_log`. A parameter that has a
+            column takes its value from there.
         smooth : bool
             Let later readings improve each row's estimate too.
         restart : bool
@@ -124,12 +127,16 @@ class Filter:
         -------
         Estimate
         """
-        arrays = log_arrays(self.model, self.recursion.sensors, log)
+        arrays = log_arrays(self.recursion.model, self.recursion.sensors, log)
+        recursion = self.recursion.varied(values) if (values := logged_params(self.model, log)) else self.recursion
+        at_prior = recursion.first_memory() if values else self._at_prior
         checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 6, "Filter the log in parts.")
         with progress_bar(progress, len(log), "Filtering") as tick:
-            taken = self.recursion.take(self._at_prior if restart else self._memory, *arrays, smooth, tick)
-        self._memory = taken.memory
-        estimate = self.recursion.estimate(taken, smooth)
+            taken = recursion.take(
+                at_prior if restart or self._memory is self._at_prior else self._memory, *arrays, smooth, tick
+            )
+        self.recursion, self._at_prior, self._memory = recursion, at_prior, taken.memory
+        estimate = recursion.estimate(taken, smooth, log_epoch(log))
         warn(estimate.warnings)
         return estimate
 
@@ -143,7 +150,8 @@ class Filter:
         readings : mapping or array_like, optional
             By sensor name, or in the sensors' order. Leave out a blank, or give NaN.
         inputs : mapping or array_like, optional
-            The inputs from this time on, which these readings see too. Those left out stay as they are.
+            The inputs from this time on, which these readings see too. Those left out stay as they are. A cubic
+            input follows the curve through its last four samples.
 
         Returns
         -------
@@ -151,6 +159,7 @@ class Filter:
             The mean of the state.
         """
         recursion = self.recursion
+        require_values(self.model)
         given = by_name("inputs", inputs, self.model.inputs)
         if self._memory["inputs"] is not None:
             given = np.where(np.isnan(given), self._memory["inputs"], given)
@@ -177,6 +186,7 @@ class Filter:
         Estimate
         """
         times = checks.times("times", times)
+        require_values(self.model)
         edges, values = forecast_inputs(self.model, self.time, self._memory["inputs"], times, inputs)
         blanks = np.full((len(edges), len(self.recursion.sensors.names)), np.nan)
         memory, rows, track = self.recursion.take(self._memory, edges, values, blanks)

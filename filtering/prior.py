@@ -151,6 +151,8 @@ class TracedPrior:
     @classmethod
     def of(cls, model: Model, prior: Any) -> TracedPrior:
         """Trace and check a prior. A plain state counts as one that is known exactly."""
+        if isinstance(prior, TracedPrior):
+            return prior
         prior = (
             prior
             if isinstance(prior, Prior)

@@ -6,6 +6,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..sde import Model
 from ..sde.model import model_arguments, require_model
 from . import diagnostics
 from .estimate import Estimate, estimate_from
+from .history import continued, first_history
+from .integrals import Setup, with_integrals
 from .prior import Prior, TracedPrior
 from .rows import LogRows, Track
 from .sensors import Sensor, SensorBank
@@ -25,6 +28,7 @@ from .sensors import Sensor, SensorBank
 # All that a filter remembers, and hence what a checkpoint holds. Its arrays are never changed in place,
 # so a failed call loses nothing and a shallow copy is a separate filter.
 Memory = dict[str, Any]
+Sensors = Sequence[Sensor] | Sensor | SensorBank
 
 
 class Pass(NamedTuple):
@@ -47,7 +51,11 @@ class Observers(Protocol):
 
 
 class Recursion(abc.ABC):
-    """The mathematics of one kind of filter. It keeps no belief: that is in the `Memory` that it is given."""
+    """The mathematics of one kind of filter. It keeps no belief: that is in the `Memory` that it is given.
+
+    `given` is the user's setup. `model`, `sensors` and `prior` are those that the filter works with, which have more
+    states if a sensor is integrated. A `Pass` shows only the user's states.
+    """
 
     method: str
     # Whether many closed loops run as the paths of one kernel, and so are cheap.
@@ -55,11 +63,11 @@ class Recursion(abc.ABC):
     # What to try when this kind of filter loses track.
     remedy: str = "Use the mixture filter (MixtureFilter, or --method mixture)."
 
-    def __init__(self, model: Model, sensors: Sequence[Sensor] | Sensor, prior: Prior) -> None:
+    def __init__(self, model: Model, sensors: Sensors, prior: Prior | TracedPrior) -> None:
         require_model(model)
-        self.model = model
-        self.sensors = SensorBank.of(model, sensors)
-        self.prior = TracedPrior.of(model, prior)
+        self.given = Setup(model, SensorBank.of(model, sensors), TracedPrior.of(model, prior))
+        self.model, self.sensors, self.prior = with_integrals(self.given)
+        self.gates = self.sensors.gates
         self.seed = 0
 
     @abc.abstractmethod
@@ -97,14 +105,23 @@ class Recursion(abc.ABC):
     def varied(self, params: Mapping[str, float] | None = None, seed: int | None = None) -> Self:
         """Return a copy with other parameter values or another seed. Nothing is compiled again."""
         changed = copy.copy(self)
-        changed.model = self.model.with_params(**params) if params else self.model
+        if params:
+            changed.given = self.given._replace(model=self.given.model.with_params(**params))
+            changed.model = self.model.with_params(**params)
         changed.seed = self.seed if seed is None else seed
+        return changed
+
+    def with_gates(self, gate: float) -> Self:
+        """Return a copy with this gate on every sensor. Below zero, it predicts every reading and uses none."""
+        changed = copy.copy(self)
+        changed.gates = (gate,) * len(self.gates)
         return changed
 
     def first_memory(self) -> Memory:
         """Return the memory at the prior."""
         mean, cov = self.prior.moments(self.model)
-        self.sensors.require_noise(model_arguments(self.model, 0, mean, None))
+        model, bank, _ = self.given
+        bank.require_noise(model_arguments(model, 0, mean[: len(model.states)], None))
         return {
             "time": self.prior.time,
             "inputs": None,
@@ -113,8 +130,13 @@ class Recursion(abc.ABC):
             "innovations": np.full(len(self.sensors.names), np.nan),
             "log_likelihood": 0.0,
             "strays": np.zeros(len(self.sensors.names)),
+            **first_history(self.model, self.sensors),
             **self.own_memory(),
         }
+
+    def rows_after(self, memory: Memory, times: Array, inputs: Array, readings: Array) -> LogRows:
+        """Return a log's rows as this filter takes them, and note in the memory what later rows depend on."""
+        return continued(self.model, self.sensors, memory, times, inputs, readings)
 
     def take(
         self,
@@ -127,44 +149,55 @@ class Recursion(abc.ABC):
     ) -> Pass:
         """Go through some rows from this memory, which is left as it is."""
         memory = dict(memory)
-        rows = LogRows.after(self.model, memory["time"], memory["inputs"], times, inputs, readings)
+        return self.follow(memory, self.rows_after(memory, times, inputs, readings), smooth, tick)
+
+    def follow(self, memory: Memory, rows: LogRows, smooth: bool = False, tick: Progress = silent) -> Pass:
+        """Go through some or all of the `rows_after` a memory, which is left as it is."""
+        memory = dict(memory)
         track = self.process(memory, rows, smooth, tick)
         track = dataclasses.replace(track, strays=diagnostics.stray_runs(memory["strays"], track.innovations))
         memory |= {
-            "time": float(times[-1]),
-            "inputs": inputs[-1].copy(),
+            "time": float(rows.times[-1]),
+            "inputs": rows.inputs[-1].copy(),
             "mean": track.mean[-1].copy(),
             "cov": track.cov[-1].copy(),
             "innovations": track.innovations[-1].copy(),
             "strays": track.strays[-1].copy(),
             "log_likelihood": memory["log_likelihood"] + float(track.log_likelihoods.sum()),
         }
-        return Pass(memory, rows, track)
+        return Pass(memory, rows, track.of_first(len(self.given.model.states)))
 
-    def incidents(self, taken: Pass) -> list[str]:
+    def incidents(self, taken: Pass, fitted: bool = False) -> list[str]:
         """Return the warnings about single rows of a pass, the gravest first."""
         memory, rows, track = taken
+        model_remedy = diagnostics.FITTED_REMEDY if fitted else diagnostics.MODEL_REMEDY
+        remedy = self.remedy.replace(diagnostics.MODEL_REMEDY, model_remedy)
         return [
-            *diagnostics.lost_track(self.sensors, rows, track, self.remedy),
+            *diagnostics.lost_track(self.sensors, rows, track, remedy),
             *track.warnings,
-            *diagnostics.incidents(self.sensors, rows, track, self.settings(memory).get("particles"), self.remedy),
+            *diagnostics.exact_readings(self.model, self.sensors, rows),
+            *diagnostics.incidents(self.sensors, rows, track, self.settings(memory).get("particles"), remedy),
         ]
 
-    def estimate(self, taken: Pass, smoothed: bool = False) -> Estimate:
-        """Return a pass as a result, with warnings that have not been issued yet."""
-        memory, rows, track = taken
-        settings = self.settings(memory) | {"angles": self.model.angles}
-        warnings = (*self.incidents(taken), *self.warnings(memory), *diagnostics.misfits(self.sensors, track))
-        labels = {"names": self.model.states, "sensors": self.sensors.names, "method": self.method}
+    def estimate(
+        self, taken: Pass, smoothed: bool = False, epoch: datetime | None = None, fitted: bool = False
+    ) -> Estimate:
+        """Return a pass as a result, with warnings that have not been issued yet. Its time 0 is the date `epoch`."""
+        (memory, rows, track), model = taken, self.given.model
+        settings = self.settings(memory) | {"angles": model.angles, "epoch": epoch}
+        misfits = diagnostics.misfits(self.sensors, np.where(track.rejected, np.nan, track.innovations), fitted)
+        warnings = (*self.incidents(taken, fitted), *self.warnings(memory), *misfits)
+        labels = {"names": model.states, "sensors": self.sensors.names, "method": self.method}
         return estimate_from(rows, track, smoothed=smoothed, warnings=warnings, **labels, **settings)
 
     def plant_sensors(self, plant: Model, sensors: Sequence[Sensor] | None) -> SensorBank:
         """Return the sensors that make simulated readings of a plant: the filter's own, unless others are given."""
-        if self.model.inputs != plant.inputs:
-            raise InputError(f"The filter has the inputs {self.model.inputs}, but the plant has {plant.inputs}.")
-        if sensors is None and (self.model.states, list(self.model.params)) != (plant.states, list(plant.params)):
+        model = self.given.model
+        if model.inputs != plant.inputs:
+            raise InputError(f"The filter has the inputs {model.inputs}, but the plant has {plant.inputs}.")
+        if sensors is None and (model.states, list(model.params)) != (plant.states, list(plant.params)):
             raise InputError("The plant has other states or parameters than the filter's model. Give its own sensors.")
-        bank = self.sensors if sensors is None else SensorBank.of(plant, sensors)
+        bank = self.given.sensors if sensors is None else SensorBank.of(plant, sensors)
         if bank.names != self.sensors.names:
             raise InputError(f"The plant's sensors are {bank.names}, but the filter reads {self.sensors.names}.")
         return bank
@@ -182,6 +215,7 @@ class _OneByOne:
         means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
         for loop, recursion in enumerate(self._recursions):
             memory = self._memories[loop] | {"time": float(rows.starts[0]), "inputs": rows.held[0, :, loop]}
+            memory.pop("last_samples", None)  # a closed loop's splines come in straight pieces
             try:
                 memory = recursion.take(memory, rows.times, rows.inputs[..., loop], rows.readings[..., loop]).memory
             except NumericalError:

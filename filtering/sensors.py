@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..engine import checks
-from ..engine.caching import exclusive
+from ..engine.caching import exclusive, lazy
 from ..engine.checks import Array
 from ..engine.compiler import random_key, standard_normals
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, dependence, entries, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
 from ..sde import Model
 from ..sde.model import ModelFunction, sample_arguments, trace_vector
 from .algebra import gaussian_log_density
+from .distributions import DISTRIBUTIONS, Distribution, count_formulas, drawn_counts, student_log_density
 
 MOST_SENSORS = 100
+_LEAST_COUNT_VARIANCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,10 @@ class Sensor:
     ----------
     name : str
     value : callable
-        What a perfect sensor would read, as a function of ``(t, x, u, p)``.
+        What a perfect sensor would read, or the mean of a count, as a function of ``(t, x, u, p)``.
     sd : float or callable
-        The standard deviation of the error, or a function of ``(t, x, u, p)`` that gives it.
+        The standard deviation of the error, or a function of ``(t, x, u, p)`` that gives it. A count has none.
+        If the log gives an accuracy with each reading, make that an input. It may be blank where the reading is.
     column : str, optional
         The column of the log, where it is not the name.
     dof : float, optional
@@ -48,11 +52,20 @@ class Sensor:
     log_density : callable, optional
         Your own likelihood: the log-density of the reading, as a function of ``(y, t, x, u, p)``.
         `value` and `sd` then serve only diagnostics, the gate and the guided filter's aim.
+    distribution : {"gaussian", "poisson", "negative_binomial"}
+        The last two are for counts, and need a particle or the mixture filter.
+    dispersion : float or callable, optional
+        The k of a negative binomial count, whose variance is ``value + value**2 / k``.
+    integrated : bool
+        The reading is the integral of `value` since this sensor's last one, as in ``dY = value dt + sd dV``.
+        So `sd` is per root of time. A reading at the time where the filter begins only starts the integral.
+    repeats : {"use", "skip"}
+        With "skip", a value that equals this sensor's last one is no new reading.
     """
 
     name: str
     value: ModelFunction
-    sd: float | ModelFunction
+    sd: float | ModelFunction | None = None
     _: KW_ONLY
     column: str | None = None
     dof: float | None = None
@@ -60,15 +73,37 @@ class Sensor:
     gate: float | None = None
     correlation: Mapping[str, float] | None = None
     log_density: Callable[[float, float, Array, Array, dict[str, float]], float] | None = None
+    distribution: Distribution = "gaussian"
+    dispersion: float | ModelFunction | None = None
+    integrated: bool = False
+    repeats: Literal["use", "skip"] = "use"
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise InputError(f"A sensor's first argument is its name, not {self.name!r}.")
-        for setting in ("sd", "dof", "wrap", "gate"):
-            if (given := getattr(self, setting)) is not None and not (setting == "sd" and callable(given)):
+        for setting in ("sd", "dispersion", "dof", "wrap", "gate"):
+            given = getattr(self, setting)
+            if given is not None and not (setting in ("sd", "dispersion") and callable(given)):
                 checks.positive(f"The {setting} of sensor {self.name!r}", given)
         if self.dof and self.log_density:
             raise InputError(f"Sensor {self.name!r} has both dof and log_density. Keep one.")
+        checks.choice(f"The repeats of sensor {self.name!r}", self.repeats, ("use", "skip"))
+        kind = checks.choice(f"The distribution of sensor {self.name!r}", self.distribution, DISTRIBUTIONS)
+        if kind == "gaussian" and self.sd is None:
+            raise InputError(f"Sensor {self.name!r} needs an sd, or a distribution if it counts.")
+        if (kind == "negative_binomial") != (self.dispersion is not None):
+            raise InputError(
+                f"Sensor {self.name!r}: the distribution 'negative_binomial' and a dispersion go together."
+            )
+        if kind != "gaussian":
+            self._refuse("counts", "sd", "dof", "wrap", "correlation", "log_density")
+        if self.integrated:
+            self._refuse("is integrated", "correlation", "log_density")
+
+    def _refuse(self, reason: str, *settings: str) -> None:
+        for setting in settings:
+            if getattr(self, setting):
+                raise InputError(f"Sensor {self.name!r} {reason}, so it can have no {setting}. Leave that out.")
 
 
 @dataclass(frozen=True)
@@ -84,10 +119,17 @@ class SensorBank:
     wraps: tuple[float, ...]  # 0 for none
     gates: tuple[float, ...]
     correlation: tuple[tuple[float, ...], ...]
+    counts: tuple[bool, ...]
+    dispersions: tuple[Formula | None, ...]
+    skips_repeats: tuple[bool, ...]
+    integrated: tuple[bool, ...]  # the value is still a rate, which `with_integrals` must add up
+    owners: tuple[int, ...] = ()  # after that, the sensor whose readings restart each of the model's last states
 
     @classmethod
-    def of(cls, model: Model, sensors: Sequence[Sensor] | Sensor) -> SensorBank:
+    def of(cls, model: Model, sensors: Sequence[Sensor] | Sensor | SensorBank) -> SensorBank:
         """Trace and check the sensors."""
+        if isinstance(sensors, SensorBank):
+            return sensors
         sensors = [sensors] if isinstance(sensors, Sensor) else list(sensors)
         if not 0 < len(sensors) <= MOST_SENSORS or not all(isinstance(sensor, Sensor) for sensor in sensors):
             raise InputError(
@@ -98,17 +140,40 @@ class SensorBank:
         if len(set(names)) < len(names):
             raise InputError(f"The sensors need distinct names, not {list(names)}.")
         values = tuple(trace_vector(model, f"the value of sensor {s.name!r}", s.value) for s in sensors)
+        sds, densities, dispersions = zip(*(_errors(model, *each) for each in zip(sensors, values)))
         return cls(
             names,
             tuple(sensor.column or sensor.name for sensor in sensors),
             values,
-            tuple(trace_vector(model, f"the sd of sensor {s.name!r}", s.sd) for s in sensors),
-            tuple(_density(model, sensor) for sensor in sensors),
+            sds,
+            densities,
             tuple(sensor.dof for sensor in sensors),
-            tuple(sensor.wrap or _inherited_turn(model, value) for sensor, value in zip(sensors, values)),
+            tuple(_turn(model, *each) for each in zip(sensors, values)),
             tuple(sensor.gate or math.inf for sensor in sensors),
             tuple(map(tuple, _correlation(sensors).tolist())),
+            tuple(sensor.distribution != "gaussian" for sensor in sensors),
+            dispersions,
+            tuple(sensor.repeats == "skip" for sensor in sensors),
+            tuple(bool(sensor.integrated) for sensor in sensors),
         )
+
+    @exclusive
+    def as_gaussian(self) -> SensorBank:
+        """Return Gaussian sensors with about the same means and sd. A count's gets a floor, as its mean may be 0."""
+        point, nothing = symbols(*self.values[0].sizes), (None,) * len(self.names)
+        sds = [
+            Formula.of(point, ca.sqrt(sd.symbolic(*point) ** 2 + _LEAST_COUNT_VARIANCE)) if counts else sd
+            for sd, counts in zip(self.sds, self.counts)
+        ]
+        return dataclasses.replace(self, sds=tuple(sds), densities=nothing, dofs=nothing)
+
+    @lazy
+    @exclusive
+    def inputs_read(self) -> Array:
+        """Tell, as (sensor, input), which inputs appear in each sensor."""
+        y, *point = symbols(1, *self.values[0].sizes)
+        own = column(*(density.symbolic(y, *point) if density else 0 for density in self.densities))
+        return np.logical_or.reduce([dependence(each, point[2]) for each in (self.value(*point), self.sd(*point), own)])
 
     @property
     def gaussian(self) -> list[int]:
@@ -134,10 +199,11 @@ class SensorBank:
             )
 
     def require_noise(self, point: tuple[Any, ...]) -> None:
-        """Refuse an sd that the parameters alone put at zero or below."""
-        for name, formula in zip(self.names, self.sds):
-            if not any(map(formula.uses, range(3))) and not formula(*point)[0] > 0:
-                raise InputError(f"The sd of sensor {name!r} must be above zero. Check its parameters.")
+        """Refuse an sd or a dispersion that the parameters alone put at zero or below."""
+        for name, counts, sd, dispersion in zip(self.names, self.counts, self.sds, self.dispersions):
+            setting, formula = ("dispersion", dispersion) if counts else ("sd", sd)
+            if formula and not any(map(formula.uses, range(3))) and not formula(*point)[0] > 0:
+                raise InputError(f"The {setting} of sensor {name!r} must be above zero. Check its parameters.")
 
     def value(self, *point: Symbolic) -> Symbolic:
         """Return what perfect sensors would read at (t, x, u, p)."""
@@ -171,7 +237,7 @@ class SensorBank:
         if density := self.densities[index]:
             return density.symbolic(y[index], *point)
         residual = self.wrapped(y - self.value(*point))[index]
-        return _student_log_density(residual, self.sds[index].symbolic(*point), self.dofs[index] or math.inf)
+        return student_log_density(residual, self.sds[index].symbolic(*point), self.dofs[index] or math.inf)
 
     def read(self, *point: Any) -> tuple[Array, Array]:
         """Return the perfect readings and the errors' sd at (t, x, u, p), for x of (state, path), as (sensor, path)."""
@@ -180,7 +246,7 @@ class SensorBank:
 
     def noisy(self, point: tuple[Any, ...], seed: int, row: int, first_path: int) -> Array:
         """Return simulated readings, as (sensor, path)."""
-        if any(self.densities):
+        if any(density and not counts for density, counts in zip(self.densities, self.counts)):
             raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
         values, sds = self.read(*point)
         normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=row, first_path=first_path)
@@ -190,7 +256,25 @@ class SensorBank:
                 from scipy.special import ndtr, stdtrit
 
                 errors[sensor] = stdtrit(dof, ndtr(errors[sensor]))
-        return values + sds * errors
+        readings = values + sds * errors
+        for sensor in np.flatnonzero(self.counts):
+            dispersion = self.dispersions[sensor]
+            readings[sensor] = drawn_counts(values[sensor], dispersion and dispersion(*point)[0], normals[sensor])
+        return readings
+
+
+def _errors(model: Model, sensor: Sensor, value: Formula) -> tuple[Formula, Formula | None, Formula | None]:
+    """Return a sensor's sd, its log-density unless that follows from the sd, and its dispersion."""
+    if sensor.sd is not None:
+        return trace_vector(model, f"the sd of sensor {sensor.name!r}", sensor.sd), _density(model, sensor), None
+    what = f"the dispersion of sensor {sensor.name!r}"
+    dispersion = None if sensor.dispersion is None else trace_vector(model, what, sensor.dispersion)
+    return *count_formulas(value, dispersion), dispersion
+
+
+def _turn(model: Model, sensor: Sensor, value: Formula) -> float:
+    plain = sensor.distribution == "gaussian" and not sensor.integrated
+    return sensor.wrap or (_inherited_turn(model, value) if plain else 0.0)
 
 
 @exclusive
@@ -202,11 +286,6 @@ def _inherited_turn(model: Model, value: Formula) -> float:
     slopes = entries(column(ca.jacobian(value.symbolic(*point), point[1])))
     changes = {abs(float(slope)) * turn for slope, turn in zip(slopes, model.angles.turns) if slope.is_constant()} - {0}
     return changes.pop() if len(changes) == 1 else 0.0
-
-
-def _student_log_density(residual: Symbolic, scale: Symbolic, dof: float) -> Symbolic:
-    constant = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
-    return constant - ca.log(ca.fabs(scale)) - (dof + 1) / 2 * ca.log(1 + (residual / scale) ** 2 / dof)
 
 
 def _density(model: Model, sensor: Sensor) -> Formula | None:
@@ -225,8 +304,8 @@ def _correlation(sensors: Sequence[Sensor]) -> Array:
         for name, value in (sensor.correlation or {}).items():
             what = f"The correlation of sensor {sensor.name!r}"
             other = names.index(checks.choice(what, name, [n for n in names if n != sensor.name]))
-            if any(one.dof or one.log_density for one in (sensor, sensors[other])):
-                raise InputError(f"{what} with {name!r} needs Gaussian errors in both.")
+            if any(one.dof or one.log_density or not one.sd or one.integrated for one in (sensor, sensors[other])):
+                raise InputError(f"{what} with {name!r} needs Gaussian errors in both, and neither to be integrated.")
             if matrix[index, other] not in (0, value):
                 raise InputError(f"{what} with {name!r} is given twice, with different values. Keep one.")
             matrix[index, other] = matrix[other, index] = checks.number(what, value)

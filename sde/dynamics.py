@@ -12,6 +12,7 @@ from ..engine.caching import built_once, exclusive, lazy
 from ..engine.checks import Array
 from ..engine.compiler.formula import Formula, Symbolic, ca, clip, column, dependence, nonzero, symbols
 from .edges import find_edges
+from .holds import derivative_count
 
 
 class Structure(NamedTuple):
@@ -32,7 +33,7 @@ class Dynamics:
     diffusion: Formula
     lower: tuple[float, ...]
     upper: tuple[float, ...]
-    ramps: tuple[bool, ...]  # which inputs are linear between rows
+    degrees: tuple[int, ...]  # of the polynomial that each input follows between rows
     stop: Formula | None = None  # a path ends when this rises above zero
     ledgers: int = 0  # so many last states only keep accounts, such as a cost, and are part of no conserved total
 
@@ -73,6 +74,13 @@ class Dynamics:
         return self.drift.uses(0) or self.diffusion.uses(0)
 
     @lazy
+    @exclusive
+    def driving(self) -> Array:
+        """Which inputs appear in the equation."""
+        point = symbols(*self.sizes)
+        return dependence(column(self.fields(*point)), point[2]).sum(axis=0) > 0
+
+    @lazy
     def structure(self) -> Structure:
         """Which states act on which."""
         return _structure(self.drift, self.diffusion)
@@ -89,9 +97,19 @@ class Dynamics:
         """Clip states, which are the first axis, to their bounds."""
         return np.clip(x.T, self.lower, self.upper).T if self.bounded else x
 
+    @property
+    def slope_size(self) -> int:
+        """The length of the inputs' slopes, as `holds` lays them out."""
+        return len(self.degrees) * derivative_count(self.degrees)
+
     def ramp(self, slope: Symbolic) -> Symbolic:
-        """Return the inputs' slopes, with an exact zero for each held input."""
-        return column(*(slope[index] if ramps else 0 for index, ramps in enumerate(self.ramps)))
+        """Return the inputs' slopes, with an exact zero for each derivative that a hold lacks."""
+        kept = np.less.outer(range(derivative_count(self.degrees)), self.degrees).ravel().tolist()
+        return column(*(slope[index] if keep else 0 for index, keep in enumerate(kept)))
+
+    def moving(self, u: Symbolic, slope: Symbolic) -> Symbolic:
+        """Return the inputs and those of their derivatives whose rates of change are the slopes."""
+        return u if self.slope_size == len(self.degrees) else column(u, slope[: self.slope_size - len(self.degrees)])
 
     @exclusive
     def constants(self) -> list[int]:

@@ -18,11 +18,11 @@ from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError, suggest
 from .angles import Angles
 from .dynamics import Dynamics, ito_drift
+from .holds import DEGREES, Hold
 from .python_control import Linearization, System, is_system, linearization, model_options
 
 # A function of the time, the states, the inputs and the parameters.
 ModelFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
-Hold = Literal["zero", "linear"]
 # The value of any keyword argument of `Model`.
 Option = str | int | Sequence[str] | Mapping[str, Any] | None
 
@@ -55,10 +55,11 @@ class Model:
     wrap : mapping of str to float, optional
         The full turn of each state that is an angle, such as ``2 * np.pi``. Its means and spreads are taken on
         the circle. The model must be the same after a whole turn.
-    hold : {"zero", "linear"} or mapping of input name to these
-        How an input moves between the rows of a log.
-    columns : mapping of input name to str, optional
-        An input's column in a log, where it is not the input's name.
+    hold : {"zero", "linear", "cubic"} or mapping of input name to these
+        How an input moves between the rows of a log. "cubic" is a spline, for samples of a smooth signal.
+    columns : mapping of name to str, optional
+        An input's column in a log, where it is not the input's name. A parameter that is named here takes its value
+        from that column of each log, such as an experiment's dose. Its value in `params` may then be None.
     name : str, optional
 
     Attributes
@@ -66,8 +67,9 @@ class Model:
     states, inputs, known, noises : tuple of str
     params : dict
         A copy of the parameter values. Use `with_params` to change them.
-    dynamics, angles
-        The equation as formulas, and the states' turns. They serve itokit's own methods, and may change.
+    dynamics, angles, param_columns, unset
+        The equation as formulas, the states' turns, and the parameters that logs give. They serve itokit's own
+        methods, and may change.
 
     Examples
     --------
@@ -89,7 +91,7 @@ class Model:
         states: Sequence[str] | int,
         inputs: Sequence[str] | int = (),
         known: Sequence[str] = (),
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, float | None] | None = None,
         noises: Sequence[str] | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -107,13 +109,17 @@ class Model:
         given = [checks.choice("A known input", each, self.inputs) for each in _listed("known", known)]
         self.known = tuple(each for each in self.inputs if each in given)
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
-        self._params = {
-            key: checks.number(f"Parameter {key!r}", value) for key, value in checks.mapping("params", params).items()
-        }
+        values = checks.mapping("params", params)
+        columns = _by_name("columns", columns, (*self.inputs, *values))
+        self.columns = {name: columns.get(name, name) for name in self.inputs}
+        self.param_columns = {key: column for key, column in columns.items() if key not in self.inputs}
+        # Until a log gives such a parameter, 1 stands in for it, and no run may start.
+        self.unset = tuple(key for key in self.param_columns if values[key] is None)
+        values |= dict.fromkeys(self.unset, 1.0)
+        self._params = {key: checks.number(f"Parameter {key!r}", value) for key, value in values.items()}
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
         self.bounds |= {key: interval(key, pair) for key, pair in _by_name("bounds", bounds, self.bounds).items()}
         self.angles = self._angles(_by_name("wrap", wrap, self.states))
-        self.columns = dict(zip(self.inputs, self.inputs)) | _by_name("columns", columns, self.inputs)
 
         drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
         count = diffusion_formula.shape[1]
@@ -123,7 +129,7 @@ class Model:
         if calculus == "stratonovich":
             drift_formula = ito_drift(drift_formula, diffusion_formula)
         lower, upper = zip(*(self.bounds[state] for state in self.states))
-        self.dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._ramps(hold))
+        self.dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._degrees(hold))
 
     @classmethod
     def from_control(
@@ -173,6 +179,7 @@ class Model:
         changed = copy.copy(self)
         known = _by_name("params", values, self._params)
         changed._params = self._params | {key: checks.number(f"Parameter {key!r}", known[key]) for key in known}
+        changed.unset = tuple(key for key in self.unset if key not in known)
         return changed
 
     def with_hold(self, hold: Hold | Mapping[str, Hold]) -> Model:
@@ -180,14 +187,14 @@ class Model:
 
         Parameters
         ----------
-        hold : {"zero", "linear"} or mapping of input name to these
+        hold : {"zero", "linear", "cubic"} or mapping of input name to these
 
         Returns
         -------
         Model
         """
         changed = copy.copy(self)
-        changed.dynamics = dataclasses.replace(self.dynamics, ramps=self._ramps(hold))
+        changed.dynamics = dataclasses.replace(self.dynamics, degrees=self._degrees(hold))
         return changed
 
     def drift(self, t: float, x: Vector, u: Vector | None = None) -> Array:
@@ -271,10 +278,9 @@ class Model:
                 raise InputError(f"The state {name!r} has both a wrap and a bound, but a circle has no ends. Keep one.")
         return Angles(tuple(turns.get(name, 0.0) for name in self.states))
 
-    def _ramps(self, hold: Hold | Mapping[str, Hold]) -> tuple[bool, ...]:
+    def _degrees(self, hold: Hold | Mapping[str, Hold]) -> tuple[int, ...]:
         holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _by_name("hold", hold, self.inputs)
-        kinds = [checks.choice("hold", holds.get(name, "zero"), ("zero", "linear")) for name in self.inputs]
-        return tuple(kind == "linear" for kind in kinds)
+        return tuple(DEGREES[checks.choice("hold", holds.get(name, "zero"), DEGREES)] for name in self.inputs)
 
 
 def _names(what: str, names: Sequence[str] | int, letter: str, most: int) -> tuple[str, ...]:
@@ -349,6 +355,15 @@ def trace_vector(model: Model, what: str, function: ModelFunction | float, size:
         wanted = {None: "a list of numbers", 1: "one number"}.get(size, f"{size} numbers")
         raise InputError(f"{what} gives shape {formula.shape}, but must give {wanted}.")
     return dataclasses.replace(formula, shape=(len(formula.outputs),))
+
+
+def require_values(model: Model) -> None:
+    """Refuse to run a model that still waits for a log to give a parameter."""
+    for name in model.unset:
+        raise InputError(
+            f"The parameter {name!r} has no value: it comes from the column {model.param_columns[name]!r} of a log. "
+            f"Give it one for this run, with with_params({name}=...) or --set {name}=..."
+        )
 
 
 def require_model(model: object) -> None:

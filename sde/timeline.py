@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from ..engine import checks
 from ..engine.checks import Array
-from ..engine.errors import InputError, suggest
+from ..engine.errors import InputError, listing, suggest
+from .holds import advanced, sampled, slopes_between
 from .model import Model
 
 if TYPE_CHECKING:
@@ -23,14 +25,14 @@ Inputs: TypeAlias = "pandas.DataFrame | Mapping[str, ArrayLike] | ArrayLike"
 
 @dataclass(frozen=True)
 class Timeline:
-    """Increasing `edges`, and each input's value and slope, as (row, input), from one edge to the next."""
+    """Increasing `edges`, and a row of inputs and of their slopes from each edge to the next."""
 
     edges: Array
     inputs: Array
     slopes: Array
 
     @classmethod
-    def through(cls, times: Array, input_times: Array, inputs: Array, ramps: Iterable[bool]) -> Timeline:
+    def through(cls, times: Array, input_times: Array, inputs: Array, degrees: Sequence[int]) -> Timeline:
         """Land on all of `times`, and on every row of the inputs between them.
 
         The first row's inputs also act before it, and the last row's after it.
@@ -41,10 +43,9 @@ class Timeline:
         slack = 4 * np.spacing(np.abs(times).max())
         edges = np.union1d(times, inside[np.minimum(times[after] - inside, inside - times[after - 1]) > slack])
         row = np.searchsorted(input_times, (edges[:-1] + edges[1:]) / 2, side="right") - 1
-        left, right = np.maximum(row, 0), np.minimum(row + 1, len(input_times) - 1)
-        gaps = (input_times[right] - input_times[left])[:, None]
-        slopes = (inputs[right] - inputs[left]) / np.where(gaps > 0, gaps, np.inf) * np.array(list(ramps))
-        return cls(edges, inputs[left] + slopes * (edges[:-1] - input_times[left])[:, None], slopes)
+        slopes = np.pad(slopes_between(input_times, inputs, degrees), ((1, 1), (0, 0)))[row + 1]
+        left = np.maximum(row, 0)
+        return cls(edges, *advanced(inputs[left], slopes, (edges[:-1] - input_times[left])[:, None]))
 
     @property
     def span(self) -> float:
@@ -56,7 +57,7 @@ class Timeline:
         edges = np.union1d(self.edges, times)
         row = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         elapsed = (edges[:-1] - self.edges[row])[:, None]
-        return Timeline(edges, self.inputs[row] + elapsed * self.slopes[row], self.slopes[row])
+        return Timeline(edges, *advanced(self.inputs[row], self.slopes[row], elapsed))
 
     def counts(self, step: Array | float) -> Array:
         """Return each row's least number of equal steps that are no longer than `step`."""
@@ -127,30 +128,57 @@ def log_column(log: Any, wanted: str, role: str) -> Array:
     return values
 
 
-def log_signal(log: Any, times: Array, name: str, column: str, ramps: bool) -> Array:
-    """Return an input at every row. A blank continues the hold or the ramp."""
+def log_signal(log: Any, times: Array, name: str, column: str, degree: int, needed: int | None = 0) -> Array:
+    """Return an input at every row, from the first in which it is `needed`. A blank continues the hold."""
     values = log_column(log, column, "input")
     given = ~np.isnan(values)
-    if not given[times == times[0]].any():
-        raise InputError(f"The input {name!r} is blank at the log's first time, {times[0]:.12g}. Fill it in.")
-    latest = values[given][np.maximum(np.cumsum(given) - 1, 0)]
-    return np.where(given, values, np.interp(times, times[given], values[given]) if ramps else latest)
+    if given.all():
+        return values
+    if needed is not None and not given[times <= times[needed]].any():
+        place = "the first reading that needs it, at" if needed else "the log's first time,"
+        raise InputError(f"The input {name!r} is blank at {place} {times[needed]:.12g}. Fill it in.")
+    if not given.any():
+        return np.ones(len(times))
+    if degree:
+        return np.where(given, values, sampled(times[given], values[given], degree, times))
+    return values[given][np.maximum(np.cumsum(given) - 1, 0)]
 
 
 def log_inputs(model: Model, log: Any, times: Array) -> Array:
     """Return all inputs at every row."""
     inputs = np.empty((len(times), len(model.inputs)))
-    for index, (name, ramps) in enumerate(zip(model.inputs, model.dynamics.ramps)):
-        inputs[:, index] = log_signal(log, times, name, model.columns[name], ramps)
+    for index, (name, degree) in enumerate(zip(model.inputs, model.dynamics.degrees)):
+        inputs[:, index] = log_signal(log, times, name, model.columns[name], degree)
     return inputs
+
+
+def logged_params(model: Model, log: Any) -> dict[str, float]:
+    """Return the parameters that the log of one experiment gives."""
+    params = {}
+    for name, column in model.param_columns.items():
+        cells = log_column(log, column, "parameter")
+        values = np.unique(cells[~np.isnan(cells)]).tolist()
+        if len(values) != 1:
+            found = f"holds {listing(values, 4)}" if values else "is blank"
+            raise InputError(
+                f"The column {column!r} must give the parameter {name!r} one value, but it {found}. "
+                "Take several experiments apart, as with --group. If it varies within one, make it an input."
+            )
+        params[name] = values[0]
+    return params
+
+
+def log_epoch(log: Any) -> datetime | None:
+    """Return the date and time from which a log counts its seconds, if its file had dates."""
+    return epoch if isinstance(epoch := getattr(log, "attrs", {}).get("epoch"), datetime) else None
 
 
 def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
     """Return the timeline for a log of inputs, or for what `input_values` reads."""
     if hasattr(inputs, "columns"):
         logged = log_times(inputs)
-        return Timeline.through(times, logged, log_inputs(model, inputs, logged), model.dynamics.ramps)
-    return Timeline.through(times, times, input_values(model, times, inputs), model.dynamics.ramps)
+        return Timeline.through(times, logged, log_inputs(model, inputs, logged), model.dynamics.degrees)
+    return Timeline.through(times, times, input_values(model, times, inputs), model.dynamics.degrees)
 
 
 def input_values(model: Model, times: Array, inputs: Any) -> Array:

@@ -4,16 +4,24 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import pandas
 
 from ... import files, sde
 from ...engine.checks import Array
 from ...engine.errors import listing, warn
+from ...filtering import Filter
+from ...filtering.estimation.held_inputs import before_fit
+from ...filtering.estimation.records import records_of
+from ...filtering.integrals import Setup, with_integrals
+from ...filtering.kalman.recursion import gaussian_twin
 from ...filtering.prior import TracedPrior
+from ...filtering.readings import stale_warnings
+from ...filtering.rows import log_arrays
 from ...filtering.sensors import SensorBank
 from ...sde.model import bounds_of, model_arguments
 from ...sde.simulation.planning import noise_structure
-from ...sde.timeline import find_column, log_column, log_inputs, log_times
-from ..loading import load_log, load_study
+from ...sde.timeline import find_column, log_column, log_inputs, log_times, logged_params
+from ..loading import load_experiments, load_study
 from ..outcome import Outcome, Table
 
 _NOISE = {
@@ -27,16 +35,27 @@ _NOISE = {
 
 def run(arguments: Namespace) -> Outcome:
     """Explain the model at its prior's mean, and match it with the log if there is one."""
-    study, log = load_study(arguments), load_log(arguments) if arguments.log else None
-    model, facts, tables = study.model, {}, []
+    study, facts, tables = load_study(arguments), {}, []
+    logs = load_experiments(arguments, [arguments.log]) if arguments.log else None
+    log = next(iter(logs.values())) if isinstance(logs, dict) else logs
+    if log is not None:
+        tables.append(_columns(study, pandas.concat(logs.values()) if isinstance(logs, dict) else log))
+        study = study.with_params(**logged_params(study.model, log))
+    warn(f"The parameter {name!r} comes from a log, so 1 stands in for it here." for name in study.model.unset)
+    study = study.with_params(**dict.fromkeys(study.model.unset, 1.0))
+    model = study.model
     mean, cov = TracedPrior.of(model, study.prior).moments(model)
     mean, start, u = model.dynamics.clip(mean), study.prior.start or 0.0, np.zeros(len(model.inputs))
     if study.sensors:
         SensorBank.of(model, study.sensors).require_noise(model_arguments(model, start, mean, u))
     if log is not None:
-        tables.append(_columns(study, log))
         times = log_times(log)
-        start, u = times[0] if study.prior.start is None else start, log_inputs(model, log, times)[0]
+        inputs = (
+            log_arrays(*with_integrals(_setup(study))[:2], log)[1] if study.sensors else log_inputs(model, log, times)
+        )
+        start, u = times[0] if study.prior.start is None else start, inputs[0]
+        warn(_about_the_readings(study, logs) if study.sensors and times[0] >= start else [])
+        log = pandas.DataFrame(inputs, times, list(model.columns.values())).rename_axis(log.index.name)
         if times[0] < start:
             raise sde.InputError(
                 f"The log begins at {times[0]:.12g}, before the model's start, {start:.12g}. Move or drop 'start'."
@@ -44,6 +63,7 @@ def run(arguments: Namespace) -> Outcome:
         gaps = np.diff(np.unique(times))
         facts = {"rows": len(log), "time_column": str(log.index.name), "first_time": times[0], "last_time": times[-1]}
         facts |= {"usual_gap": float(np.median(gaps)), "longest_gap": float(gaps.max())} if len(gaps) else {}
+        facts |= {"experiments": len(logs), "rows": sum(map(len, logs.values()))} if isinstance(logs, dict) else {}
 
     point = model_arguments(model, start, mean, u)
     drift, rate = model.drift(start, mean, u), float(model.dynamics.rate(*point))
@@ -65,7 +85,7 @@ def run(arguments: Namespace) -> Outcome:
         drift.tolist(),
         np.linalg.norm(model.diffusion(start, mean, u), axis=1).tolist(),
     )
-    params = [(name, value, name in study.free) for name, value in model.params.items()]
+    params = [(name, value, _source(study, name)) for name, value in model.params.items()]
     described = [
         Table(f"The noise is {kind}: {_NOISE[kind]}", (), [("sources", listing(model.noises) or "none")]),
         Table("States at the start", ("state", "mean", "sd", "drift", "noise"), list(states)),
@@ -80,6 +100,28 @@ def run(arguments: Namespace) -> Outcome:
     if params:
         described.append(Table("Parameters", ("name", "value", "to be fitted"), params))
     return Outcome(f"Checked: {model.name}", summary | {"suggested_step": step} | facts, tables=described + tables)
+
+
+def _setup(study: files.Study) -> Setup:
+    return Setup(study.model, SensorBank.of(study.model, study.sensors), TracedPrior.of(study.model, study.prior))
+
+
+def _about_the_readings(study: files.Study, logs: Any) -> list[str]:
+    """Return the warnings about stale columns, and about smooth inputs that are held."""
+    model, bank, prior = with_integrals(_setup(study))
+    if any(
+        np.isnan(log_arrays(model, bank, log)[2]).all() for log in (logs.values() if isinstance(logs, dict) else [logs])
+    ):
+        return []
+    records = records_of(Filter(gaussian_twin(model, bank, prior)), logs)
+    longest = max(records, key=lambda record: len(record.rows.times))
+    return [*stale_warnings(bank, np.vstack([record.rows.readings for record in records])), *before_fit(longest)]
+
+
+def _source(study: files.Study, name: str) -> str | bool:
+    if name in study.model.param_columns:
+        return f"no, from the column {study.model.param_columns[name]}"
+    return "for each experiment" if name in study.each else name in study.free
 
 
 def _inputs(model: sde.Model) -> list[tuple[Any, ...]]:
@@ -107,6 +149,7 @@ def _modes(eigenvalues: Array) -> list[tuple[Any, ...]]:
 def _columns(study: files.Study, log: Any) -> Table:
     """Say what each column is for. All that are missing or unreadable are reported together."""
     wanted = [("input", name, column) for name, column in study.model.columns.items()]
+    wanted += [("parameter", name, column) for name, column in study.model.param_columns.items()]
     wanted += [("sensor", sensor.name, sensor.column or sensor.name) for sensor in study.sensors]
     rows, problems = [], []
     for role, name, column in wanted:

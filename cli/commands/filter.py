@@ -1,15 +1,18 @@
 """itokit filter"""
 
+import dataclasses
 import warnings
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from ... import files, filtering
 from ...engine.errors import AccuracyWarning, warn
+from ...filtering.diagnostics import judge
 from ..loading import NUMERICS, given, load_log, load_study, make_filter
-from ..outcome import Outcome, Table, settings
+from ..outcome import LIKELIHOOD_PRECISION, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
 
 
@@ -27,10 +30,12 @@ def run(arguments: Namespace) -> Outcome:
     table = Table(
         f"On {len(trials.errors)} simulated logs",
         ("state", "rms error", "claimed sd", "in the 90% band"),
-        list(errors.itertuples()),
+        [(state, *map(digits, figures)) for state, *figures in errors.itertuples()],
     )
     details = outcome.details | {"simulated": errors.to_dict("index")}
-    return Outcome(outcome.title, outcome.facts, details, [*outcome.tables, table], [*outcome.figures, trials.plot])
+    return dataclasses.replace(
+        outcome, details=details, tables=[*outcome.tables, table], figures=[*outcome.figures, trials.plot]
+    )
 
 
 def _filtered(arguments: Namespace, study: files.Study, log: Any) -> tuple[filtering.Filter, filtering.Estimate]:
@@ -67,13 +72,22 @@ def describe(name: str, estimate: filtering.Estimate) -> Outcome:
         "lost": estimate.lost,
         "innovations": estimate.diagnostics().to_dict("index"),
     }
-    tables = [Table(f"At time {estimate.times[-1]:.12g}", ("state", "mean", "sd"), last), innovation_table(estimate)]
+    shown = [(state, *with_error(mean, sd)) for state, mean, sd in last]
     return Outcome(
-        f"{'Smoothed' if estimate.smoothed else 'Filtered'}: {name}", facts, details, tables, [estimate.plot]
+        f"{'Smoothed' if estimate.smoothed else 'Filtered'}: {name}",
+        facts,
+        details,
+        [Table(f"At time {estimate.times[-1]:.12g}", ("state", "mean", "sd"), shown), innovation_table([estimate])],
+        [estimate.plot, estimate.plot_readings],
+        precisions={"log_likelihood": LIKELIHOOD_PRECISION} | ({} if estimate.ess is None else {"least_ess": 1.0}),
     )
 
 
-def innovation_table(estimate: filtering.Estimate) -> Table:
-    """Return the diagnostics of each sensor."""
-    header = ("sensor", "readings", "mean", "rms", "largest", "lag-one correlation", "whiteness p")
-    return Table("Innovations, in sd", header, list(estimate.diagnostics().itertuples()))
+def innovation_table(estimates: Collection[filtering.Estimate]) -> Table:
+    """Return the diagnostics of each sensor, over some experiments."""
+    header, rows = ("sensor", "readings", "mean", "rms", "largest", "lag-one correlation", "whiteness p"), []
+    first, *_ = estimates
+    innovations = np.vstack([np.where(each.by_row.rejected, np.nan, each.by_row.innovations) for each in estimates])
+    for sensor, (readings, *figures, p) in zip(first.sensors, map(judge, innovations.T)):
+        rows.append((sensor, readings, *(rounded(figure, 0.1) for figure in figures), digits(p, 2)))
+    return Table("Innovations, in sd", header, rows)

@@ -77,18 +77,19 @@ class Agent:
 
     def _rows(self, period: int, x: Array, held: Array) -> LogRows:
         """Return the log of the last period: a row for each of the forecast's, and the readings at its end."""
-        problem, sensors = self._loop.problem, self._loop.sensors
-        assert sensors
+        problem, filter, sensors = self._loop.problem, self._loop.filter, self._loop.sensors
+        assert filter and sensors
         times = problem.edges[[max(period - 1, 0), period]]
         times = problem.forecast.timeline(times).edges if period and not problem.forecast.constant else times
         inputs = np.array([problem.model_inputs(held, known) for known in problem.forecast.at(times)])
         readings = np.full((len(times) - 1, len(sensors.names), x.shape[1]), np.nan)
         point = times[-1], x, inputs[-1], parameter_values(problem.model)
         readings[-1] = sensors.noisy(point, self._key, period, self._first)
-        rates = np.outer(1 / np.diff(times) if period else 0, problem.model.dynamics.ramps)
-        return LogRows(
-            times[:-1], times[1:], inputs[:-1], np.diff(inputs, axis=0) * rates[..., None], inputs[1:], readings
-        )
+        dynamics = filter.model.dynamics
+        rates = np.outer(1 / np.diff(times) if period else 0, np.greater(dynamics.degrees, 0))
+        slopes = np.zeros((len(readings), dynamics.slope_size, x.shape[1]))
+        slopes[:, : len(dynamics.degrees)] = np.diff(inputs, axis=0) * rates[..., None]
+        return LogRows(times[:-1], times[1:], inputs[:-1], slopes, inputs[1:], readings, readings[:, :0])
 
 
 @dataclass(frozen=True)
@@ -188,4 +189,10 @@ def plant_sensors(
         raise InputError(
             f"The filter's prior starts at {filter.recursion.prior.time:.12g}, but the run at {problem.edges[0]:.12g}."
         )
-    return filter.recursion.plant_sensors(problem.model, sensors)
+    bank = filter.recursion.plant_sensors(problem.model, sensors)
+    if any(bank.integrated) or filter.recursion.sensors.owners:
+        raise InputError(
+            "A simulated closed loop cannot read an integrated sensor. Read its rate once a period instead, with its "
+            "sd over the root of the period. In your own loop, the filter can stay as it is."
+        )
+    return bank

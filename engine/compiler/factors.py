@@ -13,8 +13,8 @@ from .statements import Index
 _ROUND_OFF = 1e-12
 # The same, if it was found from a factor, which has twice the digits.
 _ROUND_OFF_IN_A_FACTOR = 1e-29
-# Below this, products of a variance would underflow.
-_NEGLIGIBLE = 1e-200
+# Below this, the square of a variance would underflow, and the derivative of its reciprocal would overflow.
+_NEGLIGIBLE = 1e-140
 # A row of up to this many spans is kept in registers.
 _MOST_SPANS = 14
 

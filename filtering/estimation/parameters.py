@@ -63,6 +63,16 @@ class Coordinates:
             kinds, [(upper - lower) * share / (1 + grown), grown, 1 / grown], self.scale * np.cosh(z)
         )
 
+    @property
+    def bounded(self) -> Array:
+        """Which parameters have a bound."""
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def repeated(self, names: Sequence[str], sources: Sequence[int]) -> Coordinates:
+        """Return coordinates of these names, each of which is a copy of one of ours."""
+        parts = (part[list(sources)] for part in (self.lower, self.upper, self.scale, self.start))
+        return Coordinates(tuple(names), *parts)
+
     def named(self, z: Array) -> dict[str, float]:
         """Return the parameters by name."""
         return dict(zip(self.names, self.values(z)[0].tolist()))

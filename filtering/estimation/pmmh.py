@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...engine import checks, plotting
+from ...engine import checks, parallel, plotting
 from ...engine.checks import Array
 from ...engine.errors import InputError, NumericalError, warn
 from ...engine.floats import TINY
-from ...engine.parallel import each
 from ...engine.progress import Progress, progress_bar, silent
 from ...sde import Model
 from ..algebra import root
 from ..filter import Filter
-from ..recursion import Recursion
-from ..rows import log_arrays
-from .parameters import Coordinates, Free
+from .parameters import Free
+from .records import Layout, Logs, Record, records_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,9 +99,10 @@ class Posterior:
 
 def sample_posterior(
     filter: Filter,
-    log: pandas.DataFrame,
+    log: Logs,
     free: Free,
     *,
+    each: Sequence[str] = (),
     samples: int = 1000,
     chains: int = 2,
     log_prior: Callable[[dict[str, float]], float] | None = None,
@@ -120,7 +119,7 @@ def sample_posterior(
     filter : Filter
         Its model's parameter values are the start. Use enough particles to keep the sd of its
         log-likelihood near 1 or below.
-    log, free
+    log, free, each
         As for `fit`.
     samples : int
         Draws in each chain.
@@ -136,15 +135,17 @@ def sample_posterior(
     -------
     Posterior
     """
-    coordinates = Coordinates.of(filter.model, free)
+    records = records_of(filter, log)
+    layout = Layout.of(filter.model, free, each, records)
+    coordinates = layout.whole
     seed = checks.seed(seed)
     samples = checks.count("samples", samples, least=10)
     chains = checks.count("chains", chains)
     checks.memory("The draws", 2 * samples * chains * len(coordinates.names), "Ask for fewer.")
-    target = _Target(filter.recursion, log_arrays(filter.model, filter.recursion.sensors, log), coordinates, log_prior)
+    target = _Target(records, layout, log_prior)
     with progress_bar(progress, 2 * samples * chains, "Sampling") as tick:
         job, results = functools.partial(_chain, target, samples, seed, silent if executor else tick), []
-        for result in each(job, ((chain,) for chain in range(chains)), executor):
+        for result in parallel.each(job, ((chain,) for chain in range(chains)), executor):
             results.append(result)
             tick(2 * samples if executor else 0)
     draws, acceptance = np.array([draws for draws, _ in results]), float(np.mean([rate for _, rate in results]))
@@ -154,23 +155,21 @@ def sample_posterior(
 
     halves = draws[:, : samples // 2 * 2].reshape(2 * chains, samples // 2, -1)
     r_hat = np.sqrt(1 + halves.mean(axis=1).var(axis=0, ddof=1) / (halves.var(axis=1).mean(axis=0) + TINY))
-    converged, means = (
-        bool(r_hat.max() < _MOST_R_HAT and acceptance > _LEAST_ACCEPTANCE),
-        named(draws.mean(axis=(0, 1))),
-    )
+    converged, means = bool(r_hat.max() < _MOST_R_HAT and acceptance > _LEAST_ACCEPTANCE), draws.mean(axis=(0, 1))
+    model = records[0].recursion.given.model if len(records) == 1 else filter.model
     warning = (
         f"The chains have not converged (r_hat up to {r_hat.max():.3g}, {acceptance:.0%} accepted). "
         "Use more samples or particles, or start from better values."
     )
     return Posterior(
         samples=draws,
-        params=means,
+        params=named(means),
         se=named(draws.std(axis=(0, 1))),
         r_hat=named(r_hat),
         acceptance=acceptance,
         log_likelihood=target.log_likelihood(means, seed),
         converged=converged,
-        model=filter.model.with_params(**means),
+        model=model.with_params(**layout.typical(means)),
         seed=seed,
         warnings=warn([] if converged else [warning]),
     )
@@ -178,31 +177,32 @@ def sample_posterior(
 
 @dataclass(frozen=True)
 class _Target:
-    recursion: Recursion
-    arrays: tuple[Array, Array, Array]
-    coordinates: Coordinates
+    records: Sequence[Record]
+    layout: Layout
     log_prior: Callable[[dict[str, float]], float] | None
 
-    def log_likelihood(self, params: dict[str, float], seed: int) -> float:
-        trial = self.recursion.varied(params, seed)
-        memory, _, track = trial.take(trial.first_memory(), *self.arrays)
-        # Skipping a reading would make the parameters that cannot explain it look good.
-        return -math.inf if track.rejected.any() else memory["log_likelihood"]
+    def log_likelihood(self, values: Array, seed: int) -> float:
+        total = 0.0
+        for place, (record, own) in enumerate(zip(self.records, values[self.layout.places].tolist())):
+            _, (memory, _, track) = record.run(dict(zip(self.layout.own.names, own)), seed + place)
+            # Skipping a reading would make the parameters that cannot explain it look good.
+            total += -math.inf if track.rejected.any() else memory["log_likelihood"]
+        return total
 
     def __call__(self, z: Array, seed: int) -> float:
-        params = self.coordinates.named(z)
-        prior = (self.log_prior(params) if self.log_prior else 0) + np.log(self.coordinates.values(z)[1]).sum()
+        values, slopes = self.layout.whole.values(z)
+        prior = (self.log_prior(self.layout.whole.named(z)) if self.log_prior else 0) + np.log(slopes).sum()
         try:
-            return prior + self.log_likelihood(params, seed) if prior > -math.inf else -math.inf
+            return prior + self.log_likelihood(values, seed) if prior > -math.inf else -math.inf
         except (InputError, NumericalError):
             return -math.inf
 
 
 def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int) -> tuple[Array, float]:
-    random, z = np.random.default_rng([seed, number]), target.coordinates.start
+    random, z = np.random.default_rng([seed, number]), target.layout.whole.start
     density, history = target(z, int(random.integers(2**62))), np.empty((2 * samples, len(z)))
     if density == -math.inf:
-        target.log_likelihood(target.coordinates.named(z), seed)
+        target.log_likelihood(target.layout.whole.values(z)[0], seed)
         raise InputError(
             "The first guess is impossible: its prior is zero, or the filter skips a reading. "
             "Give better values, and model outliers with dof in place of a gate."
@@ -225,4 +225,4 @@ def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int
                 learnt = root(np.atleast_2d(np.cov(recent.T)) + 1e-3 * shape @ shape.T)
                 size, shape = size * np.linalg.norm(shape) / np.linalg.norm(learnt), learnt
         tick(1)
-    return target.coordinates.values(history[samples:])[0], accepted / samples
+    return target.layout.whole.values(history[samples:])[0], accepted / samples

@@ -18,10 +18,11 @@ from ...engine.errors import InputError, NumericalError, warn
 from ...engine.parallel import batches, each
 from ...engine.progress import progress_bar
 from ...sde import Model
-from ...sde.timeline import Inputs, input_values
+from ...sde.timeline import Inputs, input_values, logged_params
 from ..algebra import standard_deviations
 from ..diagnostics import band_width
 from ..filter import Filter
+from ..integrals import Setup
 from ..recursion import Recursion
 from ..rows import log_arrays
 from ..sensors import Sensor
@@ -152,13 +153,17 @@ def monte_carlo(
         raise InputError(f"The plant has the states {plant.states}, but the filter estimates {filter.model.states}.")
     bank = recursion.plant_sensors(plant, sensors)
     if hasattr(times, "columns"):
-        times, values, pattern = log_arrays(filter.model, recursion.sensors, times)
+        given = logged_params(filter.model, times)
+        recursion = recursion.varied(given)
+        plant = plant.with_params(**{name: value for name, value in given.items() if name in plant.params})
+        times, values, readings = log_arrays(recursion.model, recursion.sensors, times)
+        blank = np.isnan(recursion.rows_after(recursion.first_memory(), times, values, readings).readings)
     else:
         times = checks.times("times", times)
-        values, pattern = input_values(plant, times, inputs), np.zeros((len(times), len(bank.names)))
+        values, blank = input_values(plant, times, inputs), None
     checks.memory("The errors", 4 * runs * len(times) * len(plant.states), "Ask for fewer runs.")
-    experiment = Experiment.of(plant, bank, recursion.prior, times, values, runs, seed)
-    job, results = functools.partial(_batch, recursion, experiment, pattern, smooth), []
+    experiment = Experiment.of(Setup(plant, bank, recursion.given.prior), times, values, runs, seed, blank)
+    job, results = functools.partial(_batch, recursion, experiment, smooth), []
     with progress_bar(progress, runs, "Filtering") as tick:
         for part in each(job, batches(runs, _RUNS_IN_A_BATCH), executor):
             results += part
@@ -181,21 +186,17 @@ def monte_carlo(
     )
 
 
-def _batch(
-    recursion: Recursion, experiment: Experiment, pattern: Array, smooth: bool, first: int, count: int
-) -> list[Any]:
+def _batch(recursion: Recursion, experiment: Experiment, smooth: bool, first: int, count: int) -> list[Any]:
     """Return each run's errors and sd, or the message with which it failed."""
     (states, readings), times, results = experiment.batch(first, count), experiment.times, []
     last = np.append(np.diff(times) > 0, True)
     for path in range(count):
         trial = recursion.varied(seed=random_key(experiment.truths.run.seed, f"run {first + path}"))
         try:
-            _, _, track = trial.take(
-                trial.first_memory(), times, experiment.inputs, readings[..., path] + 0 * pattern, smooth
-            )
+            _, _, track = trial.take(trial.first_memory(), times, experiment.inputs, readings[..., path], smooth)
         except NumericalError as error:
             results.append(str(error))
         else:
-            errors = track.mean - recursion.model.angles.nearest(states[..., path], track.mean)
+            errors = track.mean - recursion.given.model.angles.nearest(states[..., path], track.mean)
             results.append([errors[last], standard_deviations(track.cov[last])])
     return results

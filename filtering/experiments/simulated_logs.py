@@ -17,6 +17,7 @@ from ...sde.model import parameter_values
 from ...sde.schemes.method import Method
 from ...sde.simulation.ensemble import Ensemble
 from ...sde.timeline import Inputs, input_values
+from ..integrals import Setup, with_integrals
 from ..prior import Prior, TracedPrior
 from ..sensors import Sensor, SensorBank
 
@@ -35,25 +36,32 @@ class Experiment:
     bank: SensorBank
     times: Array
     inputs: Array
+    blank: Array  # (time, sensor)
 
     @classmethod
     def of(
-        cls, plant: Model, bank: SensorBank, start: TracedPrior, times: Array, inputs: Array, runs: int, seed: int
+        cls, setup: Setup, times: Array, inputs: Array, runs: int, seed: int, blank: Array | None = None
     ) -> Experiment:
         """Prepare the runs."""
         import pandas
 
+        plant, bank, start = with_integrals(setup)
+        blank = np.zeros((len(times), len(bank.names)), dtype=bool) if blank is None else blank
         log = pandas.DataFrame(inputs, times, [plant.columns[name] for name in plant.inputs])
         edges = np.append(times[0] if start.time is None else start.time, times)
-        return cls(Ensemble.of(plant, start, edges, log, _TRUTH, runs, random_key(seed, "truth")), bank, times, inputs)
+        truths = Ensemble.of(plant, start, edges, log, _TRUTH, runs, random_key(seed, "truth"))
+        return cls(truths, bank, times, inputs, blank)
 
     def batch(self, first: int, count: int) -> tuple[Array, Array]:
         """Return the (time, state, run) truths and the (time, sensor, run) readings."""
         run, states = self.truths.run, self.truths.batch(first, count).states[1:]
+        own = states.shape[1] - len(self.bank.owners)
+        for state, sensor in enumerate(self.bank.owners, own):
+            read = np.flatnonzero(~self.blank[:, sensor])
+            states[read, state] = np.diff(states[read, state], axis=0, prepend=0)
         points = enumerate(zip(self.times.tolist(), states, self.inputs))
-        return states, np.array(
-            [self.bank.noisy((*at, parameter_values(run.model)), run.seed, row, first) for row, at in points]
-        )
+        readings = [self.bank.noisy((*at, parameter_values(run.model)), run.seed, row, first) for row, at in points]
+        return states[:, :own], np.where(self.blank[..., None], np.nan, readings)
 
 
 def simulate_log(
@@ -79,21 +87,22 @@ def simulate_log(
     Returns
     -------
     pandas.DataFrame
-        The inputs, the readings and a column "true_NAME" for each state, indexed by time.
+        The inputs, logged parameters, the readings and a column "true_NAME" for each state, indexed by time.
     """
     import pandas
 
     times = checks.times("times", times)
     bank = SensorBank.of(model, sensors)
     values = input_values(model, times, inputs)
-    states, readings = Experiment.of(
-        model, bank, TracedPrior.of(model, prior), times, values, 1, checks.seed(seed)
-    ).batch(0, 1)
+    setup = Setup(model, bank, TracedPrior.of(model, prior))
+    states, readings = Experiment.of(setup, times, values, 1, checks.seed(seed)).batch(0, 1)
+    constants = np.tile([model.params[name] for name in model.param_columns], (len(times), 1))
     labels = [
         *(model.columns[name] for name in model.inputs),
+        *model.param_columns.values(),
         *bank.columns,
         *(f"true_{name}" for name in model.states),
     ]
     return pandas.DataFrame(
-        np.hstack([values, readings[..., 0], states[..., 0]]), pandas.Index(times, name="time"), labels
+        np.hstack([values, constants, readings[..., 0], states[..., 0]]), pandas.Index(times, name="time"), labels
     )

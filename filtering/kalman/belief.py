@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...engine.compiler import Program
 from ...engine.compiler.factors import reciprocal, root, triangulate
-from ...engine.compiler.formula import Symbolic, ca
+from ...engine.compiler.formula import Symbolic, ca, entries
 from ...engine.compiler.matrices import Matrix, elementwise, padded, read_rows, row_sums, squared_lengths, write_rows
 
 
@@ -96,6 +96,13 @@ class Belief(NamedTuple):
         if self.size > self.states:
             self.mean.columns(self.states, self.states).put(self.own_mean().T)
             self.factor.rows(self.states, self.states).copy(self.factor.rows(0, self.states))
+
+    def restart(self, flags: Symbolic) -> None:
+        """Put those of the model's last states at exactly zero whose flags are set."""
+        for state, flag in enumerate(entries(flags), self.states - flags.numel()):
+            place, row = self.mean.at(0, state), self.factor.rows(state)
+            self.program.store([place], ca.if_else(flag, 0, self.program.load(place)))
+            elementwise(lambda entry, flag=flag: ca.if_else(flag, 0, entry), row, out=row)
 
     def fold(self, carried: Matrix, *others: Matrix) -> None:
         """Give the model's states new columns: those `carried` from the present ones, and independent `others`."""

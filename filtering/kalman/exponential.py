@@ -14,6 +14,7 @@ from ...engine.compiler.factors import triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
 from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums, variable
 from ...sde.dynamics import Dynamics
+from ...sde.holds import CUBIC
 from ...sde.propagators import SERIES_TERMS, halvings
 from ...sde.schemes.scheme import Point
 from .belief import Belief, side_by_side
@@ -91,7 +92,11 @@ def _times(matrix: Matrix, vector: Symbolic) -> Symbolic:
 def _rate_in_time(dynamics: Dynamics, point: Point) -> Symbolic:
     """Return how the drift changes with time and with the inputs' ramps, at a state that stands still."""
     t, u = symbols(1, dynamics.sizes[2])
-    rate = ca.jtimes(dynamics.drift.symbolic(t, point.x, u, point.p), column(t, u), column(1, point.slope))
+    rate = ca.jtimes(
+        dynamics.drift.symbolic(t, point.x, u, point.p),
+        column(t, u),
+        column(1, point.slope[: u.numel()] if u.numel() else column()),
+    )
     return column(ca.substitute(rate, column(t, u), column(point.t, point.u)))
 
 
@@ -99,10 +104,11 @@ def _rate_in_time(dynamics: Dynamics, point: Point) -> Symbolic:
 def is_linear(dynamics: Dynamics) -> bool:
     """Tell whether, within a gap, the drift is linear in the states and in time, and the noise is constant."""
     t, x, u, p = symbols(*dynamics.sizes)
-    varying = column(x, t, *(u[index] for index, ramps in enumerate(dynamics.ramps) if ramps))
+    varying = column(x, t, *(u[index] for index, degree in enumerate(dynamics.degrees) if degree))
+    splines = column(*(u[index] for index, degree in enumerate(dynamics.degrees) if degree == CUBIC))
     drift, noise = dynamics.drift.symbolic(t, x, u, p), column(dynamics.diffusion.symbolic(t, x, u, p))
     curved = find_curvature(lambda at: ca.substitute(drift, varying, at), varying.numel()).outputs.any()
-    return not (curved or ca.depends_on(noise, varying) or dynamics.walled)
+    return not (curved or ca.depends_on(drift, splines) or ca.depends_on(noise, varying) or dynamics.walled)
 
 
 class LinearGap:
@@ -160,12 +166,12 @@ class Exponential(DoubledRule):
         # The stages are the first half, the prediction of the end, and the second half.
         with program.loop(3) as stage:
             columns.lay_out(moving, now)
-            anchor, (t, _, u, p) = now + ahead, point.after(stage * h / 2, point.x).arguments
+            anchor, (t, _, u, slope, p) = now + ahead, point.after(stage * h / 2, point.x)
             about = columns.move(lambda x: dynamics.drift.symbolic(t, x, u, p), anchor, rates, 1)
             with program.when(stage != 1):
                 noise, _ = columns.noise(lambda x: dynamics.diffusion.symbolic(t, x, u, p), anchor)
                 flow.solve(about.slope, noise, h / 2)
-            ramp = program.variable(_rate_in_time(dynamics, Point(t, about.centre, u, point.slope, p)))
+            ramp = program.variable(_rate_in_time(dynamics, Point(t, about.centre, u, slope, p)))
             rate = read(columns.centre(rates)).T - ramp * (h / 2) * (stage == 2)
             moved = _times(flow.first, rate) + _times(flow.second, ramp)
             moved -= _times(flow.change, read(columns.centre(ahead)).T)

@@ -12,6 +12,7 @@ from ...engine.compiler.factors import semidefinite_root, triangulate
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split
 from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths, variable, write_rows
 from ...sde.schemes.scheme import Point
+from ..rows import Signals
 from ..sensors import SensorBank
 from .belief import Belief
 from .bounds import Walls, cuts, log_mass
@@ -39,22 +40,23 @@ class Figures(NamedTuple):
     sharpening: Array  # the largest ratio of a reading's variance to that of its error
     steps: Array  # the explicit and the exponential step to try next
     innovations: Array
+    spreads: Array
     used: Array
 
     @classmethod
     def of(cls, records: Array) -> Figures:
         """Name the parts of the records."""
         status, log_likelihoods, longest, forced, sharpening = (records[:, index] for index in range(5))
-        sensors = (records.shape[1] - 7) // 2
-        steps, innovations, used = records[:, 5:7], records[:, 7:-sensors], records[:, -sensors:]
-        return cls(status, log_likelihoods, longest, forced, sharpening, steps, innovations, used)
+        sensors = (records.shape[1] - 7) // 3
+        of_sensors = (records[:, first : first + sensors] for first in range(7, records.shape[1], sensors))
+        return cls(status, log_likelihoods, longest, forced, sharpening, records[:, 5:7], *of_sensors)
 
 
 @built_once
 def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Kernel:
     """Compile a filter. A belief's records are its mean, and then the rows of its factor."""
     dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
-    _, states, inputs, parameters = dynamics.sizes
+    _, states, _, parameters = dynamics.sizes
     program = Program(tangents=bool(variant.prior), firm_zero=singular, solo=variant.solo)
     rows, tolerance, attempts, gates = split(program.shared("settings", 3 + sensors), 1, 1, 1, sensors)
     p, belief = program.variable(program.shared("p", parameters)), Belief.empty(program, states, variant.linked)
@@ -69,10 +71,10 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
     walls = Walls(program, dynamics, singular) if dynamics.bounded else None
     with program.loop(rows):
-        gap, record = Gap.read(program), program.read("signals", 3 * inputs + 2 * sensors)
-        held, slope, u, y, present = split(record, inputs, inputs, inputs, sensors, sensors)
+        gap, (held, slopes, u, y, present, restarts) = Gap.read(program), Signals.read(program.read, dynamics, bank)
         belief.mark_origin()
-        point = Point(gap.start, None, held, dynamics.ramp(slope), p)
+        belief.restart(restarts)
+        point = Point(gap.start, None, held, slopes, p)
         account = predictor.predict(belief, point, gap, attempts, walls)
         unfinished = program.variable(account.unfinished, constant=True)
         # This makes the later rows quick, and keeps them from passing for results.
@@ -96,7 +98,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         else:
             sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
             figures = evidence.log_likelihood, account.longest, account.forced, sharpening, predictor.steps
-            program.write("figures", status, *figures, innovations, used)
+            program.write("figures", status, *figures, innovations, ca.sqrt(expected.variances), used)
             if variant.linked:
                 belief.write("linked")
             else:

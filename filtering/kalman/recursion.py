@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,10 +22,10 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ..algebra import lower_factor, root
 from ..diagnostics import MODEL_REMEDY
-from ..prior import Prior
-from ..recursion import Memory, Observers, Recursion
+from ..prior import Prior, TracedPrior
+from ..recursion import Memory, Observers, Recursion, Sensors
 from ..rows import LogRows, Track
-from ..sensors import Sensor
+from ..sensors import SensorBank
 from .bounds import reported
 from .correction import reads_linearly
 from .exponential import is_linear
@@ -56,15 +59,15 @@ class KalmanRecursion(Recursion):
         self,
         method: str,
         model: Model,
-        sensors: Sequence[Sensor] | Sensor,
-        prior: Prior,
+        sensors: Sensors,
+        prior: Prior | TracedPrior,
         order: float | None,
         step: float | None,
         tolerance: float,
         scheme: str,
     ) -> None:
         super().__init__(model, sensors, prior)
-        self.method = method
+        self.method, model = method, self.model
         self.sensors.require_gaussian(method)
         self._numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
         self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self._numerics, order)
@@ -90,35 +93,37 @@ class KalmanRecursion(Recursion):
 
     def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> dict[str, Array]:
         """Take many filters through one row, and return the kernel's outputs. The last axis is the filter's."""
-        arrays = self._arrays(rows, self.sensors.gates) | {"belief": beliefs, "steps": steps}
+        arrays = self._arrays(rows, self.gates) | {"belief": beliefs, "steps": steps}
         return self._call(Variant(), rows.readings.shape[-1], arrays, bool(steps[1].any()), threads=threads)
 
-    def differentiate(self, rows: LogRows, attempts: int) -> Callable[[Array, Array], Derivatives | None]:
+    def within(self, tolerance: float) -> KalmanRecursion:
+        """Return a copy whose steps keep this tolerance, if that is looser."""
+        changed = copy.copy(self)
+        changed._numerics = dataclasses.replace(self._numerics, tolerance=max(tolerance, self._numerics.tolerance))
+        return changed
+
+    def differentiate(self, rows: LogRows, attempts: int, threads: int) -> Callable[[Array, Array], Derivatives | None]:
         """Return the rows' log-likelihood with every gate open, as a function of parameters and directions in them.
 
         It gives None where the filter breaks down, or needs more than `attempts` steps in one gap.
         """
-        variant = Variant(prior=(self.prior.mean, self.prior.cov))
         arrays = self._arrays(rows, [np.inf] * len(self.sensors.names), attempts) | {"steps": [[HUGE], [0]]}
+        return functools.partial(self._derivatives, arrays, threads)
 
-        def derivatives(p: Array, directions: Array) -> Derivatives | None:
-            count = directions.shape[1]
-            found = self._call(variant, count, arrays | {"p": p, "directions": directions}, False)["figures"][:, 1:]
-            if not (np.abs(found) < LARGE).all():
-                return None
-            return Derivatives(float(found[:, 0, 0].sum()), found[:, 1].sum(axis=0), found[:, 2:].reshape(-1, count))
-
-        return derivatives
+    def _derivatives(self, arrays: dict[str, Any], threads: int, p: Array, directions: Array) -> Derivatives | None:
+        variant, count = Variant(prior=(self.prior.mean, self.prior.cov)), directions.shape[1]
+        found = self._call(variant, count, arrays | {"p": p, "directions": directions}, False, threads)["figures"]
+        if not (np.abs(found := found[:, 1:]) < LARGE).all():
+            return None
+        return Derivatives(float(found[:, 0, 0].sum()), found[:, 1].sum(axis=0), found[:, 2:].reshape(-1, count))
 
     def _arrays(self, rows: LogRows, gates: Sequence[float], attempts: int = MOST_ATTEMPTS) -> dict[str, Any]:
         """Return what the kernel reads about the rows. Their signals may have a last axis of filters."""
-        present = ~np.isnan(rows.readings)
-        signals = [rows.held, rows.slopes, rows.inputs, np.where(present, rows.readings, 0), present]
         return {
             "settings": [len(rows.times), self._numerics.tolerance, attempts, *gates],
             "p": parameter_values(self.model),
             "gaps": gap_table(self.model, rows.starts, rows.times, self._numerics.step),
-            "signals": np.atleast_3d(np.concatenate(signals, axis=1)),
+            "signals": np.atleast_3d(rows.signals(~np.isnan(rows.readings), axis=1)),
         }
 
     def _call(
@@ -141,7 +146,7 @@ class KalmanRecursion(Recursion):
         states, count, parts = len(self.model.states), len(rows.times), []
         for first in range(0, count, _ROWS_AT_ONCE):
             part = rows.part(slice(first, first + _ROWS_AT_ONCE))
-            arrays = self._arrays(part, self.sensors.gates)
+            arrays = self._arrays(part, self.gates)
             arrays |= {"belief": memory["belief"][..., None], "steps": memory["steps"][:, None]}
             outputs = self._call(Variant(solo=True, linked=smooth), 1, arrays, memory["steps"][1] > 0)
             parts.append({name: values[..., 0] for name, values in outputs.items()})
@@ -165,6 +170,7 @@ class KalmanRecursion(Recursion):
             *reported(self.model, mean, cov),
             figures.log_likelihoods,
             np.where(blank, np.nan, figures.innovations),
+            np.where(blank, np.nan, figures.spreads),
             ~blank & (figures.used == 0),
             np.full(count, np.nan),
             warnings + self._moments.step_warnings(self.model, self._numerics.step, rows, mean),
@@ -188,6 +194,11 @@ class KalmanRecursion(Recursion):
 
     def warnings(self, memory: Memory) -> list[str]:
         return sliding_warnings(memory["forced"])
+
+
+def gaussian_twin(model: Model, sensors: SensorBank, prior: TracedPrior) -> KalmanRecursion:
+    """Return the extended filter in which all sensors' errors count as Gaussian."""
+    return KalmanRecursion("ekf", model, sensors.as_gaussian(), prior, None, None, GAUSSIAN_TOLERANCE, "auto")
 
 
 def _sharpening_warnings(times: Array) -> list[str]:

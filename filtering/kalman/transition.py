@@ -12,7 +12,7 @@ from ...engine import checks
 from ...engine.caching import built_once
 from ...engine.checks import Array, Vector
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import Formula, column, split
+from ...engine.compiler.formula import Formula, ca, column, split
 from ...engine.errors import InputError, NumericalError
 from ...engine.floats import HUGE
 from ...sde import Model
@@ -38,7 +38,8 @@ def _kernel(moments: Moments, linked: bool) -> Kernel:
     belief.mark_origin()
     predictor = Predictor(program, moments, column(HUGE, 0), GAUSSIAN_TOLERANCE / 100)
     walls = Walls(program, dynamics, singular=False) if dynamics.bounded else None
-    account = predictor.predict(belief, Point(gap.start, None, u, 0 * u, p), gap, MOST_ATTEMPTS, walls)
+    start = Point(gap.start, None, u, ca.SX.zeros(dynamics.slope_size), p)
+    account = predictor.predict(belief, start, gap, MOST_ATTEMPTS, walls)
     program.write("unfinished", account.unfinished)
     belief.write("result")
     return program.compile()

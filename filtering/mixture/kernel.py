@@ -17,6 +17,7 @@ from ..kalman.belief import Belief
 from ..kalman.bounds import cuts, log_mass
 from ..kalman.correction import Corrector
 from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
+from ..rows import Signals
 from ..sensors import SensorBank
 from .splitting import BeforeSteps, Splitter, split_for_sensors
 
@@ -34,20 +35,20 @@ class Totals(NamedTuple):
 def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     """Return the kernel of one row. A particle that fails stays as it was, with no weight."""
     dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
-    program, (_, states, inputs, parameters) = Program(firm_zero=singular), dynamics.sizes
+    program, (_, states, _, parameters) = Program(firm_zero=singular), dynamics.sizes
     tolerance, allowed, eased, shortest = split(program.shared("settings", 4), 1, 1, 1, 1)
     p, sds = program.shared("p", parameters), program.shared("sds", states)
-    gap, record = Gap.read(program), program.shared("signals", 3 * inputs + 2 * sensors)
-    held, slope, u, y, used = split(record, inputs, inputs, inputs, sensors, sensors)
+    gap, (held, slopes, u, y, used, restarts) = Gap.read(program), Signals.read(program.shared, dynamics, bank)
     belief, before = (Belief.empty(program, states, linked) for _ in range(2))
     belief.read("belief")
     belief.mark_origin()
+    belief.restart(restarts)
     before.copy(belief)
     steps, stride, log_weight = split(program.read("carried", 4), 2, 1, 1)
 
     splitter, predictor = Splitter(belief, dynamics, singular), Predictor(program, moments, steps, tolerance)
     between = BeforeSteps(splitter, dynamics, allowed * eased, stride, shortest, sds)
-    start = Point(gap.start, None, held, dynamics.ramp(slope), p)
+    start = Point(gap.start, None, held, slopes, p)
     account = predictor.predict(belief, start, gap, MOST_ATTEMPTS, None if moments.exact else between)
 
     point = start._replace(t=gap.end, u=u)

@@ -73,6 +73,7 @@ class MixtureRecursion(Recursion):
         threads: int | None,
     ) -> None:
         super().__init__(model, sensors, prior)
+        model = self.model
         usual = min(max(_USUAL_WORK // len(model.states) ** 3, _FEWEST), _MOST)
         self._count = checks.count("particles", usual if particles is None else particles, least=2)
         checks.memory("The particles", 4 * self._count * (len(model.states) + 2) ** 2, "Use fewer.")
@@ -127,7 +128,8 @@ class MixtureRecursion(Recursion):
         memory = self._multiplied(memory)
         factors = np.moveaxis(memory["beliefs"][1:], -1, 0)
         means, covs = reported(self.model, memory["beliefs"][0].T.copy(), factors @ factors.mT)
-        return means, covs, np.exp(memory["log_weights"][0])
+        states = len(self.given.model.states)
+        return means[:, :states], covs[:, :states, :states], np.exp(memory["log_weights"][0])
 
     def samples(self, memory: Memory, count: int) -> Array:
         # In order along the widest state, evenly spaced picks give every peak its share.
@@ -150,7 +152,7 @@ class MixtureRecursion(Recursion):
             parents = self._resample(memory) if row.times > row.starts else np.arange(memory["log_weights"].size)
             weigh = functools.partial(self._weigh, memory, row, gaps[index], smooth)
             everything = self._weigh_or_ease(memory, weigh, ~np.isnan(row.readings))
-            if not (weighed := screen(weigh, everything, row, self.sensors.gates, track, index)):
+            if not (weighed := screen(weigh, everything, row, self.gates, track, index)):
                 raise self._failure(memory, row)
             log_total, weights = self._accept(memory, weighed)
             if (~np.isnan(row.readings) & ~track.rejected[index]).any():
@@ -204,7 +206,7 @@ class MixtureRecursion(Recursion):
             "sds": standard_deviations(memory["cov"]),
             "p": parameter_values(self.model),
             "gaps": gap,
-            "signals": np.concatenate([row.held, row.slopes, row.inputs, np.where(used, row.readings, 0), used]),
+            "signals": row.signals(used),
             "belief": memory["beliefs"],
             "carried": np.concatenate([memory["steps"][:2], strides, memory["log_weights"]]),
         }

@@ -71,7 +71,7 @@ class ParticleRecursion(CloudRecursion):
             weigh = functools.partial(self._weigh, memory, row, steps)
             everything = weigh(~np.isnan(row.readings))
             self._account(memory, row, steps, everything.account)
-            if not (weighed := screen(weigh, everything, row, self.sensors.gates, track, index)):
+            if not (weighed := screen(weigh, everything, row, self.gates, track, index)):
                 raise self._failure(memory, row, "All particles")
             track.mean[index], track.cov[index] = self._accept(memory, weighed)
             memory["mean"] = track.mean[index].copy()

@@ -17,6 +17,7 @@ from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE
 from ...sde import Model
 from ...sde.forcing import around_forcing
+from ...sde.holds import advanced
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
 from ...sde.schemes.calibration import choose, quickest
@@ -82,7 +83,7 @@ class CloudFilter(Filter):
     @property
     def particles(self) -> Array:
         """The cloud now, as (particle, state)."""
-        return self._memory["x"].T.copy()
+        return self._memory["x"][: len(self.model.states)].T.copy()
 
     @property
     def weights(self) -> Array:
@@ -104,6 +105,7 @@ class CloudRecursion(Recursion):
         threads: int | None,
     ) -> None:
         super().__init__(model, sensors, prior)
+        model = self.model
         self._count = checks.count("particles", particles, least=2)
         checks.memory("The particles", self._count * (3 * len(model.states) + 6), "Use fewer.")
         self._numerics = numerics
@@ -149,7 +151,10 @@ class CloudRecursion(Recursion):
         return np.random.default_rng([memory["key"], memory["rows"]])
 
     def _steps(self, memory: Memory, row: LogRows) -> Steps:
-        """Return how the particles step up to the row."""
+        """Return how the particles step up to the row, once any integrals that were read have started again."""
+        if row.restarts.any():
+            memory["x"] = memory["x"].copy()
+            memory["x"][-len(row.restarts) :][row.restarts > 0] = 0
         p, gap = parameter_values(self.model), float(row.times - row.starts)
         timeline = Timeline(np.array([row.starts, row.times]), row.held[None], row.slopes[None])
         longest = np.array([self._numerics.step or np.inf])
@@ -210,7 +215,7 @@ class CloudRecursion(Recursion):
         if moves in _EARLY_PROBES or moves % _ROWS_BETWEEN_PROBES == 0:
             return True
         low, high = memory["probed_inputs"]
-        driving = np.where(self.model.dynamics.ramps, row.inputs, row.held)
+        driving = np.where(self.model.dynamics.degrees, row.inputs, row.held)
         return bool((np.abs(driving - (low + high) / 2) > high - low).any())
 
     def _probe(self, memory: Memory, row: LogRows, timeline: Timeline, longest: Array) -> None:
@@ -249,7 +254,11 @@ class CloudRecursion(Recursion):
                 # The user's own tolerance is what a warning is about.
                 missed = step_warnings(dataclasses.replace(job, tolerance=self._numerics.tolerance), choice)
                 memory["warnings"] = [f"Before time {row.times:.12g}: {warning}" for warning in missed]
-        seen = [row.held, row.held + gap * row.slopes, *(memory["probed_inputs"] if memory["moves"] > 1 else [])]
+        seen = [
+            row.held,
+            advanced(row.held, row.slopes, gap)[0],
+            *(memory["probed_inputs"] if memory["moves"] > 1 else []),
+        ]
         memory["probed_inputs"] = np.array([np.min(seen, axis=0), np.max(seen, axis=0)])
         memory["probed_gap"] = max(gap, memory["probed_gap"])
         memory["time_scale"] = memory["time_scale"] or scale

@@ -157,8 +157,9 @@ class EnsembleRecursion(CloudRecursion):
         if not np.isfinite((residuals + error_cov.diagonal()[:, None])[present]).all():
             raise self._failure(memory, row, "A member of the ensemble, or its predicted reading,")
         anomalies = (innovation[:, None] - residuals) / math.sqrt(self._count - 1)
-        track.innovations[index] = innovation / np.sqrt(np.square(anomalies).sum(axis=1) + error_cov.diagonal())
-        track.rejected[index] = np.abs(track.innovations[index]) > self.sensors.gates
+        spreads = np.sqrt(np.square(anomalies).sum(axis=1) + error_cov.diagonal())
+        track.innovations[index], track.spreads[index] = innovation / spreads, np.where(present, spreads, np.nan)
+        track.rejected[index] = np.abs(track.innovations[index]) > self.gates
         if not (used := present & ~track.rejected[index]).any():
             return None
         try:

@@ -21,17 +21,19 @@ class Weighed(NamedTuple):
     best: int
     failed: int
     innovations: Array
+    spreads: Array
     account: Any
 
     @classmethod
     def of(cls, x: Any, log_weights: Array, prediction: Array, used: Array, account: Any) -> Weighed:
         """`prediction` has the totals of failures, of weights, and of weighted residuals and their mean squares."""
         failed, weight, *sums = prediction.tolist()
-        innovations = [
-            _in_sd(first / weight, second / weight) if is_used and weight > 0 else math.nan
+        judged = [
+            _in_sd(first / weight, second / weight) if is_used and weight > 0 else (math.nan, math.nan)
             for first, second, is_used in zip(sums, sums[len(used) :], used.tolist())
         ]
-        return cls(x, log_weights, int(log_weights.argmax()), int(failed), np.array(innovations), account)
+        innovations, spreads = np.array(judged).T
+        return cls(x, log_weights, int(log_weights.argmax()), int(failed), innovations, spreads, account)
 
     @property
     def top(self) -> float:
@@ -47,9 +49,10 @@ class Weighed(NamedTuple):
         return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _in_sd(mean: float, mean_square: float) -> float:
-    """Return a residual's mean over its standard deviation."""
-    return mean / math.sqrt(max(mean_square - mean * mean, 1e-15 * mean_square, TINY))
+def _in_sd(mean: float, mean_square: float) -> tuple[float, float]:
+    """Return a residual's mean in its standard deviations, and that sd."""
+    sd = math.sqrt(max(mean_square - mean * mean, 1e-15 * mean_square, TINY))
+    return mean / sd, sd
 
 
 def screen(
@@ -78,6 +81,7 @@ def screen(
             used[sensor] = trial.top > -np.inf
             weighed = trial if used[sensor] else weighed
     track.innovations[index], track.rejected[index] = everything.innovations, present & ~used
+    track.spreads[index] = everything.spreads
     return weighed
 
 

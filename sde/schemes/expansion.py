@@ -22,7 +22,7 @@ ORDERS = (0.5, 1.0, 1.5, 2.0)
 class Expansion:
     """The terms that a model needs at one order.
 
-    `coefficients` is a formula of (t, x, u, du/dt, p) with one column for each term.
+    `coefficients` is a formula of (t, x, u, the inputs' slopes, p) with one column for each term.
     """
 
     terms: tuple[Term, ...]
@@ -33,7 +33,7 @@ class Expansion:
 def taylor_expansion(dynamics: Dynamics, order: float, longest: int | None = None) -> Expansion:
     """Derive the expansion, without zero terms and with the words that commute gathered. Words end at `longest`."""
     t, x, u, p = symbols(*dynamics.sizes)
-    (slope,) = symbols(u.numel())
+    (slope,) = symbols(dynamics.slope_size)
     point = [t, x, u, slope, p]
     found = coefficients(dynamics, order, longest, Point(*point))
     terms = _gather(list(found), Formula.of(point, column(*found.values())))
@@ -51,7 +51,7 @@ def coefficients(dynamics: Dynamics, order: float, longest: int | None, point: P
         return ca.jtimes(field, x, ca.densify(noise[:, letter - 1]))
 
     def apply_l(field: Symbolic) -> Symbolic:
-        flow = ca.jtimes(field, column(t, x, u), column(1, drift, dynamics.ramp(slope)))
+        flow = ca.jtimes(field, column(t, x, dynamics.moving(u, slope)), column(1, drift, dynamics.ramp(slope)))
         return flow + curvature(field, x, covariance)
 
     def letters(field: Symbolic) -> list[int]:

@@ -189,7 +189,7 @@ class ExponentialScheme(Scheme):
     @property
     def _varies(self) -> list[bool]:
         """Which states have a remainder even if their drift is linear: through a ramp, or a state at its bound."""
-        return [self.dynamics.bounded or any(self.dynamics.ramps)] * self.dynamics.states
+        return [self.dynamics.bounded or any(self.dynamics.degrees)] * self.dynamics.states
 
     @property
     def _doubles(self) -> list[Word]:

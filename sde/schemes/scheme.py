@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program
-from ...engine.compiler.formula import Symbolic, column
+from ...engine.compiler.formula import Symbolic, column, split
 from ..dynamics import Dynamics
+from ..holds import CUBIC, shifted
 from ..integrals.sampler import Sampler
 from ..integrals.words import Term
 
@@ -34,7 +35,10 @@ class Point(NamedTuple):
 
     def after(self, elapsed: Symbolic, x: Symbolic) -> Point:
         """Return the point at a later time and another state."""
-        return Point(self.t + elapsed, x, self.u + elapsed * self.slope, self.slope, self.p)
+        if self.slope.shape[0] == self.u.shape[0]:
+            return Point(self.t + elapsed, x, self.u + elapsed * self.slope, self.slope, self.p)
+        u, *derivatives = shifted([self.u, *split(self.slope, *[self.u.numel()] * CUBIC)], elapsed)
+        return Point(self.t + elapsed, x, u, column(*derivatives), self.p)
 
 
 class Proposal(NamedTuple):

@@ -27,8 +27,8 @@ from .scheme import Point, Scheme
 class StepTable:
     """Intervals of time, each from `start` in `steps` steps of length `step`, which are cut into `pieces`.
 
-    Steps that follow the state may be shorter. `inputs` and `slopes` are (interval, input), and the other
-    fields have one value for each interval.
+    Steps that follow the state may be shorter. `inputs` and `slopes` have a row for each interval, and the
+    other fields one value.
     """
 
     start: Array
@@ -100,8 +100,8 @@ class Interval(NamedTuple):
 
 def read_interval(program: Program, dynamics: Dynamics) -> Interval:
     """Return the next record of the shared array "intervals"."""
-    inputs = dynamics.sizes[2]
-    *fields, slopes = split(program.shared("intervals", 4 + 2 * inputs), 1, 1, 1, 1, inputs, inputs)
+    sizes = 1, 1, 1, 1, dynamics.sizes[2], dynamics.slope_size
+    *fields, slopes = split(program.shared("intervals", sum(sizes)), *sizes)
     return Interval(*fields, slopes=dynamics.ramp(slopes))
 
 

@@ -156,11 +156,11 @@ def _noise_in_drift(dynamics: Dynamics) -> tuple[Formula, Formula]:
 def _along_flow(dynamics: Dynamics, point: Point, field: Symbolic) -> Symbolic:
     """Apply L without its Ito part."""
     direction = column(1, dynamics.drift.symbolic(*point.arguments), dynamics.ramp(point.slope))
-    return ca.jtimes(field, column(point.t, point.x, point.u), direction)
+    return ca.jtimes(field, column(point.t, point.x, dynamics.moving(point.u, point.slope)), direction)
 
 
 def _new_point(dynamics: Dynamics) -> Point:
-    t, x, u, p, slope = symbols(*dynamics.sizes, dynamics.sizes[2])
+    t, x, u, p, slope = symbols(*dynamics.sizes, dynamics.slope_size)
     return Point(t, x, u, slope, p)
 
 

@@ -16,7 +16,7 @@ from ...engine.errors import InputError
 from ...engine.progress import Progress, silent
 from ..dynamics import Dynamics
 from ..integrals.wiener import Cutting, WienerPath
-from ..model import Model, ModelFunction, require_model, trace_vector
+from ..model import Model, ModelFunction, require_model, require_values, trace_vector
 from ..schemes.method import Method
 from ..schemes.stopping import boundary
 from ..timeline import Timeline, input_timeline, input_values
@@ -45,6 +45,7 @@ InitialState = Vector | Distribution
 def first_states(model: Model, x0: Any, paths: int | None, seed: int) -> tuple[Starts, int]:
     """Read x0, which is a state, one state for each path, or a prior; and settle the number of paths."""
     require_model(model)
+    require_values(model)
     paths = None if paths is None else checks.count("paths", paths)
     if isinstance(x0, Distribution):
         return functools.partial(x0.traced(model).draw, model, seed), paths or 1
@@ -146,7 +147,7 @@ def _from_start(model: Model, start: float | None, times: Array, inputs: Any) ->
     outputs = np.append(start, times)
     if hasattr(inputs, "columns"):
         return outputs, input_timeline(model, outputs, inputs)
-    return outputs, Timeline.through(outputs, times, input_values(model, times, inputs), model.dynamics.ramps)
+    return outputs, Timeline.through(outputs, times, input_values(model, times, inputs), model.dynamics.degrees)
 
 
 def _paths_of(noise: WienerPath, model: Model, paths: int | None) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+import threading
 import zlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -132,7 +133,9 @@ class Kernel:
             code.call(table, None if memory is None else -(-_address(memory) // _LINE) * _LINE, first, last)
             return last - first
 
-        if cost < (_LONG if threads == 1 else _WORTH_A_THREAD):
+        # Only the main thread hears Ctrl-C. Others must not queue up for the one thread that stands in for it.
+        elsewhere = threads == 1 and progress is silent and threading.current_thread() is not threading.main_thread()
+        if elsewhere or cost < (_LONG if threads == 1 else _WORTH_A_THREAD):
             progress(run(0, paths))
             return
         grain = BLOCK if any(port.kind == "total" for port in self.ports.values()) else LANES

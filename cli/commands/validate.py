@@ -1,0 +1,35 @@
+"""itokit validate"""
+
+from argparse import Namespace
+
+from ... import filtering
+from ..loading import NUMERICS, given, load_experiments, load_study, make_filter, usual_method
+from ..outcome import Outcome, Table, digits, rounded, settings
+from ..output import write_csv
+
+
+def run(arguments: Namespace) -> Outcome:
+    """Predict the logs, and score each sensor."""
+    study, logs = load_study(arguments), load_experiments(arguments, arguments.logs)
+    method = arguments.method or usual_method(study)
+    filter = make_filter(method, study, given(arguments, "particles", *NUMERICS))
+    result = filtering.validate(filter, logs, arguments.ahead, progress=True)
+    if arguments.out:
+        write_csv(arguments.out, result.to_pandas())
+    rows = [
+        # What is left unexplained decides how many digits the share needs.
+        (name, count, digits(result.rmse[name]), _percent(share, 1 - share), _percent(result.coverage[name], 0.01))
+        for (name, count), share in zip(result.readings.items(), result.explained.values())
+    ]
+    facts = {"prediction": "free simulation" if result.ahead is None else "ahead", "method": method}
+    return Outcome(
+        f"Validated: {study.model.name}",
+        facts | settings(result, "ahead") | ({"experiments": len(logs)} if isinstance(logs, dict) else {}),
+        settings(result, "rmse", "explained", "coverage", "readings"),
+        [Table("Scores", ("sensor", "readings", "RMSE", "variance explained", "in the 90% band"), rows)],
+        [result.plot],
+    )
+
+
+def _percent(share: float, error: float) -> str | None:
+    return f"{rounded(100 * share, min(100 * error, 1))}%" if share == share else None

@@ -1,0 +1,191 @@
+"""The course of a fit: which search runs when, and on which workers."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.caching import lazy
+from ...engine.checks import Array
+from ...engine.errors import InputError, NumericalError
+from ...engine.parallel import each
+from ...engine.progress import Progress, approaching
+from ...sde.edges import find_edges
+from ..kalman.recursion import KalmanRecursion, gaussian_twin
+from .climbing import Summit, beginning, best_of, climb, polished
+from .likelihood import Likelihood
+from .records import Layout, Record
+from .surface import noisy_peak
+from .verdict import Peak
+
+# Other starts lie about a factor of two from the guess.
+_START_SD = 0.7
+# An experiment is worth a thread from this many rows.
+_LONG = 500
+# Without a Gaussian filter's guidance, the first design has this sd in every coordinate.
+_FIRST_SD = 0.2
+# So many runs measure a noisy log-likelihood. Above this sd, its logarithm's bias may move the peak.
+_RUNS, _NOISY = 16, 1.5
+# A surface has terms for all pairs of values, so its work grows too quickly beyond this many.
+_MOST_FOR_A_SURFACE = 30
+# The shares of the progress bar: the starts, a long log's climb, Newton's steps, and a surface.
+_SHARES = 0.5, 0.2, 0.1, 0.2
+
+
+def log_likelihood_at(records: Sequence[Record], layout: Layout, z: Array, seed: int) -> float:
+    """Return the experiments' log-likelihood with every gate open, or minus infinity where a filter breaks down."""
+    try:
+        return sum(
+            record.run(params, seed + place, gated=False)[1].memory["log_likelihood"]
+            for place, (record, params) in enumerate(zip(records, layout.params(z)))
+        )
+    except (InputError, NumericalError):
+        return -math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Finds the peak of some experiments' likelihood."""
+
+    records: Sequence[Record]
+    layout: Layout
+    iterations: int
+    seed: int
+    threads: int
+    pool: Executor | None
+    executor: Executor | None
+    tick: Progress
+
+    def on(self, records: Sequence[Record]) -> Search:
+        """Return the search on other records."""
+        return dataclasses.replace(self, records=records)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the filter's own likelihood has a gradient."""
+        return isinstance(self.records[0].recursion, KalmanRecursion)
+
+    @property
+    def workers(self) -> Executor | None:
+        """What runs long jobs."""
+        return self.executor or self.pool
+
+    @lazy
+    def likelihood(self) -> Likelihood:
+        """The filter's own if it is Gaussian. Otherwise an extended filter's, which guides the search."""
+        records = self.records
+        if not self.gaussian:
+            first = records[0].recursion
+            twin = gaussian_twin(first.model, first.sensors, first.prior)
+            records = [each._replace(recursion=twin.varied(each.recursion.model.params)) for each in records]
+        long = np.mean([len(record.rows.times) for record in records]) >= _LONG
+        return Likelihood(records, self.layout, self.threads, self.workers if long or self.executor else None)
+
+    @lazy
+    def _guide(self) -> Likelihood:
+        """What leads the search, and gives the curvature. On a long log it takes longer steps."""
+        return self.likelihood.rough() if beginning(self.likelihood) else self.likelihood
+
+    @lazy
+    def _jumps(self) -> bool:
+        """Whether the drift or a sensor jumps at some state."""
+        recursion = self.records[0].recursion
+        return any(
+            find_edges(each).switches.any() for each in (recursion.model.dynamics.drift, *recursion.sensors.values)
+        )
+
+    @lazy
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, 1])
+
+    def from_starts(self, count: int) -> Peak:
+        """Search from the guess and from points around it."""
+        layout = self.layout
+        if not self.gaussian and len(layout.whole.names) > _MOST_FOR_A_SURFACE:
+            raise InputError(f"Particles can fit {_MOST_FOR_A_SURFACE} values at most. Share more, or use ekf or ukf.")
+        starts = np.tile(layout.whole.start, (count if self.iterations else 1, 1))
+        offsets = np.random.default_rng(0).normal(0, _START_SD, (count, len(layout.own.names)))
+        for start, offset in zip(starts[1:], offsets[1:]):
+            start[layout.places] += offset
+        if (part := beginning(self._guide)) and self.iterations:
+            summit = self._best_of(part, starts)
+            summit = climb(self._guide, summit.z, self.iterations, approaching(self.tick, _SHARES[1]))
+            # The beginning of a log may not show what a parameter does. Then the starts need all of it.
+            if summit.value > -math.inf:
+                peak = self._finished(summit)
+                if not (peak.complaint or any(peak.warnings(layout.whole))):
+                    return peak
+                other = self._best_of(self._guide, starts)
+                return self._finished(other) if other.value > summit.value + 1 else peak
+        return self._finished(self._best_of(self._guide, starts))
+
+    def from_peak(self, peak: Peak) -> Peak:
+        """Search from the peak of a likelihood that differs little."""
+        return self._finished(climb(self.likelihood, peak.z, self.iterations))
+
+    def _best_of(self, likelihood: Likelihood, starts: Array) -> Summit:
+        tick = None if self.executor else lambda done: self.tick(_SHARES[0] * done)
+        return best_of(likelihood, list(starts), self.iterations, self.workers, tick)
+
+    def _finished(self, summit: Summit) -> Peak:
+        if not self.gaussian:
+            return self._by_surface(summit.z, "Use more particles, or free fewer parameters.")
+        if summit.value == -math.inf:
+            for record, params in zip(self.records, self.layout.params(summit.z)):
+                record.run(params)
+            raise NumericalError("The likelihood has no finite gradient near the first guess. Try other values.")
+        likelihood, tick = self.likelihood, approaching(self.tick, _SHARES[2])
+        by_values = self.iterations and len(summit.z) <= _MOST_FOR_A_SURFACE
+        if not (self._jumps and by_values):
+            summit, curvature = polished(likelihood, self._guide.curvature, summit, self.iterations, tick)
+            peak = Peak.of(self.layout.whole, summit, likelihood(summit.z), curvature)
+            # A search that rests where the gradient still promises a gain has met a kink.
+            if not (peak.complaint and by_values) or summit.cut_short:
+                return peak
+        # A derivative does not see that the time at which a state crosses a jump moves. So only values count now.
+        return self._by_surface(summit.z, "Smooth the model's jumps, as with tanh for sign, or lower the tolerance.")
+
+    def _values(self, records: Sequence[Record], points: Array, tick: Progress) -> Array:
+        seeds = self._random.integers(2**62, size=len(points)).tolist()
+        job, found = functools.partial(log_likelihood_at, records, self.layout), []
+        for value in each(job, zip(points, seeds), self.executor or self.likelihood.workers):
+            found.append(value)
+            tick(0.05)
+        return np.array(found)
+
+    def _by_surface(self, z: Array, remedy: str) -> Peak:
+        values = functools.partial(self._values, self.records, tick=(tick := approaching(self.tick, _SHARES[3])))
+        rough = functools.partial(self._values, self._guide.records, tick=tick) if self.gaussian else values
+        score, size = self._guide(z), len(z)
+        cov = np.linalg.inv(score.information + np.eye(size))
+        if not self.gaussian:
+            guess = self.layout.whole.start
+            guided, unguided = np.median(values(np.repeat([z, guess], 5, axis=0)).reshape(2, -1), axis=1)
+            if score.value == -math.inf or not guided > unguided - size:
+                z, cov = guess, _FIRST_SD**2 * np.eye(size)
+            if max(guided, unguided) == -math.inf:
+                for record, params in zip(self.records, self.layout.params(guess)):
+                    record.run(params, self.seed)
+                raise NumericalError("At the first guess, no particle can explain some reading. Give better guesses.")
+        if not self.iterations:
+            return Peak(z, cov, "it had no iterations.")
+        return noisy_peak(rough, values, z, cov, self._random, remedy)
+
+    def log_likelihood(self, z: Array) -> tuple[float, float, list[str]]:
+        """Return a noisy log-likelihood, its standard error and any warning. The likelihood itself has no bias."""
+        values = self._values(self.records, np.tile(z, (_RUNS, 1)), lambda done: self.tick(0))
+        if (top := values.max()) == -math.inf:
+            return top, math.inf, []
+        shares, sd = np.exp(values - top), values.std(ddof=1) if values.min() > -math.inf else math.inf
+        warning = (
+            f"The log-likelihood varies by {sd:.2g} between runs, so the estimates may be biased by more than their "
+            "Monte Carlo errors. Use more particles, or the mixture filter."
+        )
+        error = shares.std(ddof=1) / shares.mean() / math.sqrt(_RUNS)
+        return float(top + np.log(shares.mean())), float(error), [warning] if sd > _NOISY else []

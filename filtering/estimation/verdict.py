@@ -1,0 +1,108 @@
+"""Judge where a search ended: how well each parameter is known, and whether that is a peak."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.checks import Array
+from ...engine.errors import listing
+from ...engine.floats import TINY
+from .climbing import GAIN, Summit
+from .likelihood import Score
+from .parameters import Coordinates
+from .result import correlations
+
+# A parameter is on its bound if it is within this many standard errors of it, and still pressing.
+_PINNED = 0.01
+# Above this correlation, two parameters are reported as hard to tell apart.
+_TIED = 0.999
+# A parameter without bounds is not determined if its error exceeds its value, and this many times its guess.
+_BEYOND_THE_GUESS = 10
+_REMEDY = "Fix one, or log an experiment that excites the system more."
+
+
+class Peak(NamedTuple):
+    """A search's end, with its covariance in the free coordinates.
+
+    That is NaN for a parameter on its bound, and has an infinite variance for one that is not determined at all.
+    """
+
+    z: Array
+    cov: Array
+    complaint: str = ""  # why it has not converged
+    noise: Array | None = None  # the sd of z between seeds, if the likelihood is noisy
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, summit: Summit, score: Score, curvature: Array) -> Peak:
+        """Judge by the gradient and the observed information."""
+        (_, gradient, information), (values, slopes) = score, coordinates.values(summit.z)
+        sd = 1 / np.sqrt(np.diag(information) + TINY)
+        room = np.where(gradient < 0, values - coordinates.lower, coordinates.upper - values)
+        pinned = (np.diag(information) > 0) & (room < _PINNED * sd * slopes) & (np.abs(gradient) * sd > _PINNED)
+
+        # In units of each parameter's own precision, a flat direction of the information is a trade-off.
+        inner = np.ix_(~pinned, ~pinned)
+        units = np.outer(sd, sd)[inner]
+        strengths, directions = np.linalg.eigh(information[inner] * units)
+        seen = directions[:, strengths > 1e-9]
+        vague = np.zeros(len(sd), dtype=bool)
+        vague[~pinned] = np.sum(seen**2, axis=1) < 1 - 1e-4
+        observed = seen.T @ (curvature[inner] * units) @ seen
+        peaked = bool((np.linalg.eigvalsh(observed) > 0).all())
+        inverse = np.linalg.inv(observed) if peaked else np.diag(1 / strengths[strengths > 1e-9])
+        cov = np.full(information.shape, np.nan)
+        cov[inner] = seen @ inverse @ seen.T * units
+        gain = float(gradient[~pinned] @ cov[inner] @ gradient[~pinned] / 2)
+        cov[vague, vague] = np.inf
+        if peaked and gain < GAIN:
+            return cls(summit.z, cov)
+        reason = f"the log-likelihood can still rise by about {gain:.2g}" if peaked else "it stopped at no peak"
+        # From a point at which the search came to rest, it would go nowhere.
+        remedy = (
+            "It ran out of iterations, so go on from the fitted values."
+            if summit.cut_short
+            else "Give other guesses or more starts, or free fewer parameters."
+        )
+        return cls(summit.z, cov, f"{reason}. {remedy}")
+
+    def natural_cov(self, coordinates: Coordinates) -> Array:
+        """Return the covariance of the parameters themselves."""
+        slopes = coordinates.values(self.z)[1]
+        return self.cov * slopes * slopes[:, None]
+
+    def intervals(self, coordinates: Coordinates, reach: float) -> Array:
+        """Return the (parameter, end) values so many sd to each side. They keep within the bounds."""
+        (values, slopes), steps = coordinates.values(self.z), reach * np.sqrt(np.diag(self.cov))
+        ends = []
+        for side, bound in ((-1, coordinates.lower), (1, coordinates.upper)):
+            end = np.where(
+                coordinates.bounded, coordinates.values(self.z + side * steps)[0], values + side * steps * slopes
+            )
+            ends.append(np.where(np.isinf(steps), bound, end))
+        return np.column_stack(ends)
+
+    def warnings(self, coordinates: Coordinates) -> Iterator[str]:
+        """Yield what is in doubt."""
+        names, (values, slopes), sd = (
+            np.array(coordinates.names),
+            coordinates.values(self.z),
+            np.sqrt(np.diag(self.cov)),
+        )
+        if self.complaint:
+            yield f"The fit has not converged: {self.complaint}"
+        if (pinned := np.isnan(sd)).any():
+            remedy = "Fix it there, or move the bound."
+            yield f"{listing(names[pinned])} ended on a bound, and has no standard error. {remedy}"
+        if (vague := np.isinf(sd)).any():
+            yield f"The data cannot determine {listing(names[vague])}: other values fit equally well. {_REMEDY}"
+        se = sd * slopes
+        far = se > np.maximum(np.abs(values), _BEYOND_THE_GUESS * coordinates.scale)
+        # With a bound, a coordinate is a logarithm, so an sd above 1 leaves even the order of magnitude open.
+        if (loose := np.where(coordinates.bounded, sd > 1, far) & ~vague).any():
+            shown = [f"{names[each]} ({values[each]:.2g} +- {se[each]:.2g})" for each in np.flatnonzero(loose)]
+            yield f"The data do not determine {listing(shown, 6)}: not even the size is known. {_REMEDY}"
+        if (tied := (np.abs(correlations(self.cov)) > _TIED).sum(axis=1) > 1).any():
+            yield f"The data can barely tell {listing(names[tied])} apart (correlation above {_TIED}). {_REMEDY}"
