@@ -22,7 +22,10 @@ from .problem import Problem
 CONTROLLER_FORMAT = 2
 # A call may come this share of a period early, as clocks and sums of floats do.
 CLOCK_SLACK = 0.01
-UNKEPT = "the controller found no plan that keeps the constraints, and chose one that breaks them least."
+UNKEPT = (
+    "the controller found no plan that keeps the constraints, and chose one that breaks them least. "
+    "If it could have acted sooner, lengthen its lookahead."
+)
 
 
 class Situation(NamedTuple):
@@ -97,6 +100,7 @@ class Controller(abc.ABC):
     held: Array | None = field(default=None, repr=False)
     memory: Array | None = field(default=None, repr=False)
     revision: Forecast | None = field(default=None, repr=False)
+    _called_at: float | None = field(default=None, init=False, repr=False)
 
     def __call__(self, t: float, x: Vector | Filter, inputs: Inputs | None = None) -> Array:
         """Return the input to hold from time t.
@@ -118,6 +122,9 @@ class Controller(abc.ABC):
         """
         t = checks.number("t", t)
         cloud, forecast = self._belief(x), self._forecast_at(t, inputs)
+        if self._called_at is not None and 0 <= t - self._called_at < self.period / 2 and (self.slew < np.inf).any():
+            warn(["The controller was called twice within a period, and each call may use up the slew limit anew."])
+        self._called_at = t
         u, memory, troubles = self._decide(Situation(t, cloud[..., None], self.held, self.memory, forecast))
         if not all(map(math.isfinite, u.flat)):
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
@@ -165,7 +172,7 @@ class Controller(abc.ABC):
             The input that acts now. Slew limits and the costs of moves then apply to the first call too.
         """
         self.held = None if held is None else checks.vector("held", held, self.inputs)[:, None]
-        self.memory = self.revision = None
+        self.memory = self.revision = self._called_at = None
 
     def save(self, path: PathLike) -> None:
         """Write the controller, with its memory of the run so far. `control.load` needs nothing else.

@@ -104,6 +104,21 @@ def settled_time(problem: Problem) -> float:
     return float(max(problem.edges[-1], problem.forecast.times[-1]) if problem.endless else problem.edges[-1])
 
 
+def runaway_warnings(problem: Problem, trim: Trim) -> list[str]:
+    """Return a warning if, without end, states grow that cost something and that no input reaches."""
+    role = roles(problem.task)
+    beyond = np.flatnonzero(~role.steered & ~role.idle)
+    if not (problem.endless and beyond.size):
+        return []
+    slopes = problem.model.linearize(*trim.point(problem), settled_time(problem)).A[np.ix_(beyond, beyond)]
+    if np.linalg.eigvals(slopes).real.max() <= problem.cost.discount / 2 + 1e-6 * np.abs(slopes).max():
+        return []
+    names = listing(problem.model.states[state] for state in beyond)
+    return [
+        f"No input reaches {names}, which is unstable, so the cost has no limit. Give a horizon, or mend the model."
+    ]
+
+
 class Roles(NamedTuple):
     """What the formulas show of each state, as truth values."""
 
@@ -184,6 +199,8 @@ def _search(problem: Problem, priced: bool) -> Trim:
         terms, slopes, margins = (each.full() for each in equations.figures(z, setting))
         return np.nan_to_num(terms[:, 0], nan=LARGE, posinf=LARGE), np.where(np.isfinite(slopes), slopes, 0), margins
 
+    runaways: list[_Candidate] = []
+
     def candidates(start: Array) -> list[_Candidate]:
         units = np.where(
             np.isfinite(high - low) & (high > low), np.minimum(high - low, np.abs(start) + 1), np.abs(start) + 1
@@ -201,7 +218,10 @@ def _search(problem: Problem, priced: bool) -> Trim:
             floor, ceiling = np.repeat([[-imbalance, -np.inf], [imbalance, 0]], [len(rows), len(margins)], axis=1)
             given = np.concatenate([setting, 1 / sizes, start, units])
             z = equations.solver(x0=first, p=given, lbx=low, ubx=high, lbg=floor, ubg=ceiling)["x"].full()[:, 0]
-            return [judged(z)] if (np.abs(z - start) < _RUNAWAY * units).all() else []
+            if (np.abs(z - start) < _RUNAWAY * units).all():
+                return [judged(z)]
+            runaways.extend([judged(z)] if imbalance == 0 else [])
+            return []
 
         # The cheapest point of all, still or not, often lies near the cheapest equilibrium.
         firsts = [start, *(each.point for each in cheapest(start, math.inf) if priced)]
@@ -223,17 +243,26 @@ def _search(problem: Problem, priced: bool) -> Trim:
             )
         return [judged(whole(least.x)), *cheapest(whole(least.x))]
 
-    found = [each for start in _starts(problem, mean, priced) for each in candidates(np.clip(start, low, high))]
+    starts = [np.clip(start, low, high) for start in _starts(problem, mean, priced)]
+    found = [each for start in starts for each in candidates(start)]
     # Round-off must not decide between equal points, so the earliest of those wins.
     best = min(found, key=lambda each: each[:3])
-    slack = 1e-6 * max(abs(best.cost), np.median([abs(each.cost) for each in found])) + 1e-9 * problem.span + TINY
+    slack = 1e-6 * max(abs(best.cost), np.median([abs(each.cost) for each in found])) + TINY
+    slack += 1e-9 * np.median([abs(figures(start)[0][0]) for start in starts])
     best = next(each for each in found if each[:2] == best[:2] and each.cost <= best.cost + slack)
     x, u = np.split(best.point, [len(mean)])
+    place = state_text(model.states + problem.inputs, best.point)
+    if not best.imbalance and best.breaks_a_constraint:
+        doubt = f"No equilibrium keeps the constraints, and that at {place} breaks one. Widen the inputs' bounds."
+        return Trim(x, u, known, (doubt,))
+    if not best.imbalance and any(each[:2] == best[:2] and each.cost < best.cost - 1e3 * slack for each in runaways):
+        doubt = f"No equilibrium is the cheapest, as far ones cost ever less than that at {place}. Bound the inputs."
+        return Trim(x, u, known, (doubt,))
     if not best.imbalance:
         return Trim(x, u, known)
     worst = rows[int(np.abs(figures(best.point)[0][1:]).argmax())]
     warning = (
-        f"No equilibrium was found. At the nearest point, {state_text(model.states + problem.inputs, best.point)}, "
+        f"No equilibrium was found. At the nearest point, {place}, "
         f"the state {model.states[worst]!r} still drifts. Check that the inputs' bounds allow one, or give `about`."
     )
     return Trim(x, u, known, (warning,))

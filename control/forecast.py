@@ -15,7 +15,7 @@ from ..engine.checks import Array
 from ..engine.errors import InputError, listing
 from ..sde import Model
 from ..sde.holds import CUBIC, sampled
-from ..sde.timeline import Timeline, log_signal, log_times
+from ..sde.timeline import Timeline, has_column, has_own_times, log_signal, log_times
 
 # Planners know only straight pieces. So many between two samples are 64 times as close to a spline as one is.
 _PIECES = 8
@@ -25,7 +25,7 @@ _PIECES = 8
 class Forecast:
     """`values` is (time, known input), with NaN for an input that nobody has given yet.
 
-    The first row also holds before its time, and the last one after.
+    The first row also holds before its time, and the last one after. If the user has said so, it is `open_ended`.
     """
 
     names: tuple[str, ...] = ()
@@ -33,6 +33,7 @@ class Forecast:
     degrees: tuple[int, ...] = ()
     times: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
     values: Array = dataclasses.field(default_factory=lambda: np.zeros((1, 0)))
+    open_ended: bool = False
 
     @classmethod
     def blank(cls, model: Model) -> Forecast:
@@ -72,28 +73,51 @@ class Forecast:
         """Return the forecast that keeps the values of this time for ever."""
         return dataclasses.replace(self, times=np.array([t]), values=self.at(np.array([t])))
 
+    def steady_from(self, t: float) -> bool:
+        """Tell whether nothing changes from this time on."""
+        row = max(int(np.searchsorted(self.times, t + 4 * np.spacing(abs(t)), side="right")) - 1, 0)
+        return bool((self.values[row:] == self.values[-1]).all())
+
     def revised(self, inputs: Any, start: float, period: float, least: int = 1) -> Forecast:
         """Return the forecast with a user's inputs. Arrays have `least` values or more, a period apart from `start`."""
         if inputs is None:
             return self
         if not self.names:
-            raise InputError("inputs gives the known inputs, but the model has none. Name them in its known.")
+            raise InputError(
+                "inputs is for the known inputs, but the model has none. Mark them with known = true in a model file, "
+                "or name them in Model(known=...)."
+            )
         if hasattr(inputs, "columns"):
             times = log_times(inputs)
-            signals = [log_signal(inputs, times, *each) for each in zip(self.names, self.columns, self.degrees)]
-            every = self._in_pieces(times)
-            values = np.column_stack([sampled(times, *each, every) for each in zip(signals, self.degrees)])
-            values[np.isin(every, times)] = np.column_stack(signals)  # both sides of a jump stay
-            return dataclasses.replace(self, times=every, values=values)
+            columns = zip(self.names, self.columns, self.degrees)
+            # An input that has values already may be left out, as long as another one is there.
+            given = [each for each in columns if each[0] in self.missing or has_column(inputs, each[1])]
+            given = given or [(self.names[0], self.columns[0], self.degrees[0])]
+            return self._with({each[0]: (times, log_signal(inputs, times, *each)) for each in given}, False)
         signals = self._signals(inputs, least)
-        times = start + period * np.arange(max(map(len, signals.values()), default=1))
-        kept, every = len(signals) < len(self.names), self._in_pieces(times)
-        every = np.union1d(every, self.times[self.times > start]) if kept else every
-        values = self.at(every) if kept else np.empty((len(times), len(self.names)))
-        for name, signal in signals.items():
+        series = {name: (start + period * np.arange(len(signal)), signal) for name, signal in signals.items()}
+        dated = [name for name in signals if isinstance(inputs, Mapping) and has_own_times(inputs[name])]
+        series |= {name: (checks.times(f"The index of {name!r}", inputs[name].index), signals[name]) for name in dated}
+        return self._with(series, least == 1 and not dated) if series else self
+
+    def _with(self, series: dict[str, tuple[Array, Array]], open_ended: bool) -> Forecast:
+        """Return the forecast with new times and values for some inputs."""
+        longest = max((times for times, _ in series.values()), key=len)
+        others = [times for times, _ in series.values() if times is not longest]
+        kept = len(series) < len(self.names)
+        others += [self.times[self.times > min(times[0] for times, _ in series.values())]] if kept else []
+        # A time that comes twice is a jump, and both its rows stay.
+        every = np.sort(np.append(longest, np.setdiff1d(np.concatenate(others), longest))) if others else longest
+        every = self._in_pieces(every)
+        values = self.at(every) if kept else np.empty((len(every), len(self.names)))
+        for name, (times, signal) in series.items():
             place = self.names.index(name)
-            values[:, place] = sampled(times[: len(signal)], signal, self.degrees[place], every)
-        return dataclasses.replace(self, times=every, values=values)
+            values[:, place] = signal if times is every else sampled(times, signal, self.degrees[place], every)
+            if times is longest and times is not every:
+                values[np.isin(every, times), place] = signal
+        return dataclasses.replace(
+            self, times=every, values=values, open_ended=open_ended and (self.open_ended or not kept or self.constant)
+        )
 
     def _in_pieces(self, times: Array) -> Array:
         """Return the times of the rows, and more between them if an input is a spline."""
@@ -113,7 +137,7 @@ class Forecast:
         for name, given in inputs.items():
             checks.choice("A known input's name", name, self.names)
             signals[name] = signal = np.atleast_1d(checks.array(f"The input {name!r}", given))
-            if signal.ndim != 1 or (len(signal) != 1 and len(signal) < max(least, 1)):
+            if signal.ndim != 1 or (len(signal) != 1 and len(signal) < (1 if has_own_times(given) else max(least, 1))):
                 raise InputError(
                     f"The input {name!r} has shape {signal.shape}. Give one number, or one for each period"
                     f"{f', of which there are {least}' if least > 1 else ''}."
@@ -133,7 +157,7 @@ class Forecast:
 
     def shortfall(self, start: float, end: float) -> list[str]:
         """Return a warning if the rows do not cover a span of time. The last row covers as long as the one before."""
-        if self.constant:
+        if self.constant or (self.open_ended and self.times[0] <= start):
             return []
         first, last, slack = self.times[0], self.times[-1], 1e-9 * (end - start) + 4 * np.spacing(abs(end))
         if first - slack <= start and end <= 2 * last - self.times[-2] + slack:
@@ -155,4 +179,4 @@ class Forecast:
         degrees = tuple(CUBIC if degree == CUBIC else int(bool(degree)) for degree in content["degrees"])
         if values.shape != (len(times), len(names)) or not len(names) == len(columns) == len(degrees):
             raise ValueError("its forecast is malformed")
-        return cls(names, columns, degrees, times, values)
+        return cls(names, columns, degrees, times, values, bool(content["open_ended"]))

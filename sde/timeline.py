@@ -92,6 +92,16 @@ def find_column(columns: Iterable[Any], wanted: str, role: str) -> Any:
     )
 
 
+def has_column(log: Any, wanted: str) -> bool:
+    """Tell whether `find_column` would find any."""
+    return any(wanted.lower() in (str(label).strip().lower(), _bare_name(label)) for label in log.columns)
+
+
+def has_own_times(signal: Any) -> bool:
+    """Tell whether values come as a Series whose index is more than their row numbers."""
+    return hasattr(signal, "to_numpy") and type(getattr(signal, "index", None)).__name__ in ("Index", "DatetimeIndex")
+
+
 def _bare_name(label: Any) -> str:
     """Return "temp" for headers such as "Temp [K]", "Temp (K)" and "Temp, (K)"."""
     return str(label).replace("[", "(").partition("(")[0].strip(" ,").lower()

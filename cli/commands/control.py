@@ -9,7 +9,7 @@ from typing import Any, cast
 from ... import control, files
 from ...engine.errors import InputError, NumericalError, listing, warn
 from ..loading import NUMERICS, given, load_forecast, load_study, make_filter
-from ..outcome import Outcome, Table, settings
+from ..outcome import Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
 
 _PARTICLES = 1000
@@ -108,6 +108,18 @@ def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: d
         title,
         facts,
         {"comparison": {label: dict(zip(keys, figures)) for label, *figures in rows}},
-        [Table("Costs on the same simulated paths", header, rows)],
+        [Table("Costs on the same simulated paths", header, [_shown(*row) for row in rows])],
         [lambda: result.plot(baseline, (name, other))],
+        precisions={
+            key + end: facts[f"{key}_se"]
+            for key in ("cost", "violation")
+            for end in ("", "_se")
+            if key + "_se" in facts
+        },
     )
+
+
+def _shown(label: str, mean: float, se: float, *others: Any) -> tuple[Any, ...]:
+    *tails, violation, difference, its_se = others
+    rough = (rounded(each, 5 * se) for each in tails)
+    return label, *with_error(mean, se), *rough, violation and digits(violation, 2), *with_error(difference, its_se)

@@ -15,7 +15,7 @@ from ..closed_loop.rivals import TRIAL_PATHS, Score, constant_rivals, outdone
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
-from ..equilibrium import Trim, operating_point
+from ..equilibrium import Trim, operating_point, runaway_warnings
 from ..laws import Feedback, no_feedback
 from ..problem import DESIGN_TOLERANCE, Problem
 from ..trajectory.search import planned_rival
@@ -60,7 +60,7 @@ def lqr(
     exact, trim = is_exact(problem), operating_point(problem)
     controller, time_constant = regulator(problem, trim)
     # An expansion that is exact is so about any point.
-    warnings = [*problem.forecast_warnings, *(() if exact else trim.warnings)]
+    warnings = [*problem.forecast_warnings, *(() if exact else trim.warnings), *runaway_warnings(problem, trim)]
     if problem.constrained:
         warnings.append("lqr ignores the constraints. Use ilqg, mpc, gradient or dp to keep them.")
     if cost.stop:

@@ -156,10 +156,10 @@ def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> tuple[Array, 
 def _algebraic(step: Array, cost: Array, steered: Array, others: Array, free: Array, trim: Trim) -> tuple[Array, float]:
     """Solve the algebraic equation for the steered states, then a linear one for their ties to the others.
 
-    Those, such as a load, may cost without end, but no input can change that part. It is left at zero.
-    Also return the closed loop's spectral radius.
+    Those, such as a load, may cost without end, but no input can change that part. It is left at zero,
+    unless they die away. Also return the closed loop's spectral radius.
     """
-    from scipy.linalg import solve_discrete_are
+    from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
     size, form = len(step), np.zeros((len(step), len(step)))
     x, w, u = np.flatnonzero(steered), np.flatnonzero(others), size + np.flatnonzero(free)
@@ -185,4 +185,10 @@ def _algebraic(step: Array, cost: Array, steered: Array, others: Array, free: Ar
             "reach every unstable mode, and that the cost is convex and counts each of those. Or give a horizon."
         )
     form[np.ix_(x, x)], form[np.ix_(x, w)], form[np.ix_(w, x)] = p, ties, ties.T
+    fading = w[np.abs(step[np.ix_(w, w)] - np.eye(len(w))).any(axis=1) & (w < len(trim.x))]
+    if len(fading) and np.abs(np.linalg.eigvals(own := step[np.ix_(fading, fading)])).max() < 1 - 1e-9:
+        whole = cost + step.T @ form @ step
+        reaction = whole[np.ix_(u, fading)]
+        left = whole[np.ix_(fading, fading)] - reaction.T @ np.linalg.solve(whole[np.ix_(u, u)], reaction)
+        form[np.ix_(fading, fading)] = solve_discrete_lyapunov(own.T, left)
     return form, float(radius)

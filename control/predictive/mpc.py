@@ -25,11 +25,12 @@ from ..closed_loop.risk import RiskCheck
 from ..closed_loop.rivals import TRIAL_PATHS, Score, outdone
 from ..controller import Controller, fields_for
 from ..cost import Cost
+from ..equilibrium import runaway_warnings
 from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
 from ..trajectory.ilqg import Design, planned
 from ..trajectory.neighbourhood import CostToGo
-from ..trajectory.search import Stationary
+from ..trajectory.stationary import Stationary
 from .receding import Receding
 
 # The first lookahead to try, in periods. A forecast that may change is worth following further.
@@ -95,22 +96,37 @@ def mpc(
 
         controller = looking(ahead) if ahead else far_enough(problem, looking, first, plan, threads)
         tick(1)
-        if problem.constrained and forecast.missing:
-            warnings.append("Without a forecast to design for, the risk is not checked. Give a typical one as inputs.")
-        elif problem.constrained:
-            optimiser, chosen = controller.optimiser.but(unseen=unseen_spread(check, design.controller())), controller
-            controller, warnings = calibrated(
-                lambda caution: dataclasses.replace(chosen, optimiser=optimiser.but(caution=caution)),
-                optimiser.settings.caution,
-                check,
-            )
+        if problem.constrained:
+            controller, warnings = _tightened(controller, design, None if forecast.missing else check)
         tick(1)
-    warnings += design.warnings + check.warnings
+    warnings += design.warnings + check.warnings + runaway_warnings(problem, design.search.trim)
     if not (warnings or forecast.missing):
         rivals = design.rivals() | ({} if problem.constrained else {"ilqg": design.controller()})
         warnings += outdone(problem, Score.of(problem, controller, _TRIALS, threads), rivals, "Lengthen the lookahead.")
     controller.forecast, controller.converged, controller.warnings = forecast, not warnings, warn(warnings)
     return controller.compiled()
+
+
+def _tightened(controller: Receding, design: Design, check: RiskCheck | None) -> tuple[Receding, list[str]]:
+    """Return the controller with the caution that keeps the risk, and any complaint."""
+    from scipy.special import ndtri
+
+    problem, optimiser = design.problem, controller.optimiser
+    optimiser = optimiser.but(unseen=unseen_spread(check, design.controller())) if check else optimiser
+
+    def cautious(caution: float) -> Receding:
+        return dataclasses.replace(controller, optimiser=optimiser.but(caution=caution))
+
+    # By the union bound, this keeps the risk even if a constraint binds in every period. Trials cannot vouch for less
+    # where another forecast may come, or where they never met a constraint.
+    always = float(-ndtri(problem.cost.risk / problem.periods))
+    if check is None:
+        return cautious(always), [
+            "Without a forecast to design for, the risk is not checked. Give a typical one as inputs."
+        ]
+    if problem.model.known or check.holds(check.margins(cautious(0), hurried=True)):
+        return calibrated(cautious, always, check, least=always)
+    return calibrated(cautious, optimiser.settings.caution, check)
 
 
 _Planner = TypeVar("_Planner", bound=Controller)

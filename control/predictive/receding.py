@@ -16,11 +16,12 @@ from ...engine.errors import NumericalError
 from ...sde.angles import Angles
 from ..controller import UNKEPT, Controller, Decision, Situation
 from ..forecast import Forecast
+from ..laws import Affine
 from ..problem import MOST_PERIODS
 from ..trajectory.neighbourhood import CostToGo
-from ..trajectory.optimiser import Optimiser, Schedule, Solution
-from ..trajectory.search import FROM_AFAR, FROM_NEARBY
+from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY, Optimiser, Schedule, Solution
 from ..trajectory.starts import holding, ranking, shaken
+from ..trajectory.stationary import BLOCK, Stationary
 from ..trajectory.workspace import Effort, Report
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
@@ -92,7 +93,31 @@ class Receding(Controller):
         t, x, held = situation.t, situation.cloud[0], situation.held
         if self.optimiser.stages.remembers:
             x = np.vstack([x, np.zeros((len(self.inputs), x.shape[1])) if held is None else held])
-        return x, None if schedule.final else self.cost_to_go.ending(self._row_at(t + schedule.length), schedule.known)
+        if schedule.final:
+            return x, None
+        row = self._row_at(t + schedule.length)
+        if row == len(self.guesses) - 1 and schedule.known.size and situation.forecast.steady_from(t):
+            return x, self._ending_at_rest(situation.forecast.held_from(t))
+        return x, self.cost_to_go.ending(row, schedule.known)
+
+    @lazy
+    def _endings(self) -> dict[bytes, Array]:
+        return {}
+
+    def _ending_at_rest(self, forecast: Forecast) -> Array:
+        """Return the cost to go at these constant inputs' operating point. The design's would leave an offset."""
+        known, stages, (endings, knowns) = forecast.values[0], self.optimiser.stages, self.cost_to_go
+        if (known == knowns[-1]).all() or not endings[-1].any():
+            return self.cost_to_go.ending(-1, known)
+        if (key := known.tobytes()) not in self._endings:
+            if len(self._endings) > _MOST_KEPT:
+                self._endings.clear()
+            record, centre = self.guesses[-1], endings[-1:, 0, stages.places.x + stages.places.held]
+            design = Stationary(CostToGo(endings[-1:], knowns[-1:]), record, Affine(np.zeros(0), np.zeros(0), centre))
+            plans = np.repeat(record[None, :, None], BLOCK, axis=0)
+            found = design.settled(self.optimiser, forecast, self.period, plans, moving=True)
+            self._endings[key] = found.cost_to_go.ending(0, known)
+        return self._endings[key]
 
     def _decide(self, situation: Situation) -> Decision:
         """Do what `act` does after a warm start, with the least overhead."""

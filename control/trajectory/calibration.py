@@ -23,7 +23,9 @@ _LEAST_CAUTION, _MOST_CAUTION = 0.25, 100
 _WORSE, _SETBACKS = 0.05, 2
 
 
-def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskCheck) -> tuple[_Kind, list[str]]:
+def calibrated(
+    design: Callable[[float], _Kind], caution: float, check: RiskCheck, least: float = _LEAST_CAUTION
+) -> tuple[_Kind, list[str]]:
     """Return the least cautious of the designs that keep the risk, or else the safest one with a warning."""
     from scipy.special import ndtri
 
@@ -39,7 +41,7 @@ def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskChec
             # Without noise, or far from the constraints, less caution would gain nothing.
             idle = not risk and ((safe is not None and not too_low) or np.ptp(margins) == 0)
             safe, enough = controller, caution
-            if risk >= (1 - _SNUG * check.precision) * check.allowed or idle or caution <= _LEAST_CAUTION:
+            if risk >= (1 - _SNUG * check.precision) * check.allowed or idle or caution <= least:
                 break
         elif safe is None and risk > np.mean(safest[1] > 0) + _WORSE:
             # The plan has no room for this much caution.
@@ -54,7 +56,7 @@ def calibrated(design: Callable[[float], _Kind], caution: float, check: RiskChec
         wanted = caution + (-ndtri((1 - _AIM * check.precision) * check.allowed) - quantile) / slope
         # Where all paths break a constraint, or more caution has not helped, only a far larger margin can tell more.
         stuck = safe is None and (risk > 0.99 or (len(tried) > 2 and quantile < first_quantile + 0.05))
-        caution = max(3 * caution if stuck else wanted, _LEAST_CAUTION)
+        caution = max(3 * caution if stuck else wanted, least)
         if caution > _MOST_CAUTION and enough == math.inf:
             break
         if not too_low < caution < enough:

@@ -16,12 +16,16 @@ from ...sde.schemes.steps import StepTable
 from ..forecast import Forecast
 from ..task import Task, period_timeline
 from .kernel import Compiled, optimiser_kernel
+from .multipliers import FINEST_BLUR
 from .stages import Period, Stages
 from .workspace import Effort, Record, Report, Settings
 
 MOST_STEPS = 1024  # in a period
 # A multiplier follows the plan in full from this share of the plan's length on. Nearer ones give way to the noise.
 _RIGID_FROM = 0.5
+FROM_AFAR = Effort(iterations=400, rounds=25, tolerance=1e-5, damping=1e-2, blur=0.1, learning=10)
+FROM_NEARBY = Effort(iterations=1500, rounds=80, tolerance=1e-8, damping=1e-4, blur=FINEST_BLUR)
+EXPORT = FROM_NEARBY._replace(iterations=1, damping=1e-8, export=1)
 
 
 class Schedule(NamedTuple):

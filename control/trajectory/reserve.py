@@ -10,8 +10,8 @@ import numpy as np
 
 from ..closed_loop.risk import RiskCheck
 from .calibration import constraint_values
-from .optimiser import Optimiser
-from .search import EXPORT, FROM_NEARBY, Plan, Search
+from .optimiser import EXPORT, FROM_NEARBY, Optimiser
+from .search import Plan, Search
 
 # The gains are those for which a change of an input's whole reach costs this share of the plan's cost.
 _GENTLE = 0.3

@@ -10,25 +10,22 @@ import numpy as np
 
 from ...engine.checks import Array
 from ...engine.errors import NumericalError, state_text
-from ...engine.floats import LARGE, TINY
+from ...engine.floats import LARGE
 from ...sde.model import parameter_values
 from ..controller import Controller
-from ..equilibrium import Trim, roles, settled_time
+from ..equilibrium import Trim, settled_time
 from ..laws import Affine, Feedback, affine_feedback
 from ..linear_quadratic.riccati import possible_regulator
 from ..problem import Problem
-from .multipliers import FINEST_BLUR
 from .neighbourhood import CostToGo, expanded
-from .optimiser import MOST_STEPS, Optimiser, Solution
+from .optimiser import EXPORT, FROM_AFAR, FROM_NEARBY, MOST_STEPS, Optimiser, Solution
 from .stages import Stages
 from .starts import following, holding, ranking, shaken, spliced
+from .stationary import BLOCK, Stationary
 from .workspace import Effort, Settings
 
 STARTS = 24
-FROM_AFAR = Effort(iterations=400, rounds=25, tolerance=1e-5, damping=1e-2, blur=0.1, learning=10)
-FROM_NEARBY = Effort(iterations=1500, rounds=80, tolerance=1e-8, damping=1e-4, blur=FINEST_BLUR)
 _ROLL_OUT = FROM_NEARBY._replace(iterations=0)
-EXPORT = FROM_NEARBY._replace(iterations=1, damping=1e-8, export=1)
 # A step lasts at most this share of a mode's time scale: any mode's if explicit, else of those that do not decay.
 _EXPLICIT_SHARE, _IMPLICIT_SHARE = 0.7, 0.3
 # An implicit step costs about as much as this many explicit ones, and a period gets at least as many.
@@ -39,8 +36,6 @@ _COST_SHARE, _STATE_SHARE = 0.01, 0.1
 _DISTINCT, _CLOSE = 2e-3, 0.25
 # More starts are tried until so many rounds have found nothing better, within limits on the rounds and the operations.
 _IDLE_ROUNDS, _MOST_ROUNDS, _EXPLORING_WORK = 8, 30, 3e9
-# The cost to go without end is built up in blocks of so many periods, until it changes by less than this share.
-_BLOCK, _MOST_BLOCKS, _STATIONARY = 200, 300, 1e-4
 
 
 class Plan(NamedTuple):
@@ -57,14 +52,6 @@ class Plan(NamedTuple):
     def records(self) -> Array:
         """The (period, entry) plan."""
         return self.solution.plans[..., 0]
-
-
-class Stationary(NamedTuple):
-    """The ending, the first record and the law that serve at the operating point when there is no end."""
-
-    cost_to_go: CostToGo
-    record: Array
-    law: Affine
 
 
 class Search:
@@ -264,33 +251,15 @@ class Search:
         A problem that changes with time or has a stop has no such point, and gets no cost to go and no feedback.
         """
         problem, trim, stages = self.problem, self.trim, optimiser.stages
-        t, plans = settled_time(problem), holding(optimiser, _BLOCK, trim.x, trim.u)
+        t, plans = settled_time(problem), holding(optimiser, BLOCK, trim.x, trim.u)
         x, ending = np.append(trim.x, trim.u if stages.remembers else []), np.zeros((2 + stages.size, stages.size))
         law = Affine(np.zeros((1, len(trim.u), len(x))), trim.u[None], x[None])
         found = Stationary(CostToGo(ending[None], trim.known[None]), plans[0, :, 0], law)
         if problem.timed or stages.parts.stop:
             return found
         if self.regulator:
-            plans = np.repeat(following(optimiser, 1, trim.x, self.regulator), _BLOCK, axis=0)
-        schedule = optimiser.schedule(problem.forecast.held_from(t), t + problem.period * np.arange(_BLOCK + 1), False)
-        # No input can change what the states beyond its reach cost among themselves, and that may have no limit.
-        steered = np.isin(range(stages.size), [*np.flatnonzero(roles(problem.task).steered), *stages.places.held])
-        counts = np.vstack([np.ones(stages.size), steered, np.logical_or.outer(steered, steered)])
-        for _ in range(_MOST_BLOCKS):
-            job = schedule, t, x[:, None]
-            plans = optimiser.solve(*job, plans, FROM_NEARBY._replace(iterations=200), ending, follows=True).plans
-            law, endings = expanded(
-                optimiser, plans[..., 0], optimiser.solve(*job, plans, EXPORT, ending, follows=True)
-            )
-            if not (np.abs(endings[0]) < LARGE).all():
-                break
-            previous, ending = ending, endings[0] * counts
-            found = Stationary(
-                CostToGo(ending[None], trim.known[None]), plans[0, :, 0], Affine(*(each[:1] for each in law))
-            )
-            if np.abs(ending - previous)[1:].max() <= _STATIONARY * np.abs(ending[1:]).max() + TINY:
-                break
-        return found
+            plans = np.repeat(following(optimiser, 1, trim.x, self.regulator), BLOCK, axis=0)
+        return found.settled(optimiser, problem.forecast.held_from(t), problem.period, plans, moving=False)
 
 
 def first_caution(problem: Problem) -> float:

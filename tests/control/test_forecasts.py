@@ -82,3 +82,45 @@ def test_a_saved_planner_keeps_its_latest_forecast(tmp_path, method):
     controller(0, [0], FORECAST)
     controller.save(tmp_path / "controller")
     assert control.load(tmp_path / "controller")(0.25, [0]) == controller(0.25, [0]) != 0
+
+
+@pytest.mark.slow
+def test_mpc_keeps_the_risk_under_a_forecast_that_presses_on_a_constraint_which_its_design_never_met():
+    model = sde.Model(lambda t, x, u, p: u[0] - x[0], lambda t, x, u, p: 0.1, states=1, inputs=["u", "r"], known=["r"])
+    cost = control.Cost(
+        lambda t, x, u, p: (x[0] - u[1]) ** 2 + 0.01 * u[0] ** 2,
+        horizon=3,
+        constraints=lambda t, x, u, p: x[0] - 1,
+        risk=0.1,
+    )
+    controller = control.mpc(model, cost, 0.5, period=0.1, inputs={"r": 0.5})
+    assert 0.02 < control.evaluate(model, cost, 0.5, controller, inputs={"r": 1.2}, paths=2000).violation <= 0.1
+
+
+@pytest.fixture(scope="module")
+def tank_follower():
+    tank = sde.Model(
+        lambda t, x, u, p: u[0] - 0.5 * np.sqrt(x[0]) + u[2],
+        states=["h"],
+        inputs=["q", "wanted", "rain"],
+        known=["wanted", "rain"],
+        bounds={"q": (0, 2)},
+    )
+    cost = control.Cost(lambda t, x, u, p: (x[0] - u[1]) ** 2, horizon=np.inf, moves={"q": 20})
+    return tank, cost, control.mpc(tank, cost, 1, period=0.25, lookahead=2, inputs={"wanted": 1, "rain": 0})
+
+
+def test_mpc_leaves_no_offset_at_a_set_point_far_from_that_of_its_design(tank_follower):
+    tank, cost, controller = tank_follower
+    result = control.evaluate(tank, cost, 1, controller, inputs={"wanted": 9}, until=60, paths=2)
+    assert result.states[0, -1, 0] == pytest.approx(9, abs=1e-3)
+
+
+def test_a_new_forecast_means_the_same_as_a_list_a_series_and_a_log_of_some_inputs(tank_follower):
+    controller, step, inputs = tank_follower[2], pd.Series([1.0, 3.0], [0, 1.0]), []
+    for forecast in ({"wanted": [1, 1, 1, 1, 3]}, {"wanted": step}, step.to_frame("wanted")):
+        controller.reset([0.5])
+        inputs.append(controller(0, [1], inputs=forecast)[0])
+    assert inputs[0] > 0.55 and inputs == pytest.approx([inputs[0]] * 3)
+    controller(0, [1], inputs={"wanted": [1, 3]})
+    assert controller(9, [1])[0] > 0.5  # a list's last value holds without a warning

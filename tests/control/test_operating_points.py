@@ -52,3 +52,25 @@ def test_every_designer_takes_a_point_and_shows_it(design, integrator):
     cost = control.Cost(lambda t, x, u, p: (x[0] - 1) ** 2 + u[0] ** 2, horizon=1)
     about = design(integrator(), cost, 0, period=0.5, about=([0.9], [0])).about
     assert (about.x.tolist(), about.u.tolist()) == ([0.9], [0])
+
+
+@pytest.fixture(scope="module")
+def small_pump():
+    return sde.Model(lambda t, x, u, p: u[0] - 0.5 * np.sqrt(x[0]), states=["h"], inputs=["q"], bounds={"q": (0, 1)})
+
+
+def test_the_unit_of_the_cost_does_not_move_the_point(small_pump):
+    cost = control.Cost(lambda t, x, u, p: 1e-12 * (x[0] - 2) ** 2, horizon=np.inf)
+    assert control.trim(small_pump, cost, 1).x == pytest.approx([2], abs=1e-3)
+
+
+def test_a_constraint_that_no_equilibrium_keeps_is_reported(small_pump):
+    cost = control.Cost(lambda t, x, u, p: (x[0] - 2) ** 2, horizon=np.inf, constraints=lambda t, x, u, p: 5 - x[0])
+    with pytest.warns(sde.AccuracyWarning, match="No equilibrium keeps the constraints"):
+        control.trim(small_pump, cost, 1)
+
+
+def test_a_cost_without_a_least_value_is_reported():
+    lag = sde.Model(lambda t, x, u, p: u - x, states=1, inputs=1)
+    with pytest.warns(sde.AccuracyWarning, match="No equilibrium is the cheapest"):
+        control.trim(lag, control.Cost(lambda t, x, u, p: -x[0], horizon=np.inf), 0)

@@ -112,3 +112,30 @@ def test_a_load_that_the_filter_estimates_leaves_no_offset(method, outflow):
     controller = getattr(control, method)(model, cost, prior, period=0.2)
     result = control.evaluate(model, cost, [4, -1.5], controller, feedback=filter, until=60, paths=8)
     assert result.states[:, -100:, 0].mean() == pytest.approx(4, abs=0.003)
+
+
+def beyond_reach(rate):
+    return sde.Model(lambda t, x, u, p: [rate * x[0], x[0] - x[1] + u[0]], states=2, inputs=1)
+
+
+def test_a_fading_state_that_no_input_reaches_has_its_part_of_the_riccati_matrix():
+    from scipy.linalg import solve_continuous_are
+
+    cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf)
+    exact = solve_continuous_are([[-0.1, 0], [1, -1]], [[0], [1]], np.eye(2), 1)
+    assert control.lqr(beyond_reach(-0.1), cost, [1, 0], period=0.01).params["riccati"][0] == pytest.approx(exact, 1e-4)
+
+
+@pytest.mark.parametrize("designer", [control.lqr, control.mpc])
+def test_an_unstable_state_that_no_input_reaches_is_reported(designer):
+    cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf)
+    with pytest.warns(sde.AccuracyWarning, match="No input reaches x1"):
+        assert not designer(beyond_reach(1), cost, [1, 0], period=0.1).converged
+
+
+def test_calls_within_one_period_are_reported_where_they_could_beat_a_slew_limit():
+    cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf, rates={"u1": 1})
+    controller = control.lqr(beyond_reach(-1), cost, [1, 0], period=0.1)
+    controller(0, [1, 0])
+    with pytest.warns(sde.AccuracyWarning, match="twice within a period"):
+        controller(0.01, [1, 0])
