@@ -14,8 +14,8 @@ from .sensors import SensorBank
 _STALE_SHARE, _LEAST_VALUES = 0.3, 20
 # Rounding also repeats a value, but then most changes are under this many of the column's finest steps.
 _FINEST_STEPS = 3
-# Runs are regular if this share of them is within a row of the usual length.
-_REGULAR = 0.8
+# Copies of a rounded value show by their beat: this share of the runs is a multiple of the commonest length.
+_REGULAR = 0.9
 
 
 def require_counts(bank: SensorBank, times: Array, readings: Array) -> None:
@@ -56,9 +56,10 @@ def stale_warnings(bank: SensorBank, readings: Array) -> Iterator[str]:
         if skips or counts or len(values) < _LEAST_VALUES or not 3 < len(changes) < (1 - _STALE_SHARE) * len(values):
             continue
         runs, finest = np.diff(changes), np.diff(np.unique(values)).min()
-        if (usual := np.median(runs)) < 2:
+        if np.median(runs) < 2:
             continue  # a few long runs, such as those of a sensor at the end of its range
-        regular = usual > 2 and np.mean(np.abs(runs - usual) <= 1) >= _REGULAR
+        beat = np.bincount(runs).argmax()
+        regular = beat > 1 and np.mean(runs % beat == 0) >= _REGULAR
         if regular or np.median(np.abs(np.diff(values)[changes])) > _FINEST_STEPS * finest:
             yield (
                 f"Sensor {name!r} looks stale: {1 - len(changes) / (len(values) - 1):.0%} of its values repeat the one "

@@ -43,7 +43,7 @@ def test_simulate_lands_on_the_last_time_and_reports_its_step(itokit):
         ("filter @armadillo @log", "no column 'T_int'"),
         ("filter @duffing @log --particles many", "invalid"),
         ("filter @duffing @log --set mass=2", "'mass'"),
-        ("filter @duffing @log --until -1", "before the log's first time"),
+        ("filter @duffing @log --until -1", "leaves no row"),
         ("filter @duffing @log --out @log", "would replace the log"),
         ("filter @duffing @log --out nowhere/x.csv", "folder that exists"),
         ("filter @bounded @log", "sensors"),

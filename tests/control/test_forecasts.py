@@ -117,7 +117,7 @@ def test_mpc_leaves_no_offset_at_a_set_point_far_from_that_of_its_design(tank_fo
 
 
 def test_a_new_forecast_means_the_same_as_a_list_a_series_and_a_log_of_some_inputs(tank_follower):
-    controller, step, inputs = tank_follower[2], pd.Series([1.0, 3.0], [0, 1.0]), []
+    controller, step, inputs = tank_follower[2], pandas.Series([1.0, 3.0], [0, 1.0]), []
     for forecast in ({"wanted": [1, 1, 1, 1, 3]}, {"wanted": step}, step.to_frame("wanted")):
         controller.reset([0.5])
         inputs.append(controller(0, [1], inputs=forecast)[0])

@@ -74,7 +74,7 @@ def test_a_file_gives_its_model(load, encoding):
         ("mass = 2.0", "mass = 2,0", "line 5"),
         ("sd = 0.1\n[cost", "sd = 0\n[cost", "sensors.y"),
         ("start = 0", "format = 2", "Upgrade"),
-        ("min = -2", 'hold = "cubic"', "inputs.force"),
+        ("min = -2", 'hold = "spline"', "inputs.force"),
     ],
 )
 def test_a_mistake_is_named_with_its_place(load, old, new, message):

@@ -9,11 +9,17 @@ from scipy.linalg import expm
 from itokit import files, filtering, sde
 from itokit.filtering import Prior, Sensor
 from itokit.filtering.estimation.likelihood import Likelihood
-from itokit.filtering.estimation.parameters import Coordinates
-from itokit.filtering.rows import LogRows, log_arrays
+from itokit.filtering.estimation.records import Layout, records_of
 
 POSITIVE = (0, None)
 PUBLISHED_SE = [0.000927, 0.000075, 7.66, 0.772, 0.0470, 0.00233, 0.131]
+
+
+def likelihood_of(filter, log, free):
+    """Return the likelihood, and the coordinates of the guess."""
+    records = records_of(filter, log)
+    layout = Layout.of(filter.model, free, (), records)
+    return Likelihood(records, layout), layout.whole.start
 
 
 def exact_armadillo(log, ro, ri, cw, ci, sw, sv, wall0):
@@ -83,13 +89,7 @@ def test_gradients_are_those_of_the_likelihood(duffing_log, kind, order):
     )
     sensor = Sensor("y", lambda t, x, u, p: x[0], lambda t, x, u, p: p["r"])
     filter = kind(model, [sensor], Prior(lambda p: [p["k"], 0], sd=0.1), order=order, step=0.05)
-    coordinates = Coordinates.of(model, {"k": (None, None), "s": POSITIVE, "r": (0, 1)})
-    likelihood = Likelihood(
-        filter.recursion,
-        LogRows.after(model, 0, None, *log_arrays(model, filter.recursion.sensors, duffing_log)),
-        coordinates,
-    )
-    z = coordinates.start
+    likelihood, z = likelihood_of(filter, duffing_log, {"k": (None, None), "s": POSITIVE, "r": (0, 1)})
     differences = [(likelihood(z + nudge).value - likelihood(z - nudge).value) / 2e-6 for nudge in 1e-6 * np.eye(3)]
     assert likelihood(z).gradient == pytest.approx(differences, rel=1e-5)
 
@@ -112,10 +112,8 @@ def test_gradients_through_every_kind_of_step(duffing_log, kind, drift, bounds, 
         lambda t, x, u, p: drift(x, p["k"]), lambda t, x, u, p: [[p["s"]], [0]], states=2, params=params, bounds=bounds
     )
     sensor = Sensor("y", lambda t, x, u, p: x[0] + 0.1 * x[1] ** 2, lambda t, x, u, p: p["r"])
-    recursion = kind(model, [sensor], Prior([1, 0], sd=lambda p: [p["r"], 0.2]), **options).recursion
-    coordinates = Coordinates.of(model, dict.fromkeys(params, POSITIVE))
-    rows = LogRows.after(model, 0, None, *log_arrays(model, recursion.sensors, duffing_log.iloc[:30]))
-    likelihood, z = Likelihood(recursion, rows, coordinates), coordinates.start
+    filter = kind(model, [sensor], Prior([1, 0], sd=lambda p: [p["r"], 0.2]), **options)
+    likelihood, z = likelihood_of(filter, duffing_log.iloc[:30], dict.fromkeys(params, POSITIVE))
     differences = [(likelihood(z + nudge).value - likelihood(z - nudge).value) / 2e-5 for nudge in 1e-5 * np.eye(3)]
     assert likelihood(z).gradient == pytest.approx(differences, rel=1e-5)
 
