@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
@@ -96,14 +97,14 @@ def fit(
         if profiled and not search.gaussian:
             raise InputError("A profile needs an extended or unscented filter. With particles, use sample_posterior.")
         peak, rejected = search.from_starts(starts), [np.zeros(each.rows.readings.shape, bool) for each in records]
-        for rounds in range(1, _GATING_ROUNDS + 1):
+        rounds = itertools.count(1)
+        while True:
             runs = [record.run(params, seed) for record, params in zip(records, layout.params(peak.z))]
             before, rejected = rejected, [taken.track.rejected for _, taken in runs]
-            if all(map(np.array_equal, before, rejected)) or rounds == _GATING_ROUNDS:
+            if all(map(np.array_equal, before, rejected)) or next(rounds) == _GATING_ROUNDS:
                 return _result(filter, search, peak, records, runs, profiled)
             search = search.on([record.without(readings) for record, readings in zip(records, rejected)])
             peak = search.from_peak(peak)
-    raise AssertionError
 
 
 def _profiled(layout: Layout, profile: bool | Sequence[str]) -> list[int]:

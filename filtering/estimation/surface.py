@@ -6,7 +6,6 @@ The regression's residuals then tell how far the noise has moved the peak.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,7 +22,9 @@ _MOST_ROUNDS, _REPEATS = 40, 12
 # A round has this many points for each term of the surface, and no fewer than the second number.
 _POINTS_FOR_A_TERM, _FEWEST_POINTS = 3, 60
 # In the design's units: the longest step; a step that is short enough to end on; curvatures that show a design to fit.
-_LONGEST_STEP, _SETTLED, _FITTING = 3, 0.7, (0.4, 2.5)
+_LONGEST_STEP, _SETTLED, _FITTING = 3, 0.7, (1 / 3, 3)
+# In each direction, the likelihood falls across the design by at least this many times its noise.
+_WIDENING = 2
 # No design is wider than this in any coordinate. A likelihood that is flat across that does not determine a parameter.
 _WIDEST, _FLATTEST = 1.0, 1e-2
 # The peak must be placed to this share of a standard error. Points are added for the first, and the second will do.
@@ -50,8 +51,8 @@ class _Surface(NamedTuple):
         solver = np.linalg.pinv(terms)
         residuals = values - terms @ (coefficients := solver @ (values - values.max())) - values.max()
         # A residual understates its point's noise by the point's own pull on the surface.
-        variances = residuals**2 / np.maximum(1 - np.einsum("ij,ji->i", terms, solver), 0.05)
-        return cls(coefficients, solver * variances @ solver.T, math.sqrt(variances.mean()))
+        free = np.maximum(1 - np.einsum("ij,ji->i", terms, solver), 0.05)
+        return cls(coefficients, solver * (residuals / free) ** 2 @ solver.T, math.sqrt(np.mean(residuals**2 / free)))
 
     def slopes(self, u: Array) -> Array:
         """Return the (direction, term) derivatives."""
@@ -80,10 +81,9 @@ class _Design(NamedTuple):
 
     def draw(self, random: np.random.Generator) -> Array:
         size = len(self.centre)
-        pairs = max(_POINTS_FOR_A_TERM * _terms(np.zeros((1, size))).size, _FEWEST_POINTS) // 2
-        u = random.standard_normal((pairs, size))
-        u *= np.sqrt(random.uniform(0, size + 2, (pairs, 1)) / (u**2).sum(axis=1, keepdims=True))
-        return np.vstack([u, -u])
+        count = max(_POINTS_FOR_A_TERM * _terms(np.zeros((1, size))).size, _FEWEST_POINTS)
+        u = random.standard_normal((count, size))
+        return u * np.sqrt(random.uniform(0, 2 * size + 1, (count, 1)) / (u**2).sum(axis=1, keepdims=True))
 
     def points(self, u: Array) -> Array:
         return self.centre + u @ self.axes.T
@@ -105,8 +105,8 @@ def noisy_peak(rough: Values, values: Values, z: Array, cov: Array, random: np.r
             design = _towards_the_best(design, u, heights)
             continue
         # With more noise the design must be wider, for the likelihood to fall by more than that.
-        unit, surface = max(float(repeats.std(ddof=1)), 1.0), _Surface.through(u[sound], heights[sound])
-        if surface.scatter > 2 * unit:
+        unit, surface = max(_WIDENING * float(repeats.std(ddof=1)), 1.0), _Surface.through(u[sound], heights[sound])
+        if surface.scatter > unit + 1:
             design = _towards_the_best(design, u, heights)
             continue
         strengths, directions = np.linalg.eigh(surface.curvature(0 * z) / unit)
@@ -114,9 +114,11 @@ def noisy_peak(rough: Values, values: Values, z: Array, cov: Array, random: np.r
         step = inverse @ surface.slopes(0 * z) @ surface.coefficients / unit
         widest = np.linalg.norm(design.axes @ directions, axis=0) > 0.7 * _WIDEST
         fitting = ((strengths > _FITTING[0]) | widest) & (strengths < _FITTING[1])
-        if fitting.all() and np.linalg.norm(step) < _SETTLED:
-            return _settled(values, design.moved(step, inverse), unit, random, remedy)
-        design = design.moved(step * min(1, _LONGEST_STEP / np.linalg.norm(step)), inverse)
+        # Going half the way to a curvature keeps its noise from throwing the design about.
+        halfway = directions / np.sqrt(np.clip(strengths, 1 / 16, 256)) @ directions.T
+        design = design.moved(step * _LONGEST_STEP / max(np.linalg.norm(step), _LONGEST_STEP), halfway)
+        if fitting.all() and np.abs(step).max() < _SETTLED and (peak := _settled(values, design, unit, random, remedy)):
+            return peak
     return Peak(design.centre, design.axes @ design.axes.T, complaint, np.full(len(z), np.nan))
 
 
@@ -129,11 +131,14 @@ def _towards_the_best(design: _Design, u: Array, heights: Array) -> _Design:
     return design.moved(best.mean(axis=0), (relative + np.eye(len(relative)) / 4) / 1.25)
 
 
-def _settled(values: Values, design: _Design, unit: float, random: np.random.Generator, remedy: str) -> Peak:
-    """Place the peak on fresh points, which have had no say in the design, until its error is small."""
-    u, heights = np.zeros((0, len(design.centre))), np.zeros(0)
-    for batches in itertools.count(1):
-        fresh = design.draw(random)
+def _settled(values: Values, design: _Design, unit: float, random: np.random.Generator, remedy: str) -> Peak | None:
+    """Place the peak on fresh points, which have had no say in the design, until its error is small.
+
+    None means that it lies too far out for this design.
+    """
+    u, heights, batches = np.zeros((0, len(design.centre))), np.zeros(0), 0
+    while True:
+        fresh, batches = design.draw(random), batches + 1
         sound = np.isfinite(found := values(design.points(fresh)))
         u, heights = np.vstack([u, fresh[sound]]), np.append(heights, found[sound])
         surface, top = _Surface.through(u, heights), 0 * design.centre
@@ -149,8 +154,8 @@ def _settled(values: Values, design: _Design, unit: float, random: np.random.Gen
         determined = np.diag(cov) < _WIDEST**2
         error = (noise / np.sqrt(np.diag(cov)))[determined].max(initial=0)
         if error < _PRECISION or batches == _MOST_BATCHES:
-            complaint = f"the likelihood's noise moves the peak by {error:.2g} standard errors. {remedy}"
-            if np.linalg.norm(top) > 2 * _SETTLED + 1:
-                return Peak(design.centre, cov, f"the likelihood has no clear peak. {remedy}", noise)
-            return Peak(design.points(top), cov, complaint if error > _TOLERABLE else "", noise)
-    raise AssertionError
+            break
+    if np.abs(top).max() > 2 * _SETTLED:
+        return None
+    complaint = f"the likelihood's noise moves the peak by {error:.2g} standard errors. {remedy}"
+    return Peak(design.points(top), cov, complaint if error > _TOLERABLE else "", noise)
