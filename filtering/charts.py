@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engine import plotting
 from ..engine.checks import Array
-from .diagnostics import band_width
+from .diagnostics import band_width, tamed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,8 +117,9 @@ def _draw_lags(axis: Any, series: Sequence[Series]) -> None:
     for sensor in dict.fromkeys(each.sensor for each in series):
         runs = [each.errors / each.spreads for each in series if each.sensor == sensor]
         lags = np.arange(1, min(_MOST_LAGS, max(map(len, runs)) // 2) + 1)
-        mean, count = np.concatenate(runs).mean(), sum(map(len, runs))
-        runs, fewest = [run - mean for run in runs], min(fewest, count)
+        whole = np.concatenate(runs)
+        runs = np.split(tamed(whole, float(np.median(np.abs(whole)))), np.cumsum(list(map(len, runs)))[:-1])
+        fewest = min(fewest, len(whole))
         if power := sum(run @ run for run in runs):
             products = [sum(run[lag:] @ run[: max(len(run) - lag, 0)] for run in runs) for lag in lags]
             axis.plot(

@@ -52,6 +52,12 @@ def band_width(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def tamed(innovations: Array, median_size: float) -> Array:
+    """Clip and centre innovations, so that a few outliers can neither hide nor fake a correlation."""
+    clipped = np.minimum(np.maximum(innovations, -5 * median_size), 5 * median_size)
+    return clipped - clipped.sum() / len(clipped)
+
+
 def judge(innovations: Array) -> Verdict:
     """Summarise one sensor's innovations, in which NaN is a blank."""
     values = innovations[innovations == innovations]
@@ -59,10 +65,7 @@ def judge(innovations: Array) -> Verdict:
     if not count:
         return Verdict(0, *[math.nan] * 5)
     size = float(values.sum()) / count, math.sqrt(sizes @ sizes / count), float(sizes[-1])
-    # Clipping keeps a few outliers from hiding, or faking, a correlation.
-    limit, lags = 5 * sizes[count // 2], min(_LAGS, count // 5)
-    centred = np.minimum(np.maximum(values, -limit), limit)
-    centred -= centred.sum() / count
+    centred, lags = tamed(values, sizes[count // 2]), min(_LAGS, count // 5)
     power, *products = np.asarray(np.correlate(np.concatenate([centred, np.zeros(lags)]), centred), float).tolist()
     if count < _LEAST_READINGS or not power:
         return Verdict(count, *size, math.nan, math.nan)

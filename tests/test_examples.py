@@ -55,3 +55,11 @@ def test_plaza(figures):
 
 def test_tanks(figures, measured):
     assert max(figures("tanks", "RMSE ", measured("cascaded_tanks.csv"))) <= 0.30
+
+
+def test_silverbox(figures, measured):
+    assert max(figures("silverbox", "test RMSE ", measured("silverbox.csv"))) <= 0.6
+
+
+def test_emps(figures, measured):
+    assert figures("emps", "RMSE ", measured("emps.mat"), measured("emps_pulses.mat"))[0] < 9.2

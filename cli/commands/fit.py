@@ -71,7 +71,7 @@ def _maximum(study: files.Study, result: filtering.Fit, method: str, profiled: b
         facts,
         {"params": params, "correlation": result.correlation},
         [Table("Parameters", header, rows), *_correlations(result), innovation_table(result.estimates.values())],
-        [result.plot, result.estimate.plot],
+        [result.plot] if len(result.estimates) > 1 else [result.plot, result.estimate.plot],
         precisions={name: error for name in ("log_likelihood", "log_likelihood_se", "aic", "bic") if name in facts},
     )
 

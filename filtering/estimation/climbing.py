@@ -113,14 +113,23 @@ def polished(
 
 
 def best_of(
-    likelihood: Likelihood, starts: Sequence[Array], iterations: int, workers: Executor | None, tick: Progress | None
+    likelihood: Likelihood,
+    starts: Sequence[Array],
+    iterations: int,
+    workers: Executor | None,
+    tick: Progress,
+    near: bool,
 ) -> Summit:
-    """Climb from every start. `tick` is told of shares of the work, and is None if the workers are far away."""
+    """Climb from every start. `tick` is told of shares of the work, also within a start if the workers are `near`."""
     if len(starts) == 1:
-        return climb(likelihood, starts[0], iterations, approaching(tick or silent, 1))
+        return climb(likelihood, starts[0], iterations, approaching(tick, 1))
     job = functools.partial(climb, likelihood.but(workers=None))
-    jobs = ((start, iterations, approaching(tick, 1 / len(starts)) if tick else silent) for start in starts)
-    return _highest(list(each(job, jobs, workers)))
+    jobs = ((start, iterations, approaching(tick, 1 / len(starts)) if near else silent) for start in starts)
+    summits = []
+    for summit in each(job, jobs, workers):
+        summits.append(summit)
+        tick(0 if near else 1 / len(starts))
+    return _highest(summits)
 
 
 def _highest(summits: list[Summit]) -> Summit:

@@ -13,7 +13,7 @@ import numpy as np
 from ...engine.checks import Array
 from ...engine.errors import NumericalError
 from ...sde import Model
-from ...sde.holds import CUBIC, slopes_between
+from ...sde.holds import CUBIC, Hold, slopes_between
 from .climbing import climb
 from .likelihood import Likelihood
 from .records import Record
@@ -21,6 +21,8 @@ from .records import Record
 # A spline is clearly better if it gains this much log-likelihood, and this much for each reading.
 _GAIN, _GAIN_OF_A_READING = 10, 0.002
 _ITERATIONS = 8
+# A signal moves in steps if a tenth of its changes make up this share of their squares.
+_IN_STEPS = 0.9
 # A signal is smooth if it changes in this share of its rows, and has under this share of its power in the top fifth of
 # its frequencies, where white noise has 0.2.
 _CHANGING, _ROUGHNESS, _LEAST_ROWS = 0.8, 0.02, 20
@@ -41,11 +43,11 @@ def _evened(record: Record, index: int) -> Record:
     return record._replace(rows=rows._replace(held=held))
 
 
-def _advice(model: Model, index: int, evidence: str) -> str:
+def _advice(model: Model, index: int, evidence: str, better: Hold = "cubic") -> str:
     hold = "runs straight" if model.dynamics.degrees[index] else "is held"
     return (
-        f"The input {model.inputs[index]!r} {hold} between rows, but {evidence}. If it is a smooth signal that was "
-        'sampled, give it hold = "cubic".'
+        f"The input {model.inputs[index]!r} {hold} between rows, but {evidence}. If it was sampled from a signal "
+        f'that moves between them, give it hold = "{better}".'
     )
 
 
@@ -53,11 +55,19 @@ def after_fit(likelihood: Likelihood, z: Array) -> Iterator[str]:
     """Yield a warning for each input with which a short search does clearly better as a spline."""
     records, model = likelihood.records, likelihood.records[0].recursion.model
     for index in _candidates(model):
-        if any(np.ptp(record.rows.inputs[:, index]) for record in records):
+        changes = np.sort(np.concatenate([np.diff(record.rows.inputs[:, index]) for record in records]) ** 2)
+        # A spline would ring at steps, so a straight line is the best for those.
+        stepwise = changes[-len(changes) // 10 :].sum() > _IN_STEPS * changes.sum()
+        if changes.any() and not (stepwise and model.dynamics.degrees[index]):
             trial = likelihood.but(records=[_evened(record, index) for record in records])
             gain = climb(trial, z, _ITERATIONS, enough=_GAIN / 20).value - likelihood(z).value
             if _GAIN + _GAIN_OF_A_READING * likelihood.readings < gain < np.inf:
-                yield _advice(model, index, f"the log-likelihood rises by about {gain:.0f} or more if it is smooth")
+                yield _advice(
+                    model,
+                    index,
+                    f"the log-likelihood rises by about {gain:.0f} or more if it is smooth",
+                    "linear" if stepwise else "cubic",
+                )
 
 
 def before_fit(record: Record) -> Iterator[str]:

@@ -130,8 +130,10 @@ class Search:
         return self._finished(climb(self.likelihood, peak.z, self.iterations))
 
     def _best_of(self, likelihood: Likelihood, starts: Array) -> Summit:
-        tick = None if self.executor else lambda done: self.tick(_SHARES[0] * done)
-        return best_of(likelihood, list(starts), self.iterations, self.workers, tick)
+        def tick(done: float) -> None:
+            self.tick(_SHARES[0] * done)
+
+        return best_of(likelihood, list(starts), self.iterations, self.workers, tick, near=not self.executor)
 
     def _finished(self, summit: Summit) -> Peak:
         if not self.gaussian:

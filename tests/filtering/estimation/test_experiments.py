@@ -202,3 +202,11 @@ def test_the_intervals_of_200_sets_of_20_short_experiments_hold_the_truth(table)
         held.append([result.intervals[name][0] < value < result.intervals[name][1] for name, value in truth.items()])
     print(np.mean(held, axis=0))
     assert np.mean(held, axis=0) == pytest.approx([0.95] * 3, abs=0.0301)
+
+
+def test_the_progress_bar_moves_within_a_start(regression, monkeypatch):
+    filter, log = regression
+    shares = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, share: shares.append(share))
+    filtering.fit(filter, log.groupby("run"), FREE, starts=1, progress=True)
+    assert len(shares) > 3 and min(shares) > 0 and sum(shares) <= 1

@@ -1,0 +1,20 @@
+"""Fit the EMPS positioning drive, and score a free simulation of its record with pulses.
+
+The data are measured, from the nonlinear benchmark collection. Give the paths of its two MAT files.
+"""
+
+from common import MODELS, options, save
+
+from itokit import files, filtering
+
+arguments = options("training", "test")
+drive, training = files.load(MODELS / "emps.toml"), files.read_log(arguments.training)
+filter = filtering.ExtendedKalmanFilter(
+    drive.model, drive.sensors, drive.prior, tolerance=0.01 if arguments.quick else 1e-4
+)
+fit = filtering.fit(filter, training.loc[: 6.2 if arguments.quick else None], drive.free, progress=True)
+print(fit.to_pandas())
+
+score = filtering.validate(filter.with_params(**fit.params), files.read_log(arguments.test))
+print(f"free-simulation RMSE {1e3 * score.rmse['qm']:.2f} mm")
+save(score.plot(), arguments.out)
