@@ -18,4 +18,4 @@ def run():
     with warnings.catch_warnings(action="ignore"):
         fit = filtering.fit(filtering.ExtendedKalmanFilter(box.model, box.sensors, box.prior), log, box.free)
     assert fit.converged
-    report(f"fit to {len(log)} rows on all threads, compilation included", time.perf_counter() - start, "s", most=30)
+    report(f"fit to {len(log)} rows on one thread, compilation included", time.perf_counter() - start, "s", most=30)

@@ -11,6 +11,7 @@ GROUPS = [
     "stiff",
     "series",
     "estimation",
+    "fitting",
     "strong",
     "filters",
     "gaussian",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import struct
 import warnings
 import zlib
@@ -17,8 +18,12 @@ from ..engine.errors import InputError
 from .layout import Table
 from .sheets import MOST_BYTES, MOST_CELLS, MOST_COLUMNS
 
-_HEADER, _COMPRESSED = 128, 15
-_DEEPEST = 8
+_HEADER, _DEEPEST = 128, 8
+# The format's kinds of element: an array, a packed one, and plain numbers or text.
+_ARRAY, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+# Its classes of array. The first four are cells, a structure, an object and text, and 16 is a function.
+_SPARSE, _NUMERIC, _OPAQUE = 5, range(5, 16), 17
+_PLAIN_PARTS = dict.fromkeys(_NUMERIC, 4) | {1: 3, 2: 5, 3: 6, 4: 4, _SPARSE: 6, 16: 3, _OPAQUE: 4}
 
 
 def is_mat(content: bytes) -> bool:
@@ -54,7 +59,7 @@ def _variables(content: bytes) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("This MAT file is of version 7.3, which is HDF5. Save it again with save(..., '-v7').")
     try:
-        _require_room(content)
+        _require_sound(content)
         with warnings.catch_warnings(action="error"):
             variables = loadmat(io.BytesIO(content), simplify_cells=True)
     except InputError:
@@ -64,17 +69,44 @@ def _variables(content: bytes) -> dict[str, Any]:
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
-def _require_room(content: bytes) -> None:
-    """Refuse a file that unpacks to too much, without holding what it unpacks to."""
-    layout, place, total = "<II" if content[_HEADER - 2 : _HEADER] == b"IM" else ">II", _HEADER, 0
-    while place + 8 <= len(content):
-        kind, size = struct.unpack_from(layout, content, place)
-        packed, unpacker = content[place + 8 : place + 8 + size] if kind == _COMPRESSED else b"", zlib.decompressobj()
-        while packed and not unpacker.eof:
-            total, packed = total + len(unpacker.decompress(packed, 2**24)), unpacker.unconsumed_tail
-            if total > 2 * MOST_BYTES:
+def _require_sound(content: bytes) -> None:
+    """Check the file's structure, which SciPy's reader trusts so far that a damaged one can crash Python."""
+    order, room = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">", 2 * MOST_BYTES
+    for kind, data in _elements(memoryview(content)[_HEADER:], order):
+        if kind == _COMPRESSED:
+            unpacked = zlib.decompressobj().decompress(data, room + 1)
+            if (room := room - len(unpacked)) < 0:
                 raise InputError(f"The MAT file unpacks to more than {2 * MOST_BYTES // 2**20} MiB. Split it.")
-        place += 8 + size
+            ((kind, data),) = _elements(memoryview(unpacked), order)
+        _require_array(kind, data, order, 0)
+
+
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """Yield each element's kind and bytes. One of up to four bytes shares a word with its tag."""
+    while data:
+        kind, size = struct.unpack_from(f"{order}II", data)
+        kind, size, start = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, size, 8)
+        if start + size > (8 if start == 4 else len(data)):
+            raise ValueError("an element is cut short")
+        yield kind, data[start : start + size]
+        data = data[start + size + (0 if kind == _COMPRESSED else -(start + size) % 8) :]
+
+
+def _require_array(kind: int, data: memoryview, order: str, depth: int) -> None:
+    if kind != _ARRAY or depth > 8 * _DEEPEST:
+        raise ValueError("an array is missing")
+    if not (parts := list(_elements(data, order))):
+        return
+    flags, _ = struct.unpack(f"{order}II", parts[0][1])
+    sort, is_complex = flags & 0xFF, bool(flags & 0x800)
+    # Before any arrays that it holds, it has its flags, its shape, its name and what its class calls for.
+    plain = _PLAIN_PARTS[sort] + (is_complex and sort in _NUMERIC)
+    if len(parts) < plain or any(kind not in _PLAIN for kind, _ in parts[:plain]):
+        raise ValueError("an array is malformed")
+    if sort not in (_SPARSE, _OPAQUE) and math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist()) > len(data):
+        raise ValueError("an array is larger than its bytes")
+    for part in parts[plain:]:
+        _require_array(*part, order, depth + 1)
 
 
 def _numbers(path: str, value: Any, depth: int) -> Iterator[tuple[str, Array]]:

@@ -124,7 +124,7 @@ def _draw_lags(axis: Any, series: Sequence[Series]) -> None:
             products = [sum(run[lag:] @ run[: max(len(run) - lag, 0)] for run in runs) for lag in lags]
             axis.plot(
                 lags,
-                np.divide(products, power),
+                np.array(products) / power,
                 "o-",
                 markersize=3,
                 linewidth=0.8,

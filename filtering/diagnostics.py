@@ -79,8 +79,11 @@ def _chi_square_tail(statistic: float, freedom: int) -> float:
     return float(chdtrc(freedom, statistic))
 
 
-def misfits(bank: SensorBank, innovations: Array, fitted: bool = False) -> Iterator[str]:
-    """Yield a warning for each sensor whose innovations, taken together, contradict the model."""
+def misfits(bank: SensorBank, innovations: Array, fitted: float = 0) -> Iterator[str]:
+    """Yield a warning for each sensor whose innovations, taken together, contradict the model.
+
+    So many values were `fitted` for each reading. That alone correlates neighbours by about minus as much.
+    """
     for index in bank.gaussian:
         verdict, name = judge(innovations[:, index]), bank.names[index]
         if verdict.readings < _LEAST_READINGS:
@@ -92,7 +95,7 @@ def misfits(bank: SensorBank, innovations: Array, fitted: bool = False) -> Itera
                 f"Sensor {name!r}: the innovations have an rms of {verdict.rms:.3g} sd, not 1, so the bands are too "
                 f"{effect} the sensor's sd or the model's noise, or {'set one more free' if fitted else 'fit them'}."
             )
-        if verdict.whiteness_p < _FALSE_ALARMS:
+        if verdict.whiteness_p < _FALSE_ALARMS and not -2 * fitted < verdict.lag_one < 0:
             remedy = (
                 "The standard errors may then be too small. Look for a missing state, noise, input or delay."
                 if fitted

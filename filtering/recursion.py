@@ -167,7 +167,7 @@ class Recursion(abc.ABC):
         }
         return Pass(memory, rows, track.of_first(len(self.given.model.states)))
 
-    def incidents(self, taken: Pass, fitted: bool = False) -> list[str]:
+    def incidents(self, taken: Pass, fitted: float = 0) -> list[str]:
         """Return the warnings about single rows of a pass, the gravest first."""
         memory, rows, track = taken
         model_remedy = diagnostics.FITTED_REMEDY if fitted else diagnostics.MODEL_REMEDY
@@ -180,9 +180,12 @@ class Recursion(abc.ABC):
         ]
 
     def estimate(
-        self, taken: Pass, smoothed: bool = False, epoch: datetime | None = None, fitted: bool = False
+        self, taken: Pass, smoothed: bool = False, epoch: datetime | None = None, fitted: float = 0
     ) -> Estimate:
-        """Return a pass as a result, with warnings that have not been issued yet. Its time 0 is the date `epoch`."""
+        """Return a pass as a result, with warnings that have not been issued yet. Its time 0 is the date `epoch`.
+
+        If so many values were `fitted` for each reading, no warning advises a fit.
+        """
         (memory, rows, track), model = taken, self.given.model
         settings = self.settings(memory) | {"angles": model.angles, "epoch": epoch}
         misfits = diagnostics.misfits(self.sensors, np.where(track.rejected, np.nan, track.innovations), fitted)

@@ -108,6 +108,21 @@ def test_logs(write, data, original):
         assert np.isfinite(log.index).all() and log.index.is_monotonic_increasing and len(log)
 
 
+@fuzz
+@given(st.lists(st.tuples(st.integers(124, 700), st.sampled_from([0, 1, 2, 5, 8, 9, 14, 255])), min_size=1, max_size=3))
+def test_mat_files(write, changes):
+    from scipy.io import savemat
+
+    savemat(
+        stream := io.BytesIO(), {"s": {"t": np.arange(4.0), "n": "abc", "c": np.array([1, "a"], object)}, "y": [1] * 4}
+    )
+    content = bytearray(stream.getvalue())
+    for place, value in changes:
+        content[place % len(content)] = value
+    with only_clear_errors():
+        assert len(files.read_log(write(bytes(content))))
+
+
 def forged(data, original):
     """Damage the bytes, or change one value of the document and keep the checksums right."""
     if data.draw(st.integers(0, 3)) == 0:

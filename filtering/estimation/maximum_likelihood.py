@@ -129,19 +129,20 @@ def _result(
     intervals, doubts = peak.intervals(coordinates, band_width(_LEVEL)), []
     if profiled:
         peak, intervals[profiled], doubts = _profiles(search, peak, profiled)
+    readings = sum(int(np.sum(~np.isnan(taken.rows.readings) & ~taken.track.rejected)) for _, taken in runs)
+    fitted = len(values) / max(readings, 1)
     estimates = {
-        record.name: recursion.estimate(taken, epoch=record.epoch, fitted=True)
+        record.name: recursion.estimate(taken, epoch=record.epoch, fitted=fitted)
         for record, (recursion, taken) in zip(records, runs)
     }
     log_likelihood, error = sum(estimate.log_likelihood for estimate in estimates.values()), None
     if not search.gaussian:
         log_likelihood, error, noisy = search.log_likelihood(peak.z)
         doubts += noisy
-    readings = sum(int(np.sum(~np.isnan(taken.rows.readings) & ~taken.track.rejected)) for _, taken in runs)
     if len(values) > max(_CROWDED * readings, layout.places.shape[1]):
         doubts.append(
             f"{len(values)} values were fitted to {readings} readings, so the noise and the standard errors come out "
-            f"about {1 - math.sqrt(max(1 - len(values) / readings, 0)):.0%} too low. Share more parameters."
+            f"about {1 - math.sqrt(max(1 - fitted, 0)):.0%} too low. Share more parameters."
         )
     doubts += held_inputs.after_fit(search.likelihood, peak.z) if search.iterations else ()
 
@@ -163,7 +164,7 @@ def _result(
         estimate=estimates[records[0].name],
         models={record.name: recursion.given.model for record, (recursion, _) in zip(records, runs)},
         estimates=estimates,
-        warnings=warn([*peak.warnings(coordinates), *doubts, *_about_the_runs(records, runs)]),
+        warnings=warn([*peak.warnings(coordinates), *doubts, *_about_the_runs(records, runs, fitted)]),
     )
 
 
@@ -181,12 +182,12 @@ def _profiles(search: Search, peak: Peak, profiled: list[int]) -> tuple[Peak, Ar
     return peak, np.reshape([end.value for end in ends], (-1, 2)), warnings
 
 
-def _about_the_runs(records: Sequence[Record], runs: list[tuple[Recursion, Pass]]) -> Iterator[str]:
+def _about_the_runs(records: Sequence[Record], runs: list[tuple[Recursion, Pass]], fitted: float) -> Iterator[str]:
     """Yield the first incidents of single experiments, and then what all innovations show together."""
     incidents = [
         labelled(record.name, message)
         for record, (recursion, taken) in zip(records, runs)
-        for message in (*recursion.incidents(taken, fitted=True), *recursion.warnings(taken.memory))
+        for message in (*recursion.incidents(taken, fitted), *recursion.warnings(taken.memory))
     ]
     yield from incidents[:_MOST_INCIDENTS] if len(runs) > 1 else incidents
     if len(runs) > 1 and (more := len(incidents) - _MOST_INCIDENTS) > 0:
@@ -194,4 +195,4 @@ def _about_the_runs(records: Sequence[Record], runs: list[tuple[Recursion, Pass]
     bank, passes = runs[0][0].sensors, [taken for _, taken in runs]
     yield from stale_warnings(bank, np.vstack([taken.rows.readings for taken in passes]))
     innovations = np.vstack([np.where(taken.track.rejected, np.nan, taken.track.innovations) for taken in passes])
-    yield from misfits(bank, innovations, fitted=True)
+    yield from misfits(bank, innovations, fitted)

@@ -167,7 +167,11 @@ class Search:
         score, size = self._guide(z), len(z)
         cov = np.linalg.inv(score.information + np.eye(size))
         if not self.gaussian:
+            # What the guide leaves open may have drifted to where no likelihood has a slope.
             guess = self.layout.whole.start
+            z = np.where(np.diag(cov) > 1 / 2, guess, z)
+            score = self._guide(z)
+            cov = np.linalg.inv(score.information + np.eye(size))
             guided, unguided = np.median(values(np.repeat([z, guess], 5, axis=0)).reshape(2, -1), axis=1)
             if score.value == -math.inf or not guided > unguided - size:
                 z, cov = guess, _FIRST_SD**2 * np.eye(size)

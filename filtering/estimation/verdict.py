@@ -21,6 +21,8 @@ _PINNED = 0.01
 _TIED = 0.999
 # A parameter without bounds is not determined if its error exceeds its value, and this many times its guess.
 _BEYOND_THE_GUESS = 10
+# A surface averages over its design, so it shows a likelihood that is flat on one side as a peak with this sd or more.
+_WIDE_SURFACE = 0.6
 _REMEDY = "Fix one, or log an experiment that excites the system more."
 
 
@@ -101,7 +103,9 @@ class Peak(NamedTuple):
         se = sd * slopes
         far = se > np.maximum(np.abs(values), _BEYOND_THE_GUESS * coordinates.scale)
         # With a bound, a coordinate is a logarithm, so an sd above 1 leaves even the order of magnitude open.
-        if (loose := np.where(coordinates.bounded, sd > 1, far) & ~vague).any():
+        if (
+            loose := np.where(coordinates.bounded, sd > (1 if self.noise is None else _WIDE_SURFACE), far) & ~vague
+        ).any():
             shown = [f"{names[each]} ({values[each]:.2g} +- {se[each]:.2g})" for each in np.flatnonzero(loose)]
             yield f"The data do not determine {listing(shown, 6)}: not even the size is known. {_REMEDY}"
         if (tied := (np.abs(correlations(self.cov)) > _TIED).sum(axis=1) > 1).any():
