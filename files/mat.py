@@ -56,7 +56,7 @@ def read_mat(content: bytes) -> Table:
 def _variables(content: bytes) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    if content.startswith(b"MATLAB 7.3"):
+    if content[_HEADER - 4 : _HEADER] in (b"\0\2IM", b"\2\0MI"):
         raise InputError("This MAT file is of version 7.3, which is HDF5. Save it again with save(..., '-v7').")
     try:
         _require_sound(content)
@@ -103,8 +103,9 @@ def _require_array(kind: int, data: memoryview, order: str, depth: int) -> None:
     plain = _PLAIN_PARTS[sort] + (is_complex and sort in _NUMERIC)
     if len(parts) < plain or any(kind not in _PLAIN for kind, _ in parts[:plain]):
         raise ValueError("an array is malformed")
-    if sort not in (_SPARSE, _OPAQUE) and math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist()) > len(data):
-        raise ValueError("an array is larger than its bytes")
+    shape = [0, 0] if sort == _OPAQUE else np.frombuffer(parts[1][1], f"{order}u4").tolist()
+    if len(shape) < 2 or (sort != _SPARSE and math.prod(shape) > len(data)):
+        raise ValueError("an array's shape does not fit its bytes")
     for part in parts[plain:]:
         _require_array(*part, order, depth + 1)
 

@@ -34,7 +34,7 @@ def test_mat_files_that_cannot_be_read_say_why(tmp_path):
     huge = b"".join([*(packer.compress(bytes(2**24)) for _ in range(33)), packer.flush()])
     for content, message in [
         (path.read_bytes(), "no vectors"),
-        (b"MATLAB 7.3" + header[10:], "-v7"),
+        (header[:124] + b"\0\2IM", "-v7"),
         (path.read_bytes()[:-5], "not a readable MAT file"),
         (header + np.uint32([15, len(huge)]).tobytes() + huge, "unpacks to more than 512 MiB"),
     ]:
