@@ -12,6 +12,7 @@ GROUPS = [
     "series",
     "estimation",
     "fitting",
+    "reading",
     "strong",
     "filters",
     "gaussian",

@@ -22,7 +22,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text, xlsx or MAT)"},
     "--from": {"type": float, "dest": "since", "metavar": "T", "help": "ignore rows before this time"},
     "--until": {"type": float, "metavar": "T", "help": "ignore rows after this time"},
-    "--group": {"metavar": "COLUMN", "help": "a column whose values tell a log's experiments apart"},
+    "--group": {
+        "metavar": "COLUMN",
+        "help": "a column that tells a log's experiments apart, or 'run' where time starts again",
+    },
     "--inputs": {
         "dest": "log",
         "metavar": "LOG",
@@ -65,7 +68,11 @@ _NUMERICS = (
 )
 # The keyword arguments of files.read_log.
 LOG_OPTIONS: dict[str, dict[str, Any]] = {
-    "time": {"metavar": "COLUMN", "help": "the time column"},
+    "time": {
+        "metavar": "COLUMN",
+        "action": "append",
+        "help": "the time column, by name or number; or several, as in Date,Hour",
+    },
     "period": {
         "type": number_or_fraction,
         "metavar": "DT",
@@ -74,7 +81,7 @@ LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "time_unit": {"metavar": "UNIT", "help": "ns, us, ms, s, min, h or d: turn times in this unit into seconds"},
     "time_format": {"metavar": "FORMAT", "help": "such as '%%d/%%m/%%Y %%H:%%M'"},
     "timezone": {"metavar": "ZONE", "help": "such as Europe/Paris, for daylight saving"},
-    "header": {"type": int, "metavar": "LINE", "help": "the line that holds the names"},
+    "header": {"type": int, "metavar": "LINE", "help": "the line that holds the names, or 0 for none"},
     "separator": {"metavar": "CHAR", "help": "a character, 'tab' or 'space'"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark"},
     "encoding": {"metavar": "NAME", "help": "such as cp1252"},
@@ -150,7 +157,7 @@ def parser() -> argparse.ArgumentParser:
         "--maximize",
         "--maximise",
         action="store_true",
-        help="maximise with any filter (default: particle, if a sensor is not Gaussian)",
+        help="maximise with any filter (by default particle, with --particles or counts)",
     )
     add("--starts", type=int, metavar="N", help="searches from the guess and around it (default 4)")
     add("--profile", action="store_true", help="take the 95%% intervals from the profile likelihood")

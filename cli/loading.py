@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import files, filtering
 from ..engine import checks
-from ..engine.errors import InputError
+from ..engine.errors import InputError, warn
 from ..filtering.sensors import SensorBank
 from ..sde.timeline import find_column
 from .arguments import LOG_OPTIONS
@@ -64,6 +64,15 @@ def load_study(arguments: Namespace) -> files.Study:
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
     study = _with_columns(files.load(arguments.model).with_params(**values), getattr(arguments, "column", []))
+    if arguments.command in ("filter", "fit", "validate"):
+        warn(
+            f"--set {name} has no effect, as the log gives it." for name in values if name in study.model.param_columns
+        )
+    since, start = getattr(arguments, "since", None), study.prior.start
+    if since is not None and start is not None and since > start:
+        # The inputs and the integrals in between are left out, so nothing could carry the prior across.
+        warn([f"The prior is for time {start:.12g}, but with --from it stands at the first row that is kept."])
+        study = dataclasses.replace(study, prior=dataclasses.replace(study.prior, start=None))
     arguments.model_text = study.text  # for the report
     return study
 
@@ -157,4 +166,6 @@ def load_forecast(arguments: Namespace) -> Any:
 
 
 def _read(arguments: Namespace, path: str | None = None) -> Any:
-    return files.read_log(path or arguments.log, **given(arguments, *LOG_OPTIONS))
+    options = given(arguments, *LOG_OPTIONS, "group")
+    options |= {"time": arguments.time[0]} if len(arguments.time or ()) == 1 else {}
+    return files.read_log(path or arguments.log, **options)

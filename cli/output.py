@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.errors import InputError
-from ..engine.storage import PathLike, replacing
+from ..engine.storage import PathLike, replacing, require_writable
 from .outcome import Outcome, Table, cell, render
 from .report import files_read, page
 
@@ -35,6 +35,7 @@ def check_outputs(arguments: Namespace) -> None:
             coming = arguments.command in ("demo", "new") and path.resolve().parent == Path(arguments.out).resolve()
             if path.is_dir() or not (coming or path.resolve().parent.is_dir()):
                 raise InputError(f"--{option} {path} must be a file in a folder that exists.")
+            require_writable(path)
         except OSError as error:
             raise InputError(f"--{option} {path}: {error.strerror}. Choose another name.") from None
         if option == "plot" and path.suffix.lower() not in _FIGURE_FORMATS:

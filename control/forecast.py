@@ -91,7 +91,7 @@ class Forecast:
             times = log_times(inputs)
             columns = zip(self.names, self.columns, self.degrees)
             # An input that has values already may be left out, as long as another one is there.
-            given = [each for each in columns if each[0] in self.missing or has_column(inputs, each[1])]
+            given = [each for each in columns if each[0] in self.missing or has_column(inputs.columns, each[1])]
             given = given or [(self.names[0], self.columns[0], self.degrees[0])]
             return self._with({each[0]: (times, log_signal(inputs, times, *each)) for each in given}, False)
         signals = self._signals(inputs, least)

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,12 +12,32 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def _standard_stream(path: Path) -> int | None:
+    """Return the descriptor that a path such as /dev/stdout leads to. Replacing its file would cut that off."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a read-only file, which a rename would replace all the same."""
+    if path.is_file() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise InputError(f"Cannot write {path}: it is read-only. Choose another name, or allow writing.")
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a new file that takes the place of `path` only once it is complete."""
     target = Path(path)
     temporary = None
     try:
+        if (descriptor := _standard_stream(target)) is not None:
+            with os.fdopen(os.dup(descriptor), "wb") as stream:
+                yield stream
+            return
+        require_writable(target)
         if target.exists() and not target.is_file():
             # Renaming would remove a device or a pipe.
             with target.open("wb") as stream:
@@ -43,9 +63,14 @@ def read_bytes(path: PathLike, most: int) -> bytes:
     """Return a file's content, unless it is longer than `most` bytes."""
     try:
         with open(path, "rb") as stream:
-            content = b"" if (large := os.fstat(stream.fileno()).st_size > most) else stream.read(most + 1)
+            size = os.fstat(stream.fileno()).st_size
+            # A read reserves all that it asks for. A pipe has no size, so it takes several.
+            parts = [b"" if (large := size > most) else stream.read(size)]
+            while not large and (part := stream.read(2**20)):
+                parts.append(part)
+                large = (size := size + len(part)) > most
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if large or len(content) > most:
+    if large:
         raise InputError(f"{path} is larger than the limit of {most // 2**20} MiB for such a file.")
-    return content
+    return b"".join(parts)

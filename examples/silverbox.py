@@ -18,6 +18,7 @@ for name in ("silverbox", "silverbox_damped"):
     fit = filtering.fit(filter, training, study.free, progress=True)
     scores[fit.bic] = score = filtering.validate(filter.with_params(**fit.params), test)
     print(
-        f"{name}: BIC {fit.bic:.0f}, training sd {1e3 * fit.params['volt_sd']:.3f} mV, test RMSE {1e3 * score.rmse['V2']:.3f} mV"
+        f"{name}: BIC {fit.bic:.0f}, training sd {1e3 * fit.params['volt_sd']:.3f} mV, "
+        f"test RMSE {1e3 * score.rmse['V2']:.3f} mV"
     )
 save(scores[min(scores)].plot(), arguments.out)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..sde.model import require_values
 from ..sde.timeline import Inputs, log_epoch, logged_params
 from . import checkpoints
 from .estimate import Estimate
+from .readings import silent_sensors
 from .recursion import Pass, Recursion
 from .rows import by_name, forecast_inputs, log_arrays
 
@@ -137,6 +139,10 @@ class Filter:
             )
         self.recursion, self._at_prior, self._memory = recursion, at_prior, taken.memory
         estimate = recursion.estimate(taken, smooth, log_epoch(log))
+        if restart:
+            estimate = dataclasses.replace(
+                estimate, warnings=(*silent_sensors(recursion.sensors, arrays[2]), *estimate.warnings)
+            )
         warn(estimate.warnings)
         return estimate
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.caching import exclusive
-from ..engine.compiler.formula import Formula, ca, column, symbols
+from ..engine.compiler.formula import Formula, ca, column, dependence, symbols
 from ..sde import Model
 from ..sde.angles import Angles
 from .distributions import count_formulas
@@ -51,6 +51,10 @@ def with_integrals(given: Setup) -> Setup:
     densities = [each and Formula.of([y, *longer], each.symbolic(y, *point)) for each in bank.densities]
     rates = []
     for place, (sensor, kind) in enumerate(accounts):
+        if kind == "variance" and _is_logged(model, bank, sensor):
+            rates.append(1)
+            sds[sensor] = Formula.of(longer, bank.sds[sensor].symbolic(*point) * ca.sqrt(ca.fabs(totals[place])))
+            continue
         if kind == "variance":
             rates.append(bank.sds[sensor].symbolic(*point) ** 2)
             sds[sensor] = Formula.of(longer, ca.sqrt(ca.fabs(totals[place])))
@@ -74,6 +78,13 @@ def with_integrals(given: Setup) -> Setup:
     return Setup(
         _longer(model, names, drift, Formula.of(longer, noise, matrix=True)), sensors, _padded(prior, len(names))
     )
+
+
+def _is_logged(model: Model, bank: SensorBank, sensor: int) -> bool:
+    """Tell whether a sensor's sd is an accuracy that comes with the reading, and so holds for the span before it."""
+    point, sd = symbols(*model.dynamics.sizes), bank.sds[sensor]
+    signals = model.dynamics.driving | (dependence(bank.value(*point), point[2]).sum(axis=0) > 0)
+    return not (sd.uses(0) or sd.uses(1) or (dependence(sd.symbolic(*point), point[2])[0] & signals).any())
 
 
 def _longer(model: Model, names: tuple[str, ...], drift: Formula, diffusion: Formula) -> Model:

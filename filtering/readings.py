@@ -48,6 +48,13 @@ def without_empty_integrals(bank: SensorBank, times: Array, readings: Array, sin
     return np.where(empty, np.nan, readings)
 
 
+def silent_sensors(bank: SensorBank, readings: Array) -> Iterator[str]:
+    """Yield a warning for each sensor whose column is blank throughout a log."""
+    for name, column, blank in zip(bank.names, bank.columns, np.isnan(readings).all(axis=0)):
+        if blank:
+            yield f"Sensor {name!r} has no readings: its column {column!r} is blank throughout."
+
+
 def stale_warnings(bank: SensorBank, readings: Array) -> Iterator[str]:
     """Yield a warning for each column whose values repeat as a logger's copies do, and not as rounded ones."""
     for name, skips, counts, column in zip(bank.names, bank.skips_repeats, bank.counts, readings.T):

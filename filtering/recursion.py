@@ -154,7 +154,11 @@ class Recursion(abc.ABC):
     def follow(self, memory: Memory, rows: LogRows, smooth: bool = False, tick: Progress = silent) -> Pass:
         """Go through some or all of the `rows_after` a memory, which is left as it is."""
         memory = dict(memory)
-        track = self.process(memory, rows, smooth, tick)
+        try:
+            track = self.process(memory, rows, smooth, tick)
+        except NumericalError as error:
+            causes = diagnostics.exact_readings(self.model, self.sensors, rows)
+            raise NumericalError(" ".join([*causes, str(error)])) from None
         track = dataclasses.replace(track, strays=diagnostics.stray_runs(memory["strays"], track.innovations))
         memory |= {
             "time": float(rows.times[-1]),

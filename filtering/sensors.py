@@ -97,6 +97,10 @@ class Sensor:
             )
         if kind != "gaussian":
             self._refuse("counts", "sd", "dof", "wrap", "correlation", "log_density")
+            if self.repeats == "skip":
+                raise InputError(
+                    f"Sensor {self.name!r} counts, and true counts repeat too. Blank the stale ones instead."
+                )
         if self.integrated:
             self._refuse("is integrated", "correlation", "log_density")
 

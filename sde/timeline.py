@@ -92,9 +92,9 @@ def find_column(columns: Iterable[Any], wanted: str, role: str) -> Any:
     )
 
 
-def has_column(log: Any, wanted: str) -> bool:
+def has_column(columns: Iterable[Any], wanted: str) -> bool:
     """Tell whether `find_column` would find any."""
-    return any(wanted.lower() in (str(label).strip().lower(), _bare_name(label)) for label in log.columns)
+    return any(wanted.lower() in (str(label).strip().lower(), _bare_name(label)) for label in columns)
 
 
 def has_own_times(signal: Any) -> bool:

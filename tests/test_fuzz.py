@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,8 +43,17 @@ MARKS = [*',;\t "#.-:/\n\r\0e', "", "\n\n", "1e999", "time", "2024-13-45", "12:6
 LOGS = [
     "time,y,u\n0,1.5,1200\n0.5,,1300\n2,-0.25,1400\n",
     "Title\nDate;Time;y\n;;K\n31.01.2024;23:59:59,5;1,5\n01.02.2024;00:00:01;2\n",
-    "X,CH1,TracedPrior,Increment,\nSequence,Volt,-3e-07,5e-10\n0,3.2,\n1,3.3,\n",
+    "X,CH1,Start,Increment,\nSequence,Volt,-3e-07,5e-10\n0,3.2,\n1,3.3,\n",
     "# when y\n2024-03-05T08:00:00+01:00 1\n2024-03-05T09:00:00Z 2\n",
+    "DATE,TIME,y\n20240131,2350,1\n20240201,0000,2\n",
+    "when,y\n 12/31  24:00:00,1\n 01/01  00:15:00,2\n",
+    "Date;Time;y\n10.03.04;18.00.00;2\n10.03.04;19.00.00;2\n",
+    "#YY MM DD hh mm y\n#yr mo dy hr mn m\n2024 01 31 23 50 MM\n2024 02 01 00 00 1\n",
+    "A\t1\n***End_of_Header***\nX0\t0\nDelta_X\t1\n***End_of_Header***\nX_Value\ty\tComment\n\t1\n\t2\n",
+    "Record Length,2,,0,1,\nSource,CH1,,1,2,\n,,,2,3,\n",
+    "14:03:20.000 -> a,b\n14:03:21.5 -> 1.5,2\n14:03:22.0 -> 2,3\n",
+    ",L,,R,\ntime,x,y,x,y\n0,1,2,3,4\n1,1,2,3,4\n",
+    "time,entity,value\n0,a,1\n0,b,2\n1,a,3\n0,a,1\n",
 ]
 ODD_JSON = [None, True, -1, 0, 3, 2**70, 1.5, float("nan"), "x", [], [1], [[1]], {}, {"array": "0.bin", "shape": [-1]}]
 
@@ -121,6 +131,19 @@ def test_mat_files(write, changes):
         content[place % len(content)] = value
     with only_clear_errors():
         assert len(files.read_log(write(bytes(content))))
+
+
+@fuzz
+@given(st.data(), st.sampled_from(["gzip", "bz2", "xz", "zip", "parquet"]))
+def test_packed_logs(write, data, kind):
+    frame, stream = pandas.DataFrame({"time": [0, 1.5], "y": [1, 2], "note": ["a", "b"]}), io.BytesIO()
+    if kind == "parquet":
+        pytest.importorskip("pyarrow")
+        frame.to_parquet(stream)
+    else:
+        frame.to_csv(stream, compression={"method": kind, **({"mtime": 0} if kind == "gzip" else {})})
+    with only_clear_errors():
+        assert len(files.read_log(write(spliced(data, stream.getvalue(), st.binary(max_size=6)))))
 
 
 def forged(data, original):

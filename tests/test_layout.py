@@ -20,7 +20,7 @@ ORDER = """
     control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral
     control/policy_search
     control/saved.py control/__init__.py
-    files cli cli/commands
+    files files/logs files/logs/timing files/logs/reading.py files/__init__.py cli cli/commands
 """.split()  # noqa: SIM905
 SOURCE = sorted(path for top in {name.split("/")[0] for name in ORDER} for path in (ROOT / top).rglob("*.py"))
 

@@ -20,7 +20,7 @@ _MOST_IN_A_MATRIX = 8
 def run(arguments: Namespace) -> Outcome:
     """Maximise a filter's likelihood, or sample with it."""
     study, logs = load_study(arguments), load_experiments(arguments, arguments.logs)
-    method = arguments.method or usual_method(study)
+    method = arguments.method or ("particle" if arguments.maximize and arguments.particles else usual_method(study))
     filter = make_filter(method, study, {"particles": _PARTICLES} | given(arguments, "particles", *NUMERICS))
     common = {"each": study.each, "progress": True} | given(arguments, "seed", "executor")
     if arguments.maximize or arguments.method in (None, "ekf", "ukf"):

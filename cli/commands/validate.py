@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ... import filtering
+from ...engine.errors import listing, warn
 from ..loading import NUMERICS, given, load_experiments, load_study, make_filter, usual_method
 from ..outcome import Outcome, Table, digits, rounded, settings
 from ..output import write_csv
@@ -14,6 +15,8 @@ def run(arguments: Namespace) -> Outcome:
     method = arguments.method or usual_method(study)
     filter = make_filter(method, study, given(arguments, "particles", *NUMERICS))
     result = filtering.validate(filter, logs, arguments.ahead, progress=True)
+    if study.each:
+        warn([f"{listing(study.each)} is fitted for each experiment, but all these logs get the file's one value."])
     if arguments.out:
         write_csv(arguments.out, result.to_pandas())
     rows = [

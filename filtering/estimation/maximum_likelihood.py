@@ -18,7 +18,7 @@ from ...engine.parallel import own_threads
 from ...engine.progress import progress_bar
 from ..diagnostics import band_width, misfits
 from ..filter import Filter
-from ..readings import stale_warnings
+from ..readings import silent_sensors, stale_warnings
 from ..recursion import Pass, Recursion
 from . import held_inputs
 from .parameters import Free
@@ -193,6 +193,7 @@ def _about_the_runs(records: Sequence[Record], runs: list[tuple[Recursion, Pass]
     if len(runs) > 1 and (more := len(incidents) - _MOST_INCIDENTS) > 0:
         yield f"There are {more} more warnings about single experiments. Each one's estimate has its own."
     bank, passes = runs[0][0].sensors, [taken for _, taken in runs]
-    yield from stale_warnings(bank, np.vstack([taken.rows.readings for taken in passes]))
+    readings = np.vstack([taken.rows.readings for taken in passes])
+    yield from (*silent_sensors(bank, readings), *stale_warnings(bank, readings))
     innovations = np.vstack([np.where(taken.track.rejected, np.nan, taken.track.innovations) for taken in passes])
     yield from misfits(bank, innovations, fitted)

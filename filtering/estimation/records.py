@@ -12,7 +12,7 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
-from ...engine.errors import InputError, NumericalError
+from ...engine.errors import InputError, NumericalError, listing
 from ...sde import Model
 from ...sde.timeline import log_epoch, logged_params
 from ..filter import Filter
@@ -72,7 +72,10 @@ def records_of(filter: Filter, logs: Logs) -> list[Record]:
             recursion = filter.recursion.varied(logged_params(filter.model, log))
             rows = recursion.rows_after(recursion.first_memory(), *arrays)
             if np.isnan(rows.readings).all():
-                raise InputError("The log has no readings. Check the sensors' columns and the range of times.")
+                raise InputError(
+                    f"The log has no readings in the columns {listing(recursion.sensors.columns)}. "
+                    "Check them, and the range of times."
+                )
         records.append(Record(name, recursion, rows, log_epoch(log)))
     return records
 

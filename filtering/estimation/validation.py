@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 # So many first rows set the state, but no more than this share of all.
 _FIRST_ROWS, _FIRST_SHARE = 50, 0.1
 _LEVEL = 0.9
+# The first rows have not set the state if half of their innovations exceed this.
+_UNSET = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -96,7 +98,7 @@ def validate(filter: Filter, log: Logs, ahead: float | None = None, *, progress:
     Parameters
     ----------
     filter : Filter
-        With the fitted parameters, as from ``filter.with_params(**fit.params)``. It stays as it is.
+        With the fitted parameters, as from ``filter.with_params(**fit.model.params)``. It stays as it is.
     log : DataFrame, or several
         As for `fit`. The scores are over all experiments together.
     ahead : float, optional
@@ -156,6 +158,12 @@ def _predicted(record: Record, ahead: float | None, tick: Progress) -> tuple[lis
         for doubt in (*taken.track.warnings, *recursion.warnings(taken.memory)):
             doubts.setdefault(doubt.partition(" ")[2][:12], doubt)  # one of each kind
 
+    start = recursion.follow(memory, rows.part(slice(first))).track.innovations if first else np.zeros(0)
+    if (sizes := np.abs(start[~np.isnan(start)])).size and np.median(sizes) > _UNSET:
+        doubts["start"] = (
+            f"The first rows were typically {np.median(sizes):.2g} sd from their predictions, so they may not have set "
+            "the state. If the log does not begin at the prior, give the prior an sd that covers where it does."
+        )
     scored = np.flatnonzero(known >= 0)
     if np.array_equal(known[scored], scored):
         note(recursion.follow(memory, rows, tick=tick), scored, 0)

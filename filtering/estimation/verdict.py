@@ -17,6 +17,8 @@ from .result import correlations
 
 # A parameter is on its bound if it is within this many standard errors of it, and still pressing.
 _PINNED = 0.01
+# It must also have come this much closer than its guess, or else it may merely have no effect.
+_APPROACHED = 0.5
 # Above this correlation, two parameters are reported as hard to tell apart.
 _TIED = 0.999
 # A parameter without bounds is not determined if its error exceeds its value, and this many times its guess.
@@ -43,7 +45,11 @@ class Peak(NamedTuple):
         (_, gradient, information), (values, slopes) = score, coordinates.values(summit.z)
         sd = 1 / np.sqrt(np.diag(information) + TINY)
         room = np.where(gradient < 0, values - coordinates.lower, coordinates.upper - values)
-        pinned = (np.diag(information) > 0) & (room < _PINNED * sd * slopes) & (np.abs(gradient) * sd > _PINNED)
+        guess = coordinates.values(coordinates.start)[0]
+        approached = room < _APPROACHED * np.where(gradient < 0, guess - coordinates.lower, coordinates.upper - guess)
+        pinned = (
+            approached & (np.diag(information) > 0) & (room < _PINNED * sd * slopes) & (np.abs(gradient) * sd > _PINNED)
+        )
 
         # In units of each parameter's own precision, a flat direction of the information is a trade-off.
         inner = np.ix_(~pinned, ~pinned)
@@ -78,13 +84,16 @@ class Peak(NamedTuple):
     def intervals(self, coordinates: Coordinates, reach: float) -> Array:
         """Return the (parameter, end) values so many sd to each side. They keep within the bounds."""
         (values, slopes), steps = coordinates.values(self.z), reach * np.sqrt(np.diag(self.cov))
-        ends = []
+        logarithmic, ends = coordinates.bounded & ~self._near_a_bound(coordinates), []
         for side, bound in ((-1, coordinates.lower), (1, coordinates.upper)):
-            end = np.where(
-                coordinates.bounded, coordinates.values(self.z + side * steps)[0], values + side * steps * slopes
-            )
-            ends.append(np.where(np.isinf(steps), bound, end))
+            end = np.where(logarithmic, coordinates.values(self.z + side * steps)[0], values + side * steps * slopes)
+            ends.append(np.where(np.isinf(steps), bound, np.clip(end, coordinates.lower, coordinates.upper)))
         return np.column_stack(ends)
+
+    def _near_a_bound(self, coordinates: Coordinates) -> Array:
+        """Tell which parameters are known well for their size, but lie within two errors of a bound."""
+        (values, slopes), sd = coordinates.values(self.z), np.sqrt(np.diag(self.cov))
+        return coordinates.bounded & (sd > 1 / 2) & (sd * slopes < np.abs(values) / 4)
 
     def warnings(self, coordinates: Coordinates) -> Iterator[str]:
         """Yield what is in doubt."""
@@ -100,12 +109,13 @@ class Peak(NamedTuple):
             yield f"{listing(names[pinned])} ended on a bound, and has no standard error. {remedy}"
         if (vague := np.isinf(sd)).any():
             yield f"The data cannot determine {listing(names[vague])}: other values fit equally well. {_REMEDY}"
+        if (near := self._near_a_bound(coordinates)).any():
+            yield f"{listing(names[near])} may well be on a bound, so its error is rough. A profile gives its interval."
         se = sd * slopes
         far = se > np.maximum(np.abs(values), _BEYOND_THE_GUESS * coordinates.scale)
         # With a bound, a coordinate is a logarithm, so an sd above 1 leaves even the order of magnitude open.
-        if (
-            loose := np.where(coordinates.bounded, sd > (1 if self.noise is None else _WIDE_SURFACE), far) & ~vague
-        ).any():
+        wide = sd > (1 if self.noise is None else _WIDE_SURFACE)
+        if (loose := np.where(coordinates.bounded, wide, far) & ~vague & ~near).any():
             shown = [f"{names[each]} ({values[each]:.2g} +- {se[each]:.2g})" for each in np.flatnonzero(loose)]
             yield f"The data do not determine {listing(shown, 6)}: not even the size is known. {_REMEDY}"
         if (tied := (np.abs(correlations(self.cov)) > _TIED).sum(axis=1) > 1).any():

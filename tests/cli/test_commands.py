@@ -189,3 +189,9 @@ def test_a_stop_and_a_scheme_reach_the_commands(itokit):
     result = itokit("simulate model.toml --until 20 --paths 20000 --scheme exponential --json")
     assert (result["scheme"], result["stopped"]) == ("exponential", 1)
     assert result["mean_stop_time"] == pytest.approx(0.7616, rel=0.02)
+
+
+def test_a_read_only_file_is_not_replaced(itokit):
+    (path := Path("kept.csv")).write_text("mine")
+    path.chmod(0o444)
+    assert "read-only" in itokit("simulate @duffing --until 1 --out kept.csv", code=2) and path.read_text() == "mine"

@@ -162,3 +162,13 @@ def test_emps(itokit, measured):
 def test_the_drive_needs_only_its_unit_of_time(itokit, measured):
     found = itokit(f"filter @drive {measured('drive.csv')} --time-unit ms --json")
     assert [found["last_state"][name]["mean"] for name in ("east", "north")] == pytest.approx([-7.52, -7.63], abs=0.1)
+
+
+def test_from_and_groups_start_integrals_and_clocks_afresh(itokit):
+    Path("meter.toml").write_text(
+        "start = 0\n[params]\nrate = { value = 1, fit = true }\n[states.x]\ndrift = 0\ninitial = 0\n"
+        '[sensors.y]\nvalue = "rate"\nsd = 0.1\nintegrated = true\n'
+    )
+    Path("log.csv").write_text("run,y\n" + "a,2\n" * 8 + "b,2\n" * 8)
+    for options in ("--from 5", "--group run"):
+        assert values(itokit(f"fit meter.toml log.csv --period 1 {options} --json")) == pytest.approx({"rate": 2})

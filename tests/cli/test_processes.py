@@ -52,3 +52,23 @@ sde.simulate(walk, 0, [0, 1e9], step=1, paths=10_000, threads={threads})
 """
     finished = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, timeout=60)
     assert finished.returncode == -signal.SIGINT and b"kernel.py" in finished.stderr
+
+
+def test_out_is_written_through_standard_output(root, tmp_path):
+    line = [COMMAND, "simulate", root / "examples/models/duffing.toml", "--until", "1", "--out", "/dev/stdout"]
+    with open(tmp_path / "all.txt", "w") as stream:
+        subprocess.run(line, stdout=stream, check=True)
+    text = (tmp_path / "all.txt").read_text()
+    assert text.index("time,") < text.index("Simulated:")
+
+
+def test_a_small_controller_loads_without_reserving_the_limit(root):
+    import tracemalloc
+
+    from itokit import control
+
+    tracemalloc.start()
+    control.load(root / "tests/control/format_1/lqr.controller")
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert most < 2**26

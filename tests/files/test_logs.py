@@ -15,17 +15,6 @@ CLEAN = "time,y,u\n0,1.5,1200\n0.5,,1300\n2,-0.25,1400\n"
 VALUES = [[1.5, 1200], [np.nan, 1300], [-0.25, 1400]]
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("logs") / "log.csv"
-
-    def read(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return files.read_log(path, **options)
-
-    return read
-
-
 def assert_clean(log):
     assert log.index.tolist() == [0, 0.5, 2]
     np.testing.assert_array_equal(log.iloc[:, -2:].to_numpy(dtype=float), VALUES)

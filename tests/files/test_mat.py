@@ -28,6 +28,16 @@ def test_fields_of_one_name_keep_their_structures(tmp_path):
     assert list(files.read_log(tmp_path / "log.mat", period=2).columns) == ["fit.y", "test.y"]
 
 
+def test_vectors_of_another_length_are_named_and_can_be_chosen(tmp_path):
+    savemat(
+        path := tmp_path / "log.mat",
+        {"uEst": np.ones(40), "yEst": np.ones(40), "uVal": np.ones(30), "yVal": np.ones(30)},
+    )
+    with pytest.warns(sde.AccuracyWarning, match="left out uVal, yVal.*--sheet"):
+        assert files.read_log(path, period=1).shape == (40, 2)
+    assert list(files.read_log(path, period=1, sheet="yVal").columns) == ["uVal", "yVal"]
+
+
 def test_mat_files_that_cannot_be_read_say_why(tmp_path):
     savemat(path := tmp_path / "log.mat", {"gain": 3.0})
     header, packer = path.read_bytes()[:128], zlib.compressobj(1)

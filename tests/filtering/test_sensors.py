@@ -81,6 +81,7 @@ def test_a_count_that_is_not_one_is_named(table, wrong):
         ({"distribution": "negative_binomial"}, "go together"),
         ({"distribution": "poisson", "dispersion": 2}, "go together"),
         ({"distribution": "Poison"}, "'poisson'"),
+        ({"distribution": "poisson", "repeats": "skip"}, "true counts repeat"),
         ({"sd": 1, "repeats": True}, "repeats"),
         ({"sd": 1, "integrated": True, "correlation": {"z": 0.5}}, "no correlation"),
     ],
@@ -202,7 +203,7 @@ UNEVEN = np.array([0, 0.4, 1.1, 1.5, 2.3, 2.6, 3.4, 4])
 
 def test_every_filter_follows_a_cubic_input(make, table):
     filter = make(SUMMING, [Sensor("y", level, 1)], Prior(0), **({} if make.exact else {"particles": 50}))
-    estimate = filter.run(table(UNEVEN, u=np.sin(2 * UNEVEN), y=[nan] * 8))
+    estimate = filter.run(table(UNEVEN, u=np.sin(2 * UNEVEN), y=[0] + [nan] * 7))
     assert estimate.mean[:, 0] == pytest.approx(
         CubicSpline(UNEVEN, np.sin(2 * UNEVEN)).antiderivative()(UNEVEN), abs=1e-7
     )
@@ -215,3 +216,17 @@ def test_updates_and_forecasts_follow_a_cubic_input():
     later = np.linspace(4, 6, 6)
     ahead = filter.forecast([4.7, 6], pd.DataFrame({"u": later**3}, later))
     assert ahead.mean[:, 0] - means[-1] == pytest.approx((ahead.times**4 - 4**4) / 4)
+
+
+def test_the_accuracy_of_an_integral_is_that_of_its_own_row(table):
+    model = sde.Model(lambda t, x, u, p: 0, states=1, inputs=["accuracy"])
+    filter = ExtendedKalmanFilter(
+        model, [Sensor("y", level, lambda t, x, u, p: u[0], integrated=True)], Prior(0, sd=100)
+    )
+    estimate = filter.run(table([0, 1, 2, 6], y=[nan, 3, 4, 12.4], accuracy=[nan, 0.1, 10, 0.1]))
+    assert estimate.mean[-1, 0] == pytest.approx(np.average([3, 4, 3.1], weights=[100, 0.01, 400]), rel=1e-6)
+
+
+def test_a_column_without_readings_is_named(table):
+    with pytest.warns(sde.AccuracyWarning, match="Sensor 'y' has no readings"):
+        ExtendedKalmanFilter(CONSTANT, [Sensor("y", level, 1)], Prior(0, 1)).run(table([0, 1], y=[nan, nan]))

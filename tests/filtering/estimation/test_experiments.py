@@ -210,3 +210,13 @@ def test_the_progress_bar_moves_within_a_start(regression, monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.update", lambda bar, share: shares.append(share))
     filtering.fit(filter, log.groupby("run"), FREE, starts=1, progress=True)
     assert len(shares) > 3 and min(shares) > 0 and sum(shares) <= 1
+
+
+def test_a_value_close_to_its_bound_keeps_a_narrow_interval(table):
+    model = sde.Model(lambda t, x, u, p: 0, states=1, params={"share": 0.5})
+    filter = ExtendedKalmanFilter(model, [Sensor("y", lambda t, x, u, p: p["share"], 0.02)], Prior(0))
+    with pytest.warns(sde.AccuracyWarning, match="may well be on a bound"):
+        result = filtering.fit(
+            filter, table(range(4), y=0.998 + np.array([0.02, -0.02, -0.01, 0.01])), {"share": (0, 1)}
+        )
+    assert result.intervals["share"] == pytest.approx((0.998 - 0.0196, 1), abs=1e-4)

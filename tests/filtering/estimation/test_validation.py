@@ -78,3 +78,10 @@ def test_an_angle_is_scored_the_short_way_round(table):
 def test_nothing_to_score_is_an_error(log):
     with pytest.raises(sde.InputError, match="No reading is left"):
         filtering.validate(ExtendedKalmanFilter(*PARTS), log, ahead=1000)
+
+
+def test_a_prior_that_keeps_the_first_rows_from_setting_the_state_is_reported(table):
+    decay = sde.Model(lambda t, x, u, p: -0.01 * x, states=1)
+    filter = ExtendedKalmanFilter(decay, [Sensor("y", lambda t, x, u, p: x[0], 0.01)], Prior(1))
+    with pytest.warns(sde.AccuracyWarning, match="may not have set the state"):
+        filtering.validate(filter, table(range(50, 100), y=np.exp(-0.01 * np.arange(50, 100))))

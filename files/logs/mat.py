@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.checks import Array
-from ..engine.errors import InputError
-from .layout import Table
-from .sheets import MOST_BYTES, MOST_CELLS, MOST_COLUMNS
+from ...engine import checks
+from ...engine.checks import Array
+from ...engine.errors import InputError, listing
+from .table import MOST_UNPACKED, Column, Table, require_room, too_much_unpacked
 
 _HEADER, _DEEPEST = 128, 8
+# A shorter vector is more likely a setting than a signal.
+_SIGNAL = 20
 # The format's kinds of element: an array, a packed one, and plain numbers or text.
 _ARRAY, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 # Its classes of array. The first four are cells, a structure, an object and text, and 16 is a function.
@@ -31,15 +33,19 @@ def is_mat(content: bytes) -> bool:
     return content.startswith(b"MATLAB") and content[_HEADER - 2 : _HEADER] in (b"IM", b"MI")
 
 
-def read_mat(content: bytes) -> Table:
-    """Return the vectors of the commonest length, also from inside structures. A matrix gives one for each column."""
+def read_mat(content: bytes, like: str | None) -> Table:
+    """Return the vectors of the commonest length, or `like` one of them. A matrix gives one for each column."""
     arrays = dict(_numbers("", _variables(content), 0))
     lengths = Counter(len(values) for values in arrays.values() for _ in values.T)
     if not lengths:
         raise InputError("This MAT file holds no vectors of numbers. Save a table or a timeseries as plain vectors.")
     rows = max(lengths, key=lambda length: length * lengths[length])
-    if lengths[rows] > MOST_COLUMNS or rows * lengths[rows] > MOST_CELLS:
-        raise InputError(f"The log has more than {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. Split it.")
+    if like is not None:
+        named = {name: len(values) for path, values in arrays.items() for name in (path, path.rpartition(".")[2])}
+        rows = named[checks.choice("In a MAT file, --sheet", like, named)]
+    others = [path for path, values in arrays.items() if rows != len(values) >= _SIGNAL and like is None]
+    note = f"left out {listing(others, 6)}, which have other lengths. To read such vectors, name one with --sheet."
+    require_room(rows, lengths[rows])
     columns = {
         f"{path}_{number}" if values.shape[1] > 1 else path: column
         for path, values in arrays.items()
@@ -49,8 +55,11 @@ def read_mat(content: bytes) -> Table:
     # A field needs its structure's name only to tell it from another.
     fields = Counter(path.rpartition(".")[2] for path in columns)
     names = [field if fields[field := path.rpartition(".")[2]] == 1 else path for path in columns]
-    cells = [tuple(f"{value:.16e}" if value == value else "" for value in each.tolist()) for each in columns.values()]
-    return Table(names, [""] * len(names), cells, list(range(1, rows + 1)), [])
+    return Table(
+        [Column(name, each.astype(float)) for name, each in zip(names, columns.values())],
+        np.arange(1, rows + 1),
+        [note] if others else [],
+    )
 
 
 def _variables(content: bytes) -> dict[str, Any]:
@@ -71,12 +80,12 @@ def _variables(content: bytes) -> dict[str, Any]:
 
 def _require_sound(content: bytes) -> None:
     """Check the file's structure, which SciPy's reader trusts so far that a damaged one can crash Python."""
-    order, room = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">", 2 * MOST_BYTES
+    order, room = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">", MOST_UNPACKED
     for kind, data in _elements(memoryview(content)[_HEADER:], order):
         if kind == _COMPRESSED:
             unpacked = zlib.decompressobj().decompress(data, room + 1)
             if (room := room - len(unpacked)) < 0:
-                raise InputError(f"The MAT file unpacks to more than {2 * MOST_BYTES // 2**20} MiB. Split it.")
+                raise too_much_unpacked()
             ((kind, data),) = _elements(memoryview(unpacked), order)
         _require_array(kind, data, order, 0)
 

@@ -1,0 +1,51 @@
+"""Reading long simulated logs, against pandas.read_csv."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas
+from common import best_times, in_new_process, report
+
+from itokit import files
+
+ROWS = 1_000_000
+
+
+def memory(code):
+    """Return the peak memory, in MB, that some code adds to a new process."""
+    before = "import pandas\nprint(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)"
+    start, peak = in_new_process(f"{before}\n{code}")
+    return peak - start
+
+
+def run():
+    values = pandas.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 4)), columns=list("abcd"))
+    seconds, dates = np.arange(ROWS) / 100, pandas.date_range("2024-01-01", periods=ROWS, freq="s")
+    kinds = {
+        "six digits": (values.round(5).set_index(seconds), {}),
+        "all digits": (values.set_index(seconds), {}),
+        "dates, which pandas leaves as text": (values.round(5).set_index(dates), {}),
+        "decimal commas and blanks": (
+            values.round(5).where(values > -1).set_index(seconds),
+            {"sep": ";", "decimal": ","},
+        ),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "log.csv"))
+        for kind, (frame, options) in kinds.items():
+            frame.rename_axis("time").to_csv(path, **options)
+            ours, theirs = best_times(lambda: files.read_log(path), lambda: pandas.read_csv(path, **options), repeats=3)  # noqa: B023
+            report(f"{kind}: time ({ours:.2f} s), over pandas' ({theirs:.2f} s)", ours / theirs, "x", most=2)
+            ours, theirs = memory(f"files.read_log({path!r})"), memory(f"pandas.read_csv({path!r}, **{options})")
+            report(f"{kind}: memory ({ours:.0f} MB), over pandas' ({theirs:.0f} MB)", ours / theirs, "x", most=3)
+        with open(path, "w") as stream:
+            stream.write("time," + ",".join(f"c{column}" for column in range(29)) + "\n")
+            stream.writelines(f"{row}{',1.23456' * 29}\n" for row in range(ROWS))
+        size = Path(path).stat().st_size / 2**20
+        report(
+            f"peak memory for 3e7 cells in {size:.0f} MiB",
+            *in_new_process(f"files.read_log({path!r})"),
+            "MB",
+            most=1000,
+        )

@@ -1,0 +1,1 @@
+"""Read logs as people, loggers and instruments save them."""

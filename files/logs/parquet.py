@@ -1,0 +1,60 @@
+"""Read a Parquet file, through pyarrow if that is installed."""
+
+from __future__ import annotations
+
+import importlib
+import io
+from typing import Any
+
+import numpy as np
+
+from ...engine.errors import InputError
+from .table import MOST_UNPACKED, Column, Table, require_room, too_much_unpacked
+
+PARQUET = b"PAR1"
+
+
+def read_parquet(content: bytes) -> Table:
+    """Return the columns of numbers, text, dates and durations."""
+    try:
+        arrow, parquet = (importlib.import_module(name) for name in ("pyarrow", "pyarrow.parquet"))
+    except ImportError:
+        raise InputError("A Parquet file needs the package pyarrow. Install it with: pip install pyarrow") from None
+    try:
+        about = parquet.read_metadata(io.BytesIO(content))
+        require_room(about.num_rows, about.num_columns)
+        if sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)) > MOST_UNPACKED:
+            raise too_much_unpacked()
+        schema = about.schema.to_arrow_schema()
+        flat = [field.name for field in schema if not arrow.types.is_nested(field.type)]
+        # As a dictionary, a long text that every row repeats is held only once.
+        table = parquet.ParquetFile(io.BytesIO(content), read_dictionary=flat).read(flat, use_threads=False)
+        table.validate(full=True)
+        columns = [_column(arrow, name, table[name]) for name in table.column_names]
+    except InputError:
+        raise
+    except Exception as error:  # pyarrow passes on whatever its parser raises
+        raise InputError(f"This is not a readable Parquet file ({type(error).__name__}). Save it again.") from None
+    if not (columns and table.num_rows):
+        raise InputError("This Parquet file has no rows.")
+    return Table(columns, np.arange(1, table.num_rows + 1))
+
+
+def _column(arrow: Any, name: str, values: Any) -> Column:
+    kinds, kind = arrow.types, values.type
+    # pandas stores an index that has no name under this one.
+    name = "time" if name == "__index_level_0__" and not kinds.is_integer(kind) else name
+    if kinds.is_duration(kind):
+        return Column(name, values.to_numpy() / np.timedelta64(1, "s"), unit="s")
+    if kinds.is_integer(kind) or kinds.is_floating(kind) or kinds.is_boolean(kind) or kinds.is_decimal(kind):
+        return Column(name, values.cast(arrow.float64(), safe=False).to_numpy())
+    if kinds.is_timestamp(kind):
+        cells = np.datetime_as_string(moments := values.to_numpy(), timezone="UTC" if kind.tz else "naive")
+        return Column.of_text(name, np.where(np.isnat(moments), "", cells).tolist())
+    return Column.of_text(
+        name,
+        [
+            "" if each is None else str(each)
+            for each in values.to_pandas().astype(object).where(lambda cells: cells.notna(), None)
+        ],
+    )

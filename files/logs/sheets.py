@@ -1,0 +1,80 @@
+"""Split text into rows of cells."""
+
+from __future__ import annotations
+
+import csv
+import re
+from typing import NamedTuple
+
+from ...engine.errors import InputError
+from .cells import is_blank, is_value
+from .table import MOST_COLUMNS
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+
+
+class Sheet(NamedTuple):
+    """Rows of stripped cells, with the line on which each ends."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str  # empty for a workbook
+
+    def from_row(self, first: int) -> Sheet:
+        """Return the later rows."""
+        return Sheet(self.rows[first:], self.lines[first:], self.separator)
+
+    def then(self, later: Sheet) -> Sheet:
+        """Return these rows and then some more."""
+        return Sheet(self.rows + later.rows, self.lines + later.lines, self.separator)
+
+
+def split_rows(text: str, separator: str, first_line: int) -> Sheet:
+    """Return the cells of some whole lines."""
+    lines = text.removesuffix("\n").split("\n")
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    rows, ends = [], []
+    try:
+        for row in reader:
+            # A quote that is never closed would swallow the rows after it.
+            if reader.line_num - (ends[-1] if ends else 0) > 1 and _swallows_data(row, separator):
+                raise csv.Error("a quote is not closed")
+            if len(row) > MOST_COLUMNS:
+                raise csv.Error(f"it has more than {MOST_COLUMNS:,} columns")
+            rows.append([cell.strip() for cell in row])
+            ends.append(reader.line_num)
+    except csv.Error as error:
+        line = first_line + (ends[-1] if ends else 0)
+        raise InputError(f"Line {line}: {error}. Correct it, or give --separator.") from None
+    return Sheet(rows, [first_line - 1 + end for end in ends], separator)
+
+
+def _swallows_data(row: list[str], separator: str) -> bool:
+    later_lines = (line for cell in row for line in cell.split("\n")[1:])
+    return any(separator in line and is_value(line.partition(separator)[0].strip()) for line in later_lines)
+
+
+def find_separator(text: str) -> str:
+    """Return the separator that makes the most cells look like numbers or times. Earlier ones win ties."""
+    sample = [line[:20_000] for line in text[-400_000:].split("\n") if re.search(r"\w", line)][-60:]
+
+    def merit(separator: str) -> tuple[bool, float]:
+        rows = [line.split(separator) for line in sample]
+        cells = [cell.strip(' \t"') for row in rows for cell in row]
+        filled = [cell for cell in cells if not is_blank(cell)]
+        share = sum(map(is_value, filled)) / max(len(filled), 1)
+        return share > 0 and 2 * sum(len(row) > 1 for row in rows) >= len(rows), share
+
+    best = max(_SEPARATORS[:-1], key=merit)
+    # A space also stands inside dates and notes, so it must do clearly better.
+    return (
+        " "
+        if merit(" ")[0] and merit(" ")[1] > merit(best)[0] * merit(best)[1] + 0.2 and _spaced(sample, best)
+        else best
+    )
+
+
+def _spaced(sample: list[str], rival: str) -> bool:
+    return not any(rival in line and not all(map(is_value, line.split())) for line in sample[len(sample) // 2 :])

@@ -1,0 +1,98 @@
+"""A log's columns, whatever kind of file they came from, and the limits on their size."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...engine.caching import lazy
+from ...engine.checks import Array
+from ...engine.errors import InputError
+from .cells import is_blank, read_numbers
+
+MOST_BYTES = 256 * 2**20
+MOST_UNPACKED = 2 * MOST_BYTES
+MOST_COLUMNS = 10_000
+MOST_CELLS = 50_000_000
+_SAMPLE = 200
+
+
+def require_room(rows: int, columns: int) -> None:
+    """Refuse a table that is too large."""
+    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
+        raise InputError(f"The log has more than {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. Split it.")
+
+
+def too_much_unpacked() -> InputError:
+    """Return the error for a file that unpacks to more than the limit."""
+    return InputError(f"The file unpacks to more than {MOST_UNPACKED // 2**20} MiB. Split it.")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`data` has the cells as text, to be read with a decimal `mark`. Without a mark, it has been read already."""
+
+    name: str
+    data: Array
+    mark: str | None = None
+    unit: str = ""
+    sample: Sequence[str] = ()  # some cells that are not blank, as they are written
+    decimal: str = "."  # the mark with which those are read
+
+    @classmethod
+    def of_text(cls, name: str, cells: Sequence[str], mark: str = ".", unit: str = "") -> Column:
+        """Return a column of cells, with a sample from all along it."""
+        filled = [cell for cell in cells if not is_blank(cell)]
+        return cls(name, np.array(cells, dtype=object), mark, unit, filled[:: len(filled) // _SAMPLE + 1], mark)
+
+    @lazy
+    def values(self) -> Array:
+        """Floats, with NaN for blanks. If some cell is text, the array keeps it as an object."""
+        return self.data if self.mark is None else read_numbers(self.data, self.mark)
+
+    @property
+    def numeric(self) -> bool:
+        """Whether it holds only numbers and blanks."""
+        return self.values.dtype == float
+
+    @lazy
+    def texts(self) -> Array:
+        """The cells as text."""
+        if self.mark is not None:
+            return self.data
+        cells = (
+            each if isinstance(each, str) else f"{each:.16g}" if each == each else "" for each in self.data.tolist()
+        )
+        return np.fromiter(cells, dtype=object, count=len(self.data))
+
+    def empty(self, rows: Array | slice = slice(None)) -> Array:
+        """Tell which of some rows have nothing in them."""
+        data = self.data[rows]
+        return data != data if self.mark is None else data == ""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns, the line of the file on which each row ends, and what was in doubt."""
+
+    columns: list[Column]
+    lines: Array
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return [column.name for column in self.columns]
+
+    def without_empty_rows(self) -> Table:
+        """Return the table less the rows that hold nothing at all."""
+        empty = np.flatnonzero(self.columns[0].empty())
+        for column in self.columns[1:]:
+            empty = empty[column.empty(empty)]
+        if not empty.size:
+            return self
+        columns = [dataclasses.replace(column, data=np.delete(column.data, empty)) for column in self.columns]
+        return Table(columns, np.delete(self.lines, empty), self.warnings)

@@ -1,0 +1,304 @@
+"""Find a log's clock: weigh the columns that could hold it, alone and together."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from ....engine.caching import lazy
+from ....engine.checks import Array
+from ....engine.errors import InputError, listing
+from ....sde.timeline import find_column, has_column
+from ..cells import MOMENT, is_blank, is_moment, plain
+from ..names import time_rank, unit_of
+from ..table import Column, Table
+from .calendar import Times, clock_times, dated_times, disorder, longest_gap
+from .fields import day_of_packed, field_chain, field_of, may_be_time_of_day, read_fields, time_of_day, unpacked_clock
+from .moments import DAY, Days, Stamps, read_formatted, read_stamps
+
+SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
+# How surely some columns are the clock, beside the ranks of names.
+_FIELDS, _MOMENTS, _PAIR = 2.2, 2.5, 3.5
+_DOTTED = re.compile(r"[0-9]{1,2}\.[0-9]{2}\.[0-9]{2}")
+# A spreadsheet's day numbers from 1970 to 2100.
+_SERIAL = 25_569, 73_050
+
+Columns = str | int | Sequence[str | int]
+
+
+class Clock(NamedTuple):
+    """The columns that make up the time, and the times."""
+
+    places: list[int]
+    times: Times
+    daily: bool = False  # whether it has only dates
+
+
+@dataclass(frozen=True, eq=False)
+class ClockFinder:
+    """Reads a table's clock under the user's options."""
+
+    table: Table
+    time_format: str | None
+    timezone: str | None
+    unit: str | None
+
+    def named(self, time: Columns) -> Clock:
+        """Read the columns that the user has chosen, by name or by number from 1."""
+        if isinstance(time, str):
+            whole = has_column(self.table.names, time) or "," not in time
+            time = [time] if whole else [part.strip() for part in time.split(",")]
+        places = [self._place(each) for each in (time if isinstance(time, Sequence) else [time])]
+        if not places or len(set(places)) < len(places):
+            raise InputError("--time must name at least one column, and none twice.")
+        return self._read(places, chosen=True)
+
+    def found(self) -> Clock:
+        """Accept the surest candidate, if any rival as sure agrees with it or does not explain the rows' order."""
+        candidates = self._candidates()
+        top = max((rank for rank, _ in candidates), default=0)
+        rivals = [places for rank, places in candidates if rank == top > 0]
+        if len(rivals) == 1:
+            return self._read(rivals[0])
+        clocks = [clock for places in rivals if (clock := self._attempt(places))]
+        clocks = [clock for clock in clocks if not disorder(clock.times.seconds)] or clocks
+        clocks = [clock for clock in clocks if np.ptp(clock.times.seconds)] or clocks
+        if clocks and all(np.allclose(each.times.seconds, clocks[0].times.seconds, 0, 1e-6) for each in clocks):
+            return clocks[0]
+        names = self.table.names
+        problem = (
+            f"{listing(repr(','.join(names[place] for place in places)) for places in rivals)} may each be the time"
+            if rivals
+            else f"None of {listing(map(repr, names))} is clearly the time"
+        )
+        raise InputError(f"{problem}. Name the column with --time, or give the time between rows with --period.")
+
+    def _place(self, wanted: str | int) -> int:
+        names = self.table.names
+        if isinstance(wanted, str) and (has_column(names, wanted) or not re.fullmatch("[0-9]{1,6}", wanted)):
+            return names.index(find_column(names, wanted, "time"))
+        if (
+            isinstance(wanted, bool)
+            or not isinstance(wanted, str | int | np.integer)
+            or not 1 <= int(wanted) <= len(names)
+        ):
+            raise InputError(
+                f"There is no column {wanted!r} for the time. Give a name, or a number from 1 to {len(names)}."
+            )
+        return int(wanted) - 1
+
+    def _attempt(self, places: list[int]) -> Clock | None:
+        try:
+            return self._read(places)
+        except InputError:
+            return None
+
+    @lazy
+    def _kinds(self) -> list[str]:
+        """Each column's kind by its sample: a "stamp" has a "date" and a "clock". Any other column is "plain"."""
+        columns = self.table.columns
+        kinds = [_kind(column, packed=self.unit is None) for column in columns]
+        # 18.00.00 is spelt as a date can be.
+        dotted = [
+            place
+            for place, column in enumerate(columns)
+            if column.sample and all(map(_DOTTED.fullmatch, column.sample))
+        ]
+        for place in reversed(dotted):
+            hours, minutes, seconds = np.array([cell.split(".") for cell in columns[place].sample], int).T
+            if hours.max() <= 24 and max(minutes.max(), seconds.max()) < 60:
+                no_date = not (minutes.min() and minutes.max() <= 12 and hours.min() and seconds.min())
+                if no_date or (kinds.count("date") > 1 and not re.search("dat", columns[place].name.lower())):
+                    kinds[place] = "dotted clock"
+        return kinds
+
+    def _candidates(self) -> list[tuple[float, list[int]]]:
+        columns, kinds = self.table.columns, self._kinds
+        ranks = [time_rank(column.name) for column in columns]
+        found = [
+            (_MOMENTS + rank / 10 if kind != "plain" else self._number_rank(place, rank), [place])
+            for place, (kind, rank) in enumerate(zip(kinds, ranks))
+        ]
+        dates = [place for place, kind in enumerate(kinds) if kind == "date"]
+        for date in dates:
+            # The time of day is in a column of clock times, in fields from the hour on, or in a number named time.
+            partners = [[place] for place, kind in enumerate(kinds) if kind.endswith("clock")]
+            partners = partners or [chain for chain in [field_chain(columns, "hour", 1)] if chain]
+            partners = partners or [
+                [place] for place, kind in enumerate(kinds) if kind == "plain" and ranks[place] == 3
+            ]
+            found += [
+                (_PAIR + (ranks[date] + ranks[each[0]]) / 100, [date, *each])
+                for each in partners
+                if self._goes_with(date, each)
+            ]
+        for first in ("year", "month", "day", "hour"):
+            if chain := field_chain(columns, first, 2):
+                return [*found, (_FIELDS, chain)]
+        return found
+
+    def _number_rank(self, place: int, rank: int) -> float:
+        column = self.table.columns[place]
+        if rank > 1 or place:
+            return rank * (rank > 1)
+        # A doubtful name, or a unit of time, will do for a first column that never falls.
+        timely = rank or column.unit.strip("[]()").lower() in ("s", "sec", "second", "seconds", "ms")
+        return float(bool(timely and column.numeric and (np.diff(column.values) >= 0).all()))
+
+    def _goes_with(self, date: int, partner: list[int]) -> bool:
+        """Tell whether a column beside a date is its time of day, and not a time that has elapsed."""
+        columns, kinds = self.table.columns, self._kinds
+        column, days = columns[partner[0]], columns[date].data
+        if kinds[partner[0]] != "plain":
+            numbers = [
+                place for place, kind in enumerate(kinds) if kind == "plain" and time_rank(columns[place].name) == 3
+            ]
+            return not any(columns[place].numeric and not disorder(columns[place].values) for place in numbers)
+        if field_of(column.name) == "hour" or not column.numeric:
+            return column.numeric
+        return may_be_time_of_day(column, days[1:] != days[:-1])
+
+    def _read(self, places: list[int], chosen: bool = False) -> Clock:
+        columns, lines = [self.table.columns[place] for place in places], self.table.lines
+        first, kind = columns[0], self._kinds[places[0]]
+        if self.time_format == "serial":
+            days = sum(self._numbers(column) for column in columns)
+            assert isinstance(days, np.ndarray)
+            epoch = datetime(1899, 12, 30) + timedelta(days=days.min()) if 61 < days.min() < 2e6 else None
+            return self._in_seconds(places, Times(np.round((days - days.min()) * DAY, 3), epoch))
+        if self.time_format:
+            days, stamps = read_formatted(_joined(columns), lines, self.time_format)
+            return self._in_seconds(places, self._timed(days and [days], stamps, ""))
+        if kind == "plain" and len(places) == 1:
+            return Clock(places, self._elapsed(first, chosen))
+        if len(places) == 2 and self._kinds[places[1]] == "date" and kind != "date":
+            return self._read(places[::-1], chosen)
+        if kind == "plain":
+            days, stamps = read_fields(columns, self._numbers)
+            return self._in_seconds(places, self._timed(days and [days], stamps, ""), daily=not stamps.clocked)
+        readings, stamps = self._stamps(places[0])
+        if readings and columns[1:]:
+            if self._kinds[places[1]] != "plain":
+                stamps = self._stamps(places[1])[1]._replace(unclear=False)
+            else:
+                stamps = time_of_day(columns[1:], readings[0].numbers, self._numbers)
+        elif columns[1:]:
+            raise InputError(
+                f"Cannot put the columns {listing(repr(each.name) for each in columns)} together. Give --time-format."
+            )
+        return self._in_seconds(
+            places, self._timed(readings, stamps, str(first.texts[0] if first.mark else "")), not stamps.clocked
+        )
+
+    def _stamps(self, place: int) -> tuple[list[Days] | None, Stamps]:
+        """Return the readings of a column's dates, if it has any, and its times of day."""
+        column, lines, kind = self.table.columns[place], self.table.lines, self._kinds[place]
+        if not _mostly(is_moment, column.sample):
+            return day_of_packed(column.name, self._numbers(column), lines)
+        cells = (
+            np.array([cell.replace(".", ":") for cell in column.texts], object)
+            if kind == "dotted clock"
+            else column.texts
+        )
+        stamps = read_stamps(cells, lines)
+        if stamps.dates is None or kind == "clock":
+            return None, stamps
+        if not (readings := stamps.days()):
+            # A date that exists in no order is the likeliest culprit.
+            starts = np.flatnonzero(np.diff(stamps.dates, prepend=-1))[:10_000]
+            row = next((row for row in starts if not stamps._replace(dates=stamps.dates[[row]]).days()), starts[-1])
+            raise InputError(
+                f"Line {lines[row]}: the date {cells[row]!r} does not exist, or is spelt unlike the others. Mend it."
+            )
+        return readings, stamps
+
+    def _timed(self, readings: list[Days] | None, stamps: Stamps, example: str) -> Times:
+        if readings:
+            return dated_times(readings, stamps, self.table.lines, self.timezone, example)
+        if stamps.unclear:
+            raise InputError(
+                f"The time {example!r} may be hours or minutes first. Give --time-format '%H:%M' or '%M:%S'."
+            )
+        return clock_times(stamps)
+
+    def _in_seconds(self, places: list[int], times: Times, daily: bool = False) -> Clock:
+        if self.unit not in (None, "s"):
+            name = self.table.names[places[0]]
+            raise InputError(f"Column {name!r} holds dates or clock times, which become seconds. Drop --time-unit.")
+        return Clock(places, times, daily)
+
+    def _elapsed(self, column: Column, chosen: bool) -> Times:
+        """Return a column of numbers as it is, unless it may mean something else."""
+        values = self._numbers(column)
+        if self.unit:
+            seconds = SECONDS_IN[self.unit]
+            # Dividing by a whole number keeps 300 ms at exactly 0.3 s.
+            return Times(values * seconds if seconds >= 1 else values / round(1 / seconds))
+        if chosen:
+            return Times(values)
+        keep = f"or --time {column.name!r} to keep them as they are"
+        if re.search("date|stamp", column.name.lower()) and values.min() > _SERIAL[0] and values.max() < _SERIAL[1]:
+            raise InputError(
+                f"Column {column.name!r} may hold a spreadsheet's day numbers. Give --time-format serial to turn them "
+                f"into seconds, {keep}."
+            )
+        if not unit_of(column) and (clock := unpacked_clock(column, padded=False)) is not None:
+            if values.max() >= 10_000:
+                return clock_times(Stamps(None, clock // 1, clock % 1, False, True, False))
+            raise InputError(
+                f"Column {column.name!r} jumps by {longest_gap(values):g} where a clock's digits would. Give "
+                f"--time-format '%H%M' or '%M%S' to read them so, {keep}."
+            )
+        return Times(values)
+
+    def _numbers(self, column: Column) -> Array:
+        values = column.values
+        sound = (
+            np.abs(values) < 1e300
+            if column.numeric
+            else [not isinstance(each, str) and abs(each) < 1e300 for each in values]
+        )
+        if not np.all(sound):
+            cell = column.texts[row := int(np.argmin(sound))]
+            problem = "is blank" if is_blank(cell) else f"holds {cell[:40]!r}, which is not a number"
+            raise InputError(
+                f"Line {self.table.lines[row]}: the time column {column.name!r} {problem}. "
+                "Correct or remove the line, or give --time-format."
+            )
+        return values
+
+
+def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    sample = cells[:: len(cells) // 20 + 1]
+    return 2 * sum(map(test, sample)) > len(sample)
+
+
+def _kind(column: Column, packed: bool) -> str:
+    if not _mostly(is_moment, column.sample):
+        if not (packed and time_rank(column.name) > 1 and column.numeric):
+            return "plain"
+        try:
+            return "stamp" if day_of_packed(column.name, column.values, None)[1].clocked else "date"
+        except InputError:
+            return "plain"
+    matches = [match for cell in column.sample if len(cell) < 80 and (match := MOMENT.fullmatch(plain(cell)))]
+    # A workbook gives a date its midnight, and a time of day the calendar's first date.
+    dated = any(match["date"] and not match["date"].startswith(("1899-12-3", "1900-01-0")) for match in matches)
+    clocked = any(re.search("[1-9]", match["clock"] or "") for match in matches)
+    return "clock" if not dated and matches[0]["clock"] else "stamp" if clocked else "date"
+
+
+def _joined(columns: list[Column]) -> Array:
+    """Return the rows' cells with spaces between. A clock that is written as a number gets its leading zeros."""
+    parts = []
+    for column in columns:
+        cells = [cell.strip() for cell in column.texts]
+        width = max(map(len, cells))
+        packed = 3 <= width <= 6 and all(map(str.isdigit, cells)) and field_of(column.name) not in ("doy", "day")
+        parts.append([cell.zfill(width + width % 2) for cell in cells] if packed else cells)
+    return np.array([" ".join(row).strip() for row in zip(*parts)], dtype=object)
