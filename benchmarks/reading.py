@@ -25,6 +25,7 @@ def run():
     kinds = {
         "six digits": (values.round(5).set_index(seconds), {}),
         "all digits": (values.set_index(seconds), {}),
+        "dates, which pandas parses too": (values.round(5).set_index(dates), {"parse_dates": [0]}),
         "dates, which pandas leaves as text": (values.round(5).set_index(dates), {}),
         "decimal commas and blanks": (
             values.round(5).where(values > -1).set_index(seconds),
@@ -34,7 +35,7 @@ def run():
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "log.csv"))
         for kind, (frame, options) in kinds.items():
-            frame.rename_axis("time").to_csv(path, **options)
+            frame.rename_axis("time").to_csv(path, sep=options.get("sep", ","), decimal=options.get("decimal", "."))
             ours, theirs = best_times(lambda: files.read_log(path), lambda: pandas.read_csv(path, **options), repeats=3)  # noqa: B023
             report(f"{kind}: time ({ours:.2f} s), over pandas' ({theirs:.2f} s)", ours / theirs, "x", most=2)
             ours, theirs = memory(f"files.read_log({path!r})"), memory(f"pandas.read_csv({path!r}, **{options})")

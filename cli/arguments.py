@@ -17,9 +17,9 @@ def number_or_fraction(text: str) -> float:
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
-    "log": {"metavar": "LOG", "help": "log file (CSV, text, xlsx or MAT)"},
-    "logs": {"nargs": "+", "metavar": "LOG", "help": "log files (CSV, text, xlsx or MAT), one for each experiment"},
-    "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (CSV, text, xlsx or MAT)"},
+    "log": {"metavar": "LOG", "help": "log file (text, xlsx, MAT or Parquet)"},
+    "logs": {"nargs": "+", "metavar": "LOG", "help": "log files (text, xlsx, MAT or Parquet), one for each experiment"},
+    "LOG?": {"nargs": "?", "metavar": "LOG", "help": "log file (text, xlsx, MAT or Parquet)"},
     "--from": {"type": float, "dest": "since", "metavar": "T", "help": "ignore rows before this time"},
     "--until": {"type": float, "metavar": "T", "help": "ignore rows after this time"},
     "--group": {

@@ -74,7 +74,7 @@ class Controller(abc.ABC):
         The edges of the periods that the design covers.
     endless : bool
         Whether the design has no horizon.
-    bounds, slew, forecast, held, memory, revision
+    bounds, slew, forecast, held, memory, revision, called_at
         The inputs' limits, the known inputs of the design, and what the run so far has left. They may change.
     """
 
@@ -100,7 +100,7 @@ class Controller(abc.ABC):
     held: Array | None = field(default=None, repr=False)
     memory: Array | None = field(default=None, repr=False)
     revision: Forecast | None = field(default=None, repr=False)
-    _called_at: float | None = field(default=None, init=False, repr=False)
+    called_at: float | None = field(default=None, init=False, repr=False)
 
     def __call__(self, t: float, x: Vector | Filter, inputs: Inputs | None = None) -> Array:
         """Return the input to hold from time t.
@@ -122,9 +122,9 @@ class Controller(abc.ABC):
         """
         t = checks.number("t", t)
         cloud, forecast = self._belief(x), self._forecast_at(t, inputs)
-        if self._called_at is not None and 0 <= t - self._called_at < self.period / 2 and (self.slew < np.inf).any():
+        if self.called_at is not None and 0 <= t - self.called_at < self.period / 2 and (self.slew < np.inf).any():
             warn(["The controller was called twice within a period, and each call may use up the slew limit anew."])
-        self._called_at = t
+        self.called_at = t
         u, memory, troubles = self._decide(Situation(t, cloud[..., None], self.held, self.memory, forecast))
         if not all(map(math.isfinite, u.flat)):
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
@@ -172,7 +172,7 @@ class Controller(abc.ABC):
             The input that acts now. Slew limits and the costs of moves then apply to the first call too.
         """
         self.held = None if held is None else checks.vector("held", held, self.inputs)[:, None]
-        self.memory = self.revision = self._called_at = None
+        self.memory = self.revision = self.called_at = None
 
     def save(self, path: PathLike) -> None:
         """Write the controller, with its memory of the run so far. `control.load` needs nothing else.

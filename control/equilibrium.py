@@ -96,7 +96,8 @@ def operating_point(problem: Problem) -> Trim:
     """Return the user's operating point, or else the cheapest equilibrium."""
     if problem.about:
         return Trim(*problem.about, problem.forecast.at(np.array([settled_time(problem)]))[0])
-    return _search(problem, priced=True)
+    # Within a horizon, a plant need not come to rest at a cheapest point that keeps the constraints.
+    return _search(problem, priced=True, lasting=problem.endless)
 
 
 def settled_time(problem: Problem) -> float:
@@ -179,7 +180,7 @@ class _Candidate(NamedTuple):
 
 
 @exclusive
-def _search(problem: Problem, priced: bool) -> Trim:
+def _search(problem: Problem, priced: bool, lasting: bool = True) -> Trim:
     """From each start, find the cheapest equilibrium. Where that fails, find the least drift by least squares."""
     from scipy.optimize import least_squares
 
@@ -252,6 +253,8 @@ def _search(problem: Problem, priced: bool) -> Trim:
     best = next(each for each in found if each[:2] == best[:2] and each.cost <= best.cost + slack)
     x, u = np.split(best.point, [len(mean)])
     place = state_text(model.states + problem.inputs, best.point)
+    if not (best.imbalance or lasting):
+        return Trim(x, u, known)
     if not best.imbalance and best.breaks_a_constraint:
         doubt = f"No equilibrium keeps the constraints, and that at {place} breaks one. Widen the inputs' bounds."
         return Trim(x, u, known, (doubt,))

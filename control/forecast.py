@@ -115,9 +115,9 @@ class Forecast:
             values[:, place] = signal if times is every else sampled(times, signal, self.degrees[place], every)
             if times is longest and times is not every:
                 values[np.isin(every, times), place] = signal
-        return dataclasses.replace(
-            self, times=every, values=values, open_ended=open_ended and (self.open_ended or not kept or self.constant)
-        )
+        steady = not np.ptp(self.values[:, [name not in series for name in self.names]], axis=0).any()
+        open_ended = open_ended and (self.open_ended or steady)
+        return dataclasses.replace(self, times=every, values=values, open_ended=open_ended)
 
     def _in_pieces(self, times: Array) -> Array:
         """Return the times of the rows, and more between them if an input is a spline."""

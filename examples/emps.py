@@ -13,7 +13,7 @@ filter = filtering.ExtendedKalmanFilter(
     drive.model, drive.sensors, drive.prior, tolerance=0.01 if arguments.quick else 1e-4
 )
 fit = filtering.fit(filter, training.loc[: 6.2 if arguments.quick else None], drive.free, progress=True)
-print(fit.to_pandas())
+print(fit.to_pandas(), f"mass {fit.params['M']:.1f} kg", sep="\n")
 
 score = filtering.validate(filter.with_params(**fit.params), files.read_log(arguments.test))
 print(f"free-simulation RMSE {1e3 * score.rmse['qm']:.2f} mm")

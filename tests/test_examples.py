@@ -62,4 +62,4 @@ def test_silverbox(figures, measured):
 
 
 def test_emps(figures, measured):
-    assert figures("emps", "RMSE ", measured("emps.mat"), measured("emps_pulses.mat"))[0] < 9.2
+    assert figures("emps", "mass ", measured("emps.mat"), measured("emps_pulses.mat")) == pytest.approx([95.1], abs=0.5)

@@ -39,7 +39,7 @@ def recognise(head: str) -> Format:
         return _serial_monitor([text.strip() for _, text in stamped])
     if re.match(r"#YY +MM +DD", head):
         return Format(lambda text: re.sub(r"(?<=[0-9M]) +MM\b", " nan", text), " ", 1)
-    return Format(finish=_rigol)
+    return Format()
 
 
 def _labview(above: str, separator: str) -> Format:
@@ -117,8 +117,8 @@ def _serial_monitor(texts: list[str]) -> Format:
     return Format(rewrite, "\t", 0, ["time" if "time" not in map(str.lower, names) else "received", *names])
 
 
-def _rigol(table: Table) -> Table:
-    """It numbers its samples, and gives their timing once, in the row of units."""
+def with_sample_times(table: Table) -> Table:
+    """Time the rows of an oscilloscope that numbers its samples, and gives their timing once, in the row of units."""
     columns = {column.name.lower(): column for column in table.columns}
     if not {"x", "start", "increment"} <= columns.keys() or not columns["x"].numeric:
         return table

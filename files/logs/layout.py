@@ -59,14 +59,17 @@ class Layout:
             kept.lines.append(line)
         return kept
 
-    def interrupted(self, text: str) -> bool:
-        """Tell whether some lines may hold a comment or a repeated heading."""
-        marks = {"#", *(max(row, key=len) for row in self.headings)}
+    def has_heading(self, text: str) -> bool:
+        """Tell whether some lines may hold a repeated heading."""
+        marks = {max(row, key=len) for row in self.headings}
         return any(mark in text for mark in marks if not is_value(mark) and not is_blank(mark))
 
     def ends_in_data(self, line: str) -> bool:
         """Tell whether a line is a row of data."""
-        return line.count('"') % 2 == 0 and _is_data(self.typical, split_rows(line, self.separator, 1).rows[0])
+        try:
+            return line.count('"') % 2 == 0 and _is_data(self.typical, split_rows(line, self.separator, 1).rows[0])
+        except InputError:
+            return False
 
 
 def _is_data(typical: list[int], row: list[str]) -> bool:
@@ -116,9 +119,8 @@ def find_layout(sheet: Sheet, header_line: int | None, names: list[str] | None =
     if not header_line and header and _has_numbered_channels(rows[header - 1], rows[header]):
         above.append(header := header - 1)
     below = [rows[index] for index in sorted(above) if index > header and not _is_comment(rows[index])]
-    if not header_line and 2 * sum(is_data(rows[index]) for index in filled if index < header) > sum(
-        is_data(rows[index]) for index in filled
-    ):
+    earlier = sum(is_data(rows[index]) for index in filled if index < header)
+    if not header_line and earlier and 2 * earlier > sum(is_data(rows[index]) for index in filled):
         raise InputError(f"Most numbers stand above the names on line {lines[header]}. Put the names first.")
     names = _names(sheet, header, guessed)
     if not header_line:

@@ -13,8 +13,10 @@ from ...engine.errors import InputError, warn
 from ...engine.storage import PathLike
 from ...sde.timeline import find_column, has_column
 from ..tables import Entry
+from .body import Body
 from .cells import DecimalMarks, may_be_thousands
-from .delimited import Body, TextOptions, read_text
+from .delimited import TextOptions, read_text
+from .formats import with_sample_times
 from .layout import find_layout
 from .mat import is_mat, read_mat
 from .parquet import PARQUET, read_parquet
@@ -91,6 +93,7 @@ def read_log(
         with Entry(None, str(path)).blamed():
             table = _table(source, TextOptions(header, separator, decimal, encoding), sheet, notes)
             if period is None:
+                table = with_sample_times(table) if time is None else table
                 finder = ClockFinder(table := table.without_empty_rows(), time_format, timezone, unit)
                 clock = finder.found() if time is None else finder.named(time)
             else:

@@ -25,7 +25,7 @@ _DAMAGE = EOFError, OSError, NotImplementedError, RuntimeError, lzma.LZMAError, 
 class _Limited(io.RawIOBase):
     """Passes on a stream until it has given too much, or proves damaged."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
+    def __init__(self, stream: Any) -> None:
         self._stream, self._room = stream, MOST_UNPACKED
 
     def readable(self) -> bool:
@@ -33,14 +33,13 @@ class _Limited(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         try:
-            data = self._stream.read(len(buffer))
+            count = self._stream.readinto(buffer)
         except _DAMAGE as error:
             raise InputError(f"The file is damaged or cut short ({error}). Copy or pack it again.") from None
-        self._room -= len(data)
+        self._room -= count
         if self._room < 0:
             raise too_much_unpacked()
-        buffer[: len(data)] = data
-        return len(data)
+        return count
 
 
 class Source:

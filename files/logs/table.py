@@ -31,9 +31,14 @@ def too_much_unpacked() -> InputError:
     return InputError(f"The file unpacks to more than {MOST_UNPACKED // 2**20} MiB. Split it.")
 
 
+def as_text(cells: Array) -> Array:
+    """Return cells that may be bytes as text."""
+    return np.array([cell.decode() for cell in cells.tolist()], dtype=object) if cells.dtype.kind == "S" else cells
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`data` has the cells as text, to be read with a decimal `mark`. Without a mark, it has been read already."""
+    """`data` has the cells as text or bytes, to be read with a decimal `mark`. Without one, it has been read."""
 
     name: str
     data: Array
@@ -51,7 +56,7 @@ class Column:
     @lazy
     def values(self) -> Array:
         """Floats, with NaN for blanks. If some cell is text, the array keeps it as an object."""
-        return self.data if self.mark is None else read_numbers(self.data, self.mark)
+        return self.data if self.mark is None else read_numbers(self.texts, self.mark)
 
     @property
     def numeric(self) -> bool:
@@ -62,7 +67,7 @@ class Column:
     def texts(self) -> Array:
         """The cells as text."""
         if self.mark is not None:
-            return self.data
+            return as_text(self.data)
         cells = (
             each if isinstance(each, str) else f"{each:.16g}" if each == each else "" for each in self.data.tolist()
         )
@@ -71,7 +76,7 @@ class Column:
     def empty(self, rows: Array | slice = slice(None)) -> Array:
         """Tell which of some rows have nothing in them."""
         data = self.data[rows]
-        return data != data if self.mark is None else data == ""
+        return data != data if self.mark is None else data == (b"" if data.dtype.kind == "S" else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,5 +99,7 @@ class Table:
             empty = empty[column.empty(empty)]
         if not empty.size:
             return self
+        if len(empty) == len(self.lines):
+            raise InputError("There are no rows of numbers. If there should be, check --separator and --header.")
         columns = [dataclasses.replace(column, data=np.delete(column.data, empty)) for column in self.columns]
         return Table(columns, np.delete(self.lines, empty), self.warnings)

@@ -191,19 +191,17 @@ class ClockFinder:
             raise InputError(
                 f"Cannot put the columns {listing(repr(each.name) for each in columns)} together. Give --time-format."
             )
-        return self._in_seconds(
-            places, self._timed(readings, stamps, str(first.texts[0] if first.mark else "")), not stamps.clocked
-        )
+        return self._in_seconds(places, self._timed(readings, stamps, next(iter(first.sample), "")), not stamps.clocked)
 
     def _stamps(self, place: int) -> tuple[list[Days] | None, Stamps]:
         """Return the readings of a column's dates, if it has any, and its times of day."""
         column, lines, kind = self.table.columns[place], self.table.lines, self._kinds[place]
-        if not _mostly(is_moment, column.sample):
+        if not (column.mark and _mostly(is_moment, column.sample)):
             return day_of_packed(column.name, self._numbers(column), lines)
         cells = (
             np.array([cell.replace(".", ":") for cell in column.texts], object)
             if kind == "dotted clock"
-            else column.texts
+            else column.data
         )
         stamps = read_stamps(cells, lines)
         if stamps.dates is None or kind == "clock":
@@ -213,7 +211,7 @@ class ClockFinder:
             starts = np.flatnonzero(np.diff(stamps.dates, prepend=-1))[:10_000]
             row = next((row for row in starts if not stamps._replace(dates=stamps.dates[[row]]).days()), starts[-1])
             raise InputError(
-                f"Line {lines[row]}: the date {cells[row]!r} does not exist, or is spelt unlike the others. Mend it."
+                f"Line {lines[row]}: the date {column.texts[row]!r} does not exist, or is unlike the others. Mend it."
             )
         return readings, stamps
 

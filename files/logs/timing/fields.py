@@ -35,6 +35,8 @@ _FOLLOWERS = {
 }
 _LARGEST = {"year": 9999, "month": 12, "day": np.inf, "doy": 366, "hour": 24, "minute": 59.999, "second": 60.999}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+# A long column is tried on so many of its rows first.
+_GLANCE = 1000
 
 Numbers = Callable[[Column], Array]
 
@@ -126,6 +128,8 @@ def day_of_packed(name: str, values: Array, lines: Array | None) -> tuple[list[D
 
 def _unpacked(values: Array) -> Array | None:
     """Return the seconds of times such as 235900, or None if one is impossible."""
+    if len(values) > _GLANCE and _unpacked(values[:: len(values) // _GLANCE + 1]) is None:
+        return None
     hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
     possible = (values >= 0) & (values <= 240_000) & (minutes < 60) & (seconds < 60)
     return 3600 * hours + 60 * minutes + seconds if possible.all() else None
@@ -167,7 +171,8 @@ def time_of_day(columns: Sequence[Column], days: Array, numbers: Numbers) -> Sta
     ]
     readings = [each for each in (_unpacked(values), short, *(values * unit for unit in units)) if each is not None]
     fitting = [each for each in readings if not disorder(days * DAY + each) and runs_through_midnight(days, each)]
-    fitting = fitting or readings
+    # Numbers that never fall could as well have elapsed, so only a run through midnight speaks for a unit.
+    fitting = fitting or (readings if disorder(values) or not np.ptp(values) else [])
     if not fitting or any(np.ptp(each - fitting[0]) for each in fitting):
         raise InputError(
             f"Beside the date, column {column.name!r} may be the time of day in several units. Give --time-format, "
@@ -189,7 +194,10 @@ def may_be_time_of_day(column: Column, new_days: Array) -> bool:
         else new_days.any() and values.max() <= DAY and not gaps.min() > 0
     ):
         return True
-    if unit_of(column):
+    # As a time of day, it would be a strange chance for it to keep its pace over a change of date.
+    pace = np.abs(gaps[~new_days] if usual else gaps)
+    steady = new_days.any() and len(gaps) > 1 and np.abs(gaps[new_days]).max() <= 1.5 * np.median(pace)
+    if unit_of(column) or (steady and not _has_zeros(column)):
         return False
     digits = _unpacked(values) is not None and (values.max() >= 100 or _has_zeros(column))
     return digits or (bool(new_days.any()) and values.min() > 0 and values.max() <= DAY)

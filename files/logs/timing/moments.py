@@ -12,14 +12,13 @@ import numpy as np
 from ....engine.checks import Array
 from ....engine.errors import InputError
 from ..cells import MOMENT, MONTHS, plain
+from ..table import as_text
 
 DAY = 86_400
 # Days count from this date. Dates without a year are put into a leap year only if they need one.
 EPOCH = datetime.datetime(1970, 1, 1)
 _NEW_YEAR = 10  # a change of so many months has passed it
-_ROWS_AT_ONCE, _LONGEST = 50_000, 80
-_SHAPE = np.arange(256, dtype=np.uint8)
-_SHAPE[ord("0") : ord("9") + 1] = ord("0")
+_ROWS_AT_ONCE, _LONGEST = 20_000, 80
 
 # How a date is spelt, which limits what its three numbers can mean.
 _NONE, _CERTAIN, _SLASHED, _DOTTED, _SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT, _YEARLESS = range(8)
@@ -106,7 +105,7 @@ def read_stamps(cells: Array, lines: Array) -> Stamps:
     if not sound.all():
         row = sound.argmin()
         raise InputError(
-            f"Line {lines[row]}: cannot read {cells[row][:60]!r} as a time like the others. "
+            f"Line {lines[row]}: cannot read {as_text(cells[[row]])[0][:60]!r} as a time like the others. "
             "Correct it, or give --time-format."
         )
     dated, zoned = kinds[0]
@@ -120,13 +119,14 @@ def _by_shape(cells: Array) -> Iterator[tuple[Array | slice, Array, str]]:
     for first in range(0, len(cells), _ROWS_AT_ONCE):
         part = cells[first : first + _ROWS_AT_ONCE]
         try:
-            fixed = part.astype(f"S{_LONGEST}")
+            fixed = part.astype(f"S{-(-part.itemsize // 8) * 8 if part.dtype.kind == 'S' else _LONGEST}", copy=False)
         except UnicodeEncodeError:
             fixed = np.array([plain(cell).encode(errors="replace") for cell in part], f"S{_LONGEST}")
         words = fixed.view(np.uint64).reshape(len(part), -1)
-        width = 8 * max(int(np.count_nonzero(np.bitwise_or.reduce(words))), 1)
+        width = next((8 * count for count in range(words.shape[1], 1, -1) if words[:, count - 1].any()), 8)
         letters = fixed.view(np.uint8).reshape(len(part), -1)[:, :width]
-        shapes = _SHAPE.take(letters)
+        digits = letters - ord("0")
+        shapes = letters - digits * (digits < 10)
         if (shapes.view(np.uint64) == shapes[0].view(np.uint64)).all():
             yield slice(first, first + len(part)), letters, shapes[0].tobytes().rstrip(b"\0").decode("latin-1")
             continue
@@ -146,7 +146,8 @@ class _Fields(NamedTuple):
         start, end = self.match.span(name)
         total = np.zeros(len(self.letters), np.int64)
         for place in range(start + skip, min(end, start + skip + most)):
-            total = total * 10 + (self.letters[:, place] - ord("0"))
+            total *= 10
+            total += self.letters[:, place] - ord("0")
         return total
 
     def date(self) -> Array:

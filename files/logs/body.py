@@ -1,0 +1,196 @@
+"""Gather the rows below a header. Plain blocks of text go through pandas' parser, and any other cell by cell."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import io
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...engine import checks
+from ...engine.caching import lazy
+from ...engine.checks import Array
+from ...engine.compiler import thread_count
+from ...engine.errors import InputError, listing
+from ...engine.parallel import each, own_threads
+from ...engine.progress import silent
+from .cells import BLANKS, DecimalMarks, is_moment, is_number, read_numbers
+from .layout import Layout
+from .sheets import Sheet, split_rows
+from .table import Column, Table, as_text, require_room
+
+_BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
+# So many first cells show a column's kind.
+_FIRST_CELLS = 20
+_MOST_THREADS = 4
+
+
+class MarksChanged(Exception):
+    """A later block has shown that the earlier ones were read with the wrong decimal marks."""
+
+
+class Body:
+    """After the first rows, a column of numbers is kept only as numbers, and one of dates as bytes."""
+
+    def __init__(self, layout: Layout, marks: DecimalMarks, decimal: str | None) -> None:
+        self.layout, self._evidence = layout, marks
+        self._decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
+        self._columns: list[Column] = []  # of the first rows
+        self._parts: list[list[Array]] = [[] for _ in layout.names]
+        self._lines: list[Array] = []
+        self._waiting = Sheet([], [], layout.separator)  # rows that are a footer, unless more data follow
+
+    def add_rows(self, sheet: Sheet) -> None:
+        """Add rows of cells."""
+        rows, self._waiting = self.layout.body(self._waiting.then(sheet))
+        self._add_cells(rows)
+
+    def add_text(self, blocks: Iterable[str], line: int) -> None:
+        """Add blocks of whole lines, which begin at this one. Threads parse them a little ahead."""
+        threads = min(thread_count(None), _MOST_THREADS)
+        with own_threads(threads, silent) as (pool, _):
+            for block, count, parts, lines in each(self._parsed, zip(blocks), pool, threads + 1):
+                if parts and not any(map(any, self._waiting.rows)):
+                    # Empty rows count where the period gives the time.
+                    self._add_cells(self.layout.rows_of(self._waiting))
+                    self._waiting = self._waiting.from_row(len(self._waiting.rows))
+                    self._marks({place: set(part) for place, part in enumerate(parts) if part.dtype == object})
+                    self._add(parts, line + lines)
+                else:
+                    self.add_rows(split_rows(block, self.layout.separator, line))
+                line += count
+
+    def table(self) -> Table:
+        """Return all that has been added."""
+        if not self._columns:
+            raise InputError("There are no rows of numbers below the names. Check --header and --separator.")
+        columns = list(self._columns)
+        for place, (column, parts) in enumerate(zip(columns, self._parts)):
+            if parts and self._texts[place]:
+                columns[place] = dataclasses.replace(column, data=_joined([column.data, *parts]))
+            elif parts:
+                columns[place] = dataclasses.replace(column, data=np.concatenate([column.values, *parts]), mark=None)
+            parts.clear()
+        skipped = list(itertools.compress(self._waiting.lines, map(any, self._waiting.rows)))
+        notes = [f"left out what follows the table, on the lines {listing(skipped)}."] if skipped else []
+        return Table(columns, np.concatenate(self._lines), notes)
+
+    @lazy
+    def _texts(self) -> list[bool]:
+        """Which columns begin with more text than numbers."""
+        samples = (column.sample[:_FIRST_CELLS] for column in self._columns)
+        return [2 * sum(map(is_number, sample)) < len(sample) for sample in samples]
+
+    @lazy
+    def _options(self) -> dict[str, Any]:
+        """What pandas must know of the layout."""
+        columns, separator = self._columns, self.layout.separator
+        marks = {column.mark for column, text in zip(columns, self._texts) if column.sample and not text}
+        mark, kinds = "," if marks == {","} and separator != "," else ".", {}
+        for place, (column, text) in enumerate(zip(columns, self._texts)):
+            if text and all(cell.isascii() and is_moment(cell) for cell in column.sample[:_FIRST_CELLS]):
+                kinds[place] = f"S{8 * (max(map(len, column.sample)) // 8 + 1)}"
+            elif text or column.mark != mark:
+                kinds[place] = object
+        return {
+            "sep": r"\s+" if separator == " " else separator,
+            "dtype": kinds,
+            "decimal": mark,
+            "na_values": _BLANKS,
+            "skip_blank_lines": len(columns) > 1,
+        } | _exactly()
+
+    def _parsed(self, block: str) -> tuple[str, int, list[Array] | None, Array]:
+        """Return a block, its number of lines, its columns if it is plain, and the offsets of its rows' lines."""
+        content = block.encode()
+        breaks = np.frombuffer(content, np.uint8) == ord("\n")
+        lines, parts = (
+            np.arange(count := int(np.count_nonzero(breaks)) + (not breaks[-1:].all())),
+            self._plain(block, content),
+        )
+        if parts and count != len(parts[0]):
+            lines = np.flatnonzero(np.diff(np.append(np.flatnonzero(breaks), len(content)), prepend=-1) > 1)
+        return block, count, parts if parts and len(lines) == len(parts[0]) else None, lines
+
+    def _plain(self, block: str, content: bytes) -> list[Array] | None:
+        """Return a block's columns, unless it holds anything but rows of the table."""
+        import pandas
+
+        layout, width = self.layout, len(self._parts)
+        last = block[block.rfind("\n", 0, len(block) - 1) + 1 :]
+        if not self._columns or "#" in block or not layout.ends_in_data(last):
+            return None
+        plain = {"header": None, "keep_default_na": False, "skipinitialspace": True, "low_memory": False, "engine": "c"}
+        try:
+            frame = pandas.read_csv(io.BytesIO(content), **plain, **self._options)
+        except (ValueError, OverflowError):
+            return None
+        parts = [_cells_or_numbers(column.to_numpy()) for _, column in frame.items()]
+        if any(part.dtype != float or not np.isnan(part).all() for part in parts[width:]):
+            return None
+        # A cell that fills its bytes may have been cut short.
+        if any(
+            part.dtype.kind == "S" and part.view(np.uint8)[part.itemsize - 1 :: part.itemsize].any() for part in parts
+        ):
+            return None
+        # No heading can hide in a block in which some column has a number on every line.
+        if not any(part.dtype == float and not np.isnan(part).any() for part in parts) and layout.has_heading(block):
+            return None
+        return parts[:width] + [np.full(len(frame), "", object) for _ in range(width - len(parts))]
+
+    def _marks(self, cells: dict[int, Iterable[str]]) -> list[str]:
+        """Return each column's decimal mark, in the light of more cells."""
+        if self._decimal or not self.layout.separator:
+            return [(self.layout.separator and self._decimal) or "."] * len(self._parts)
+        self._evidence.note(cells)
+        marks = self._evidence.marks(self.layout.names, self.layout.separator)
+        if self._columns and marks != [column.mark for column in self._columns]:
+            raise MarksChanged
+        return marks
+
+    def _add_cells(self, rows: Sheet) -> None:
+        if not (cells := list(zip(*rows.rows))):
+            return
+        marks = self._marks(dict(enumerate(cells)))
+        if self._columns:
+            self._add([np.array(column, dtype=object) for column in cells], np.array(rows.lines))
+        else:
+            require_room(len(rows.lines), len(cells))
+            self._columns = list(map(Column.of_text, self.layout.names, cells, marks, self.layout.units))
+            self._lines.append(np.array(rows.lines))
+
+    def _add(self, parts: list[Array], lines: Array) -> None:
+        self._lines.append(lines)
+        require_room(sum(map(len, self._lines)), len(parts))
+        for column, text, kept, part in zip(self._columns, self._texts, self._parts, parts):
+            kept.append(part if text or part.dtype == float else read_numbers(part, column.decimal))
+
+
+@functools.cache
+def _exactly() -> dict[str, Any]:
+    """Return the option that a pandas needs whose quick parser misses the last digits."""
+    import pandas
+
+    numbers = np.random.default_rng(0).random(50) / 1000
+    text = io.StringIO("\n".join(map(repr, numbers.tolist())))
+    return {} if np.array_equal(pandas.read_csv(text, header=None)[0], numbers) else {"float_precision": "round_trip"}
+
+
+def _cells_or_numbers(values: Array) -> Array:
+    if values.dtype.kind in "biuf":
+        return values.astype(float, copy=False)
+    if values.dtype.kind == "S" or all(map(str.__instancecheck__, values)):
+        return values
+    return np.array([str(cell) if cell == cell else "" for cell in values], dtype=object)
+
+
+def _joined(parts: list[Array]) -> Array:
+    """Join columns of cells, as bytes if most of them are that already."""
+    narrow = all(part.dtype.kind == "S" or all(cell.isascii() and len(cell) < 80 for cell in part) for part in parts)
+    if narrow and any(part.dtype.kind == "S" for part in parts):
+        return np.concatenate([part.astype(bytes, copy=False) for part in parts])
+    return np.concatenate(list(map(as_text, parts)))
