@@ -12,12 +12,13 @@ from .errors import InputError
 from .progress import Progress
 
 Result = TypeVar("Result")
+_IN_FLIGHT = 64
 
 
 def each(
-    job: Callable[..., Result], arguments: Iterable[tuple[Any, ...]], executor: Executor | None, at_once: int = 64
+    job: Callable[..., Result], arguments: Iterable[tuple[Any, ...]], executor: Executor | None
 ) -> Iterator[Result]:
-    """Yield ``job(*item)`` for each item. Only a few are under way `at_once`, which bounds the memory.
+    """Yield ``job(*item)`` for each item. Only a few are under way at once, which bounds the memory.
 
     A job depends on its arguments alone, so an executor may run it again after losing a worker.
     """
@@ -30,7 +31,7 @@ def each(
     try:
         for item in arguments:
             waiting.append(executor.submit(job, *item))
-            if len(waiting) >= at_once:
+            if len(waiting) >= _IN_FLIGHT:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -50,8 +50,8 @@ def without_empty_integrals(bank: SensorBank, times: Array, readings: Array, sin
 
 def silent_sensors(bank: SensorBank, readings: Array) -> Iterator[str]:
     """Yield a warning for each sensor whose column is blank throughout a log."""
-    for name, column, blank in zip(bank.names, bank.columns, np.isnan(readings).all(axis=0)):
-        if blank:
+    for name, column, count in zip(bank.names, bank.columns, np.sum(~np.isnan(readings), axis=0)):
+        if not count:
             yield f"Sensor {name!r} has no readings: its column {column!r} is blank throughout."
 
 

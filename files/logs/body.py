@@ -14,10 +14,7 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import thread_count
 from ...engine.errors import InputError, listing
-from ...engine.parallel import each, own_threads
-from ...engine.progress import silent
 from .cells import BLANKS, DecimalMarks, is_moment, is_number, read_numbers
 from .layout import Layout
 from .sheets import Sheet, split_rows
@@ -26,7 +23,6 @@ from .table import Column, Table, as_text, require_room
 _BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
 # So many first cells show a column's kind.
 _FIRST_CELLS = 20
-_MOST_THREADS = 4
 
 
 class MarksChanged(Exception):
@@ -49,20 +45,23 @@ class Body:
         rows, self._waiting = self.layout.body(self._waiting.then(sheet))
         self._add_cells(rows)
 
-    def add_text(self, blocks: Iterable[str], line: int) -> None:
-        """Add blocks of whole lines, which begin at this one. Threads parse them a little ahead."""
-        threads = min(thread_count(None), _MOST_THREADS)
-        with own_threads(threads, silent) as (pool, _):
-            for block, count, parts, lines in each(self._parsed, zip(blocks), pool, threads + 1):
-                if parts and not any(map(any, self._waiting.rows)):
-                    # Empty rows count where the period gives the time.
-                    self._add_cells(self.layout.rows_of(self._waiting))
-                    self._waiting = self._waiting.from_row(len(self._waiting.rows))
-                    self._marks({place: set(part) for place, part in enumerate(parts) if part.dtype == object})
-                    self._add(parts, line + lines)
-                else:
-                    self.add_rows(split_rows(block, self.layout.separator, line))
-                line += count
+    def add_text(self, block: str, first_line: int) -> int:
+        """Add some whole lines, and return their number."""
+        content = block.encode()
+        breaks = np.frombuffer(content, np.uint8) == ord("\n")
+        count = int(np.count_nonzero(breaks)) + (not breaks[-1:].all())
+        lines, parts = np.arange(count), None if any(map(any, self._waiting.rows)) else self._plain(block, content)
+        if parts and count != len(parts[0]):
+            lines = np.flatnonzero(np.diff(np.append(np.flatnonzero(breaks), len(content)), prepend=-1) > 1)
+        if not parts or len(lines) != len(parts[0]):
+            self.add_rows(split_rows(block, self.layout.separator, first_line))
+            return count
+        # Empty rows count where the period gives the time.
+        self._add_cells(self.layout.rows_of(self._waiting))
+        self._waiting = self._waiting.from_row(len(self._waiting.rows))
+        self._marks({place: set(part) for place, part in enumerate(parts) if part.dtype == object})
+        self._add(parts, first_line + lines)
+        return count
 
     def table(self) -> Table:
         """Return all that has been added."""
@@ -103,18 +102,6 @@ class Body:
             "na_values": _BLANKS,
             "skip_blank_lines": len(columns) > 1,
         } | _exactly()
-
-    def _parsed(self, block: str) -> tuple[str, int, list[Array] | None, Array]:
-        """Return a block, its number of lines, its columns if it is plain, and the offsets of its rows' lines."""
-        content = block.encode()
-        breaks = np.frombuffer(content, np.uint8) == ord("\n")
-        lines, parts = (
-            np.arange(count := int(np.count_nonzero(breaks)) + (not breaks[-1:].all())),
-            self._plain(block, content),
-        )
-        if parts and count != len(parts[0]):
-            lines = np.flatnonzero(np.diff(np.append(np.flatnonzero(breaks), len(content)), prepend=-1) > 1)
-        return block, count, parts if parts and len(lines) == len(parts[0]) else None, lines
 
     def _plain(self, block: str, content: bytes) -> list[Array] | None:
         """Return a block's columns, unless it holds anything but rows of the table."""

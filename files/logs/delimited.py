@@ -19,7 +19,7 @@ from .source import Source
 from .table import Table
 
 # The layout comes from so many first characters, and at least so many lines. Blocks have about the third number.
-_HEAD, _HEAD_LINES, _BLOCK = 2**14, 300, 2**21
+_HEAD, _HEAD_LINES, _BLOCK = 2**14, 300, 2**22
 _LONGEST_LINE = 2**22
 # A quoted cell may run over this many lines at the end of a block.
 _QUOTED_LINES = 100
@@ -111,5 +111,7 @@ def _table(blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, gue
     header = form.header if options.header is None else checks.count("header", options.header, least=0)
     body = Body(find_layout(sheet, header, form.names, guessed), marks, options.decimal)
     body.add_rows(sheet.from_row(body.layout.first))
-    body.add_text(map(form.rewrite, blocks), head.count("\n") + 1)
+    line = head.count("\n") + 1
+    for block in map(form.rewrite, blocks):
+        line += body.add_text(block, line)
     return form.finish(body.table())

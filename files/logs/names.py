@@ -31,6 +31,8 @@ def time_rank(name: str) -> int:
     """Return how surely a header names the time, from 0 for not at all."""
     if not (words := words_of(name := bare(name))):
         return 0
+    if name.lower() in ("yyyymmdd", "utc"):
+        return 2
     timely = (
         words[0] in _TIME_WORDS
         or name == "t"

@@ -83,9 +83,11 @@ def key_column(log: pandas.DataFrame, group: object) -> tuple[str, str | None] |
     named = [
         name for name in log.columns if (words := words_of(bare(name))) and words[0] in _KEYS and set(words) <= _KEYS
     ]
-    single = len(values) == 1 and all(name in (*texts, *named, *values, group) for name in log.columns)
+    others = [name for name in log.columns if name not in (*texts, *named, *values, group)]
+    # A number that only goes with a name, such as its channel's, is no second value.
+    single = len(values) == 1 and (not others or any(_follow(log, others, name) for name in named))
     for name in [*named, *(texts if single else ())]:
-        if name not in (*values, group) and (name in texts or single) and log[name].notna().all():
+        if name not in (*values, group) and (name in texts or single) and not log[name].hasnans:
             keys = log[name].to_numpy()
             count, changes = len(set(keys.tolist())), np.count_nonzero(keys[1:] != keys[:-1])
             # Names that merely follow each other through time, such as a test's phases, are no signals.
@@ -93,6 +95,10 @@ def key_column(log: pandas.DataFrame, group: object) -> tuple[str, str | None] |
             if count > 1 and (name in named or (mixed and count < len(keys))) and (single or mixed):
                 return name, values[0] if single else None
     return None
+
+
+def _follow(log: pandas.DataFrame, names: list[str], key: str) -> bool:
+    return len(log[[key, *names]].drop_duplicates()) == log[key].nunique() < len(log)
 
 
 def widened(log: pandas.DataFrame, key: str, value: str, group: object) -> pandas.DataFrame:

@@ -24,6 +24,7 @@ from .moments import DAY, Days, Stamps, read_formatted, read_stamps
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
 # How surely some columns are the clock, beside the ranks of names.
 _FIELDS, _MOMENTS, _PAIR = 2.2, 2.5, 3.5
+_MILLISECONDS = re.compile("ms|msec|millis|milliseconds?", re.IGNORECASE)
 _DOTTED = re.compile(r"[0-9]{1,2}\.[0-9]{2}\.[0-9]{2}")
 # A spreadsheet's day numbers from 1970 to 2100.
 _SERIAL = 25_569, 73_050
@@ -59,6 +60,24 @@ class ClockFinder:
         return self._read(places, chosen=True)
 
     def found(self) -> Clock:
+        """Return the table's clock. A column of milliseconds belongs to it if it tells apart rows of one second."""
+        clock = self._surest()
+        seconds, epoch = clock.times
+        for place, column in enumerate(self.table.columns):
+            named = place not in clock.places and _MILLISECONDS.fullmatch(column.name) and column.numeric
+            if named and self._kinds[clock.places[0]] != "plain" and not (seconds % 1).any():
+                finer = seconds + column.values / 1000
+                if (
+                    column.values.min() >= 0
+                    and column.values.max() < 1000
+                    and not np.diff(seconds).all()
+                    and not disorder(finer)
+                ):
+                    later = epoch and epoch + timedelta(seconds=finer.min())
+                    return Clock([*clock.places, place], Times(finer - finer.min(), later))
+        return clock
+
+    def _surest(self) -> Clock:
         """Accept the surest candidate, if any rival as sure agrees with it or does not explain the rows' order."""
         candidates = self._candidates()
         top = max((rank for rank, _ in candidates), default=0)

@@ -184,23 +184,18 @@ def time_of_day(columns: Sequence[Column], days: Array, numbers: Numbers) -> Sta
 
 def may_be_time_of_day(column: Column, new_days: Array) -> bool:
     """Tell whether numbers beside a date may not be elapsed time. `new_days` marks the gaps to another date."""
-    values = column.values
-    gaps = np.diff(values)
-    # Elapsed time goes on in one direction, whatever the date does.
-    usual = np.sign(np.median(gaps[~new_days])) if (~new_days).any() else 0
-    if (
-        (np.sign(gaps[new_days]) != usual).any()
-        if usual
-        else new_days.any() and values.max() <= DAY and not gaps.min() > 0
-    ):
-        return True
-    # As a time of day, it would be a strange chance for it to keep its pace over a change of date.
-    pace = np.abs(gaps[~new_days] if usual else gaps)
-    steady = new_days.any() and len(gaps) > 1 and np.abs(gaps[new_days]).max() <= 1.5 * np.median(pace)
-    if unit_of(column) or (steady and not _has_zeros(column)):
-        return False
-    digits = _unpacked(values) is not None and (values.max() >= 100 or _has_zeros(column))
-    return digits or (bool(new_days.any()) and values.min() > 0 and values.max() <= DAY)
+    values, gaps = column.values, np.diff(column.values)
+    digits = _unpacked(values) is not None
+    if not new_days.any():
+        return digits and not unit_of(column) and (values.max() >= 100 or _has_zeros(column))
+    # For a time of day, it would be a strange chance to keep its pace over every change of date.
+    if new_days.all():
+        steady = len(gaps) > 1 and gaps[0] != 0 and not np.ptp(gaps)
+    else:
+        pace = np.median(gaps[~new_days])
+        steady = pace != 0 and (np.abs(gaps[new_days] - pace) <= abs(pace) / 2).all()
+    counts_up = bool(unit_of(column)) and values[0] == 0 and (gaps > 0).all()
+    return bool((digits or values.max() <= DAY) and not counts_up and (_has_zeros(column) or not steady))
 
 
 def _has_zeros(column: Column) -> bool:

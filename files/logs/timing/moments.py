@@ -77,6 +77,7 @@ def day_numbers(year: Array | None, month: Array, day: Array) -> Array | None:
         turns = np.cumsum(-np.trunc(np.diff(month, prepend=month[0]) / _NEW_YEAR))
         leap = turns[(month == 2) & (day == 29)]
         year = (1972 + turns - leap[0]) if leap.size else 1973 + (turns - turns.min())
+    year = np.asarray(year)
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
     if not ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (year < 10_000) & (year > 0)).all():
         return None
@@ -152,7 +153,7 @@ class _Fields(NamedTuple):
 
     def date(self) -> Array:
         match, number = self.match, self.number
-        month = (name := match["month"] or match["first_month"]) and MONTHS.index(name[:3].lower()) + 1
+        month = MONTHS.index(name[:3].lower()) + 1 if (name := match["month"] or match["first_month"]) else 0
         if not match["date"]:
             spelling, parts = _NONE, (0, 0, 0)
         elif match["packed"]:
