@@ -150,7 +150,9 @@ def unpacked_clock(column: Column, padded: bool) -> Array | None:
     steps = np.minimum(steps, DAY - steps)
     if len(steps) < 2 or not (usual := np.median(steps)):
         return None
-    return seconds if steps.max() < 1.2 * usual and written.max() > 1.5 * np.median(written) else None
+    jumps = np.count_nonzero(written > 1.5 * np.median(written))
+    # Times that were merely chosen, as 0, 10, ... 50, 100, can jump once in the same way.
+    return seconds if steps.max() < 1.2 * usual and jumps > (values.max() < 200 and values.min() == 0) else None
 
 
 def time_of_day(columns: Sequence[Column], days: Array, numbers: Numbers) -> Stamps:
