@@ -84,6 +84,7 @@ def test_fit_writes_a_model_file_that_keeps_the_comments(itokit, root, method):
     assert Path("fitted.toml").read_text() == text.replace("0.2, fit", f"{result['params']['r']['value']!r}, fit")
 
 
+@pytest.mark.slow
 def test_control_saves_the_controller_and_compares_with_none(itokit):
     result = itokit("control @lqg --method lqr --period 0.1 --feedback filter --out lqg.controller --plot c.png --json")
     assert result["cost"] == pytest.approx(2.4161, abs=3 * result["cost_se"])
@@ -100,6 +101,7 @@ def test_control_heats_a_building_from_a_forecast_by_ilqg(itokit, root):
     assert 3.4627 < result["cost"] < 1.08 * 3.4627
 
 
+@pytest.mark.slow
 def test_control_regulates_without_end_up_to_a_given_time(itokit):
     Path("m.toml").write_text(
         '[inputs.u]\nrate = 4\n[inputs.aim]\nknown = true\n[states.x]\ndrift = "u"\ninitial = 0\n'
@@ -119,6 +121,7 @@ def test_a_filter_is_tested_on_simulated_logs_like_the_users(itokit):
     assert result["simulated"]["x"]["coverage"] == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_first_steps_work_as_printed(itokit):
     steps = [line[line.index("itokit") + 7 :] for line in itokit("new rig").splitlines() if "itokit " in line]
     outputs = [itokit(f"{step} --json --report page{number}.html") for number, step in enumerate(steps[:3])]

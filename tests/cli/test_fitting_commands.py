@@ -78,6 +78,7 @@ def test_rows_and_columns_are_chosen_by_options(itokit, runs):
     assert (found["rows"], found["first_time"], found["usual_gap"]) == (7, 0.5, 0.25)
 
 
+@pytest.mark.slow
 def test_check_points_out_a_stale_column_and_a_smooth_input_that_is_held(itokit):
     model = '[inputs.u]\n{}\n[states.x]\ndrift = "u - x"\ninitial = 0\n[sensors.y]\nvalue = "x"\nsd = 0.01\n{}'
     times = np.arange(200) / 2
@@ -132,6 +133,7 @@ def test_figures_end_at_the_second_digit_of_their_error(value, error, shown):
     assert with_error(value, error) == shown
 
 
+@pytest.mark.slow
 def test_theophylline(itokit, measured):
     log = f"{measured('theophylline.csv')} --group Subject --json"
     found = itokit(f"fit @theophylline {log} --out fitted.toml")
@@ -164,6 +166,7 @@ def test_the_drive_needs_only_its_unit_of_time(itokit, measured):
     assert [found["last_state"][name]["mean"] for name in ("east", "north")] == pytest.approx([-7.52, -7.63], abs=0.1)
 
 
+@pytest.mark.slow
 def test_from_and_groups_start_integrals_and_clocks_afresh(itokit):
     Path("meter.toml").write_text(
         "start = 0\n[params]\nrate = { value = 1, fit = true }\n[states.x]\ndrift = 0\ninitial = 0\n"

@@ -25,6 +25,7 @@ def test_code_for_processors_without_avx512_gives_the_same_result(root):
     assert last_angle() == pytest.approx(last_angle(ITOKIT_CPU="x86-64"), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_nothing_is_cached_on_disk(root, tmp_path):
     home = {name: str(tmp_path) for name in ("HOME", "XDG_CACHE_HOME", "TMPDIR")}
     line = [COMMAND, "filter", root / "examples/models/duffing.toml", root / "data/duffing_simulated.csv"]
@@ -54,6 +55,7 @@ sde.simulate(walk, 0, [0, 1e9], step=1, paths=10_000, threads={threads})
     assert finished.returncode == -signal.SIGINT and b"kernel.py" in finished.stderr
 
 
+@pytest.mark.slow
 def test_out_is_written_through_standard_output(root, tmp_path):
     line = [COMMAND, "simulate", root / "examples/models/duffing.toml", "--until", "1", "--out", "/dev/stdout"]
     with open(tmp_path / "all.txt", "w") as stream:

@@ -28,6 +28,7 @@ def best_plan(aim, wind, x=0.0, h=0.25):
     return inputs, cost
 
 
+@pytest.mark.slow
 def test_every_designer_foresees_a_forecast_and_chooses_only_its_own_input(design):
     controller = design(MODEL, TRACK, 0, period=0.25, inputs=FORECAST)
     result = control.evaluate(MODEL, TRACK, 0, controller, paths=20)

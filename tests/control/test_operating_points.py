@@ -19,6 +19,7 @@ def test_lqr_does_not_linearise_in_free_fall():
     assert control.evaluate(ROCKET, HOVER, [1, 0], controller, paths=1).cost == pytest.approx(0.1705, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_state_without_drift_stays_where_it_is():
     controller = control.lqr(TANK, LEVEL, [3, 0], period=0.1)
     # The steady cost is (h - 4)^2 + 0.01 h.
@@ -26,6 +27,7 @@ def test_a_state_without_drift_stays_where_it_is():
     assert control.evaluate(TANK, LEVEL, [3, 0], controller, paths=1).states[0, 50, 0] == pytest.approx(3.995, abs=1e-3)
 
 
+@pytest.mark.slow
 @given(st.floats(0.01, 100), st.floats(-1, 1))
 def test_the_tank_is_trimmed_at_its_closed_form(first, load):
     x, u = control.trim(TANK, LEVEL, [first, load])
@@ -48,6 +50,7 @@ def test_a_plant_that_cannot_be_held_has_no_operating_point():
     assert "No equilibrium" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_every_designer_takes_a_point_and_shows_it(design, integrator):
     cost = control.Cost(lambda t, x, u, p: (x[0] - 1) ** 2 + u[0] ** 2, horizon=1)
     about = design(integrator(), cost, 0, period=0.5, about=([0.9], [0])).about

@@ -42,6 +42,7 @@ def test_lqg_from_the_sensor_and_from_the_state(problem, study):
     assert_within(control.evaluate(*parts, controller, paths=800_000), 1.907595, 0.005)
 
 
+@pytest.mark.slow
 def test_a_plain_function_and_no_control_cost_what_is_known(problem):
     bang = control.evaluate(*problem("bounded"), lambda t, x: -np.sign(x), period=0.05)
     assert bang.cost == pytest.approx(0.5655, abs=3 * bang.cost_se)

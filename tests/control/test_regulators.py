@@ -21,6 +21,7 @@ def test_without_end_the_gain_is_the_algebraic_one_at_any_time():
     assert controller(1e9, [1, 1]) == controller(-5, [1, 1]) == pytest.approx(-2.732, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mpc", pytest.param("mppi", marks=pytest.mark.slow)])
 def test_planners_without_end_match_the_regulator_with_a_short_lookahead(method):
     parts = DOUBLE, FOR_EVER, [1, 0]
@@ -126,6 +127,7 @@ def test_a_fading_state_that_no_input_reaches_has_its_part_of_the_riccati_matrix
     assert control.lqr(beyond_reach(-0.1), cost, [1, 0], period=0.01).params["riccati"][0] == pytest.approx(exact, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("designer", [control.lqr, control.mpc])
 def test_an_unstable_state_that_no_input_reaches_is_reported(designer):
     cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf)

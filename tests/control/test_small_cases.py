@@ -23,6 +23,7 @@ def test_a_min_alone_sets_no_upper_bound(design, integrator):
     assert inputs == pytest.approx(np.full_like(inputs, 5), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_ramp_is_tracked_on_time(design, integrator):
     parts = (
         integrator(0, u=(-3, 3)),
@@ -58,6 +59,7 @@ def test_lqr_says_that_it_ignores_constraints(integrator):
         control.lqr(integrator(), control.Cost(horizon=1, constraints=lambda t, x, u, p: x), 0, period=0.5)
 
 
+@pytest.mark.slow
 def test_failed_rollouts_are_ignored_and_counted_and_do_no_harm(integrator):
     cost = control.Cost(
         lambda t, x, u, p: np.where(x[0] > 50, np.inf, np.where(x[0] < -50, np.nan, x[0] ** 2)), horizon=1
@@ -157,6 +159,7 @@ def test_a_time_outside_the_design_is_refused(integrator):
         control.lqr(integrator(), REGULATE, 1, period=0.1)(2, [0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effort", "period", "bounds"),
     [(0.01, 0.5, {}), (1, 0.2, {"u": (-1e4, 1e4)}), (1, 1, {}), (1, 3, {"u": (-2, 2)})],
@@ -176,6 +179,7 @@ def test_the_default_step_follows_a_forceful_controller(integrator):
     )
 
 
+@pytest.mark.slow
 def test_a_discount_means_the_same_at_any_time(integrator):
     cost = control.Cost(lambda t, x, u, p: x[0] ** 2 + u[0] ** 2, horizon=3, discount=1)
     early, late = (

@@ -135,6 +135,7 @@ def spelling(choose):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.integers(0, 2**32))
 def test_a_random_clock_gives_the_true_times_or_a_refusal_that_names_an_option(read, seed):

@@ -38,6 +38,7 @@ def test_vectors_of_another_length_are_named_and_can_be_chosen(tmp_path):
     assert list(files.read_log(path, period=1, sheet="yVal").columns) == ["uVal", "yVal"]
 
 
+@pytest.mark.slow
 def test_mat_files_that_cannot_be_read_say_why(tmp_path):
     savemat(path := tmp_path / "log.mat", {"gain": 3.0})
     header, packer = path.read_bytes()[:128], zlib.compressobj(1)

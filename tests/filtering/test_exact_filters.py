@@ -70,6 +70,7 @@ def test_the_smoother_conditions_on_all_data_at_once(make, walk, sensor, table):
     assert estimate.cov[:, 0, 0] == pytest.approx(np.diag(gain), abs=make.error)
 
 
+@pytest.mark.slow
 def test_particle_filters_agree_with_the_benes_filter(make_particles, sensor, table):
     m = variance = total = 0
     means, variances = [], []

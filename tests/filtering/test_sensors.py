@@ -91,6 +91,7 @@ def test_settings_that_do_not_go_together_are_refused(options, message):
         Sensor("y", level, **options)
 
 
+@pytest.mark.slow
 def test_continuous_observation_has_the_variance_of_kalman_and_bucy():
     parts = DECAY, [Sensor("dY", level, 0.5, integrated=True)], Prior(0, 1, start=0)
     log = filtering.simulate_log(*parts, 0.001 * np.arange(1, 5001), seed=1)

@@ -38,7 +38,8 @@ def test_a_reading_at_the_priors_time_is_used(make, walk, sensor, table, start):
 
 def test_a_blank_alone_is_skipped(make, walk, sensor, table):
     log = table([1, 2, 3], a=[0, np.nan, 0], b=[np.nan] * 3)
-    estimate = make(walk, [sensor("a"), sensor("b")], UNIT).run(log)
+    with pytest.warns(sde.AccuracyWarning, match="'b' has no readings"):
+        estimate = make(walk, [sensor("a"), sensor("b")], UNIT).run(log)
     assert estimate.cov.ravel() == pytest.approx([2 / 3, 5 / 3, 8 / 11], abs=make.error)
     assert estimate.log_likelihoods[1] == 0
     assert estimate.log_likelihood == pytest.approx(stats.norm.logpdf(0, 0, np.sqrt([3, 11 / 3])).sum(), abs=make.error)
@@ -111,6 +112,7 @@ def test_student_errors_and_a_uniform_prior(make_particles, walk, sensor, table)
         filtering.UnscentedKalmanFilter(walk, [sensor(dof=3)], UNIT)
 
 
+@pytest.mark.filterwarnings("ignore:Sensor .* has no readings")
 def test_noise_that_depends_on_the_state_is_averaged_over_the_belief(make, sensor, table):
     growth = sde.Model(lambda t, x, u, p: 0, lambda t, x, u, p: 0.5 * x, states=1)
     estimate = make(growth, [sensor()], UNIT).run(table([1], y=[np.nan]))

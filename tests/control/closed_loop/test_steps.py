@@ -39,6 +39,7 @@ def test_a_pulse_within_a_period_acts_in_full():
     ] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "dp", "mppi"])
 def test_designers_foresee_the_pulse(method):
     cost = control.Cost(lambda t, x, u, p: 0.1 * u @ u, lambda t, x, u, p: x @ x, horizon=1)
@@ -74,6 +75,7 @@ def test_dp_finds_the_quickest_way_out():
     assert result.cost == pytest.approx((1 + np.exp(-2)) / 2, rel=0.04)
 
 
+@pytest.mark.slow
 def test_designers_that_cannot_make_full_use_of_a_stop_say_so():
     with pytest.warns(sde.AccuracyWarning) as caught:
         control.gradient(ESCAPE, LEAVE, 0, period=0.5, iterations=12, paths=64)
@@ -81,6 +83,7 @@ def test_designers_that_cannot_make_full_use_of_a_stop_say_so():
     assert sum("stop" in str(each.message).replace("search stopped", "") for each in caught) == 2
 
 
+@pytest.mark.slow
 def test_a_saved_planner_keeps_its_stop_and_its_scheme(tmp_path):
     planner = control.mppi(ESCAPE, LEAVE, 0, period=0.25, scheme="exponential")
     planner.save(tmp_path / "planner")

@@ -119,6 +119,7 @@ def test_a_search_that_is_cut_short_has_not_converged(problem):
         assert not control.gradient(*problem("lqg"), period=0.1, policy=PID, iterations=2).converged
 
 
+@pytest.mark.slow
 def test_a_constraint_that_is_out_of_reach_is_reported(integrator):
     cost = control.Cost(horizon=1, terminal_constraints=lambda t, x, u, p: 5 - x[0])
     with pytest.warns(sde.AccuracyWarning) as caught:

@@ -123,6 +123,7 @@ def walled(integrator):
     return integrator(0, u=(-1, 1)), cost, 0
 
 
+@pytest.mark.slow
 def test_mpc_says_when_a_call_cannot_keep_a_constraint_and_then_recovers(walled):
     controller = control.mpc(*walled, period=0.1)
     assert controller(0, [0]) == 1 and controller.feasible
@@ -144,6 +145,7 @@ def test_mpc_returns_an_input_within_bounds_from_any_state_at_any_time(walled):
     check()
 
 
+@pytest.mark.slow
 def test_mpc_called_in_turn_does_what_it_does_in_a_batch_also_as_a_copy(problem):
     controller = control.mpc(*problem("double_well"), period=0.05)
     run = control.evaluate(*problem("double_well"), controller, paths=3)

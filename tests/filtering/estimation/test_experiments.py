@@ -42,6 +42,7 @@ def least_squares(log, each):
     return sm.OLS(log["y"].to_numpy(), np.column_stack([levels, log["Dose"] * log.index])).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("each", [[], ["a"]])
 def test_shared_own_and_logged_parameters_are_those_of_a_regression(regression, each):
     filter, log = regression
@@ -131,6 +132,7 @@ def test_advice_after_a_fit_is_not_to_fit_or_to_go_on_in_vain(regression):
     assert "go on from the fitted values" in hurried.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [True, False])
 def test_a_held_input_is_reported_only_if_it_was_smooth(table, smooth):
     times, fine = np.arange(200) / 2, np.arange(199 * 50 + 1) / 100
@@ -151,6 +153,7 @@ def test_a_held_input_is_reported_only_if_it_was_smooth(table, smooth):
     assert not result.warnings and (result.params["a"], result.params["b"]) == pytest.approx((1, 2), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_fast_state_does_not_hide_the_noise_of_a_slow_one():
     model = sde.Model(
         lambda t, x, u, p: [x[1] - 1e4 * x[0], -0.1 * x[1]],

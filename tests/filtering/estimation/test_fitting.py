@@ -39,6 +39,7 @@ def exact_armadillo(log, ro, ri, cw, ci, sw, sv, wall0):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])
 def test_armadillo_is_filtered_and_fitted_as_published(study, measured, kind):
     cell, log = study("armadillo"), files.read_log(measured("armadillo.csv")).loc[:415800]

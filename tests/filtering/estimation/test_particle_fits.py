@@ -19,6 +19,7 @@ def skewed(z, random, noise):
 INFORMATION = 30 * np.array([[1, 0.8], [0.8, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.3, 1])
 def test_monte_carlo_errors_are_the_spread_between_seeds_about_the_true_peak(noise):
     peaks = []

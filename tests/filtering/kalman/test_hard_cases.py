@@ -33,6 +33,7 @@ def test_a_bound_far_from_the_posterior_leaves_it_alone(kind, sensor, table):
     assert (estimate.mean[0, 0], estimate.sd[0, 0]) == pytest.approx((4.99, 0.4994), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize(("reading", "upper"), [(-0.2, np.inf), (0.3, 0.4), (-2.5, np.inf)])
 def test_a_bounded_constant_is_truncated_once_however_many_rows_pass(kind, sensor, table, reading, upper, smooth):
@@ -44,6 +45,7 @@ def test_a_bounded_constant_is_truncated_once_however_many_rows_pass(kind, senso
     assert (estimate.mean[-1, 0], estimate.sd[-1, 0]) == pytest.approx((exact.mean(), exact.std()), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Sensor .* has no readings")
 @pytest.mark.parametrize("rows", [11, 1001])
 def test_a_state_that_is_driven_into_a_wall_leaves_it_on_time(kind, sensor, table, rows):
     tank = sde.Model(lambda t, x, u, p: [u[0], x[0]], states=["level", "sum"], inputs=1, bounds={"level": (0, 1)})
@@ -127,6 +129,8 @@ LINEAR = sde.Model(
 )
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Sensor .* has no readings")
 @given(st.integers(0, 1000), st.floats(-3, 3))
 def test_any_linear_model_is_exact_over_any_gap(kind, sensor, table, seed, decades):
     random, gap = np.random.default_rng(seed), 10.0**decades

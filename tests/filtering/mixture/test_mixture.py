@@ -141,6 +141,7 @@ def test_a_stiff_model_takes_long_steps(sensor, table):
     assert estimate.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.15)
 
 
+@pytest.mark.slow
 def test_it_closes_a_loop_as_the_kalman_filter_does(study):
     plant = study("lqg")
     parts, problem = (plant.model, plant.sensors, plant.prior), (plant.model, plant.cost, plant.prior)

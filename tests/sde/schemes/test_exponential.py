@@ -107,6 +107,7 @@ def test_the_slope_in_law_is_two_on_a_nonlinear_model_whose_noises_do_not_commut
     assert moments(y.T) == pytest.approx(exact, abs=0.003)
 
 
+@pytest.mark.slow
 def test_noise_that_only_a_fast_state_can_resolve_is_not_passed_off_as_right(model, last):
     power = model(lambda x: [-1000 * x[0], x[0] ** 2], lambda x: [[1], [0]], 2)
     assert last(power, [0, 0], 2, 2000)[:, 1].std() == pytest.approx(0.0005 * np.sqrt(4 / 1000), rel=0.06)

@@ -77,6 +77,7 @@ def test_strong_orders_need_and_use_the_areas(linear, case, kind):
         assert slopes[1] < LEAST_SLOPES[1.0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "noises"), [(1, 3), (3, 1)])
 def test_one_state_or_one_noise_keeps_the_full_order(states, noises):
     gains, noise = np.array([0.4, 0.5, 0.6]).reshape(states, noises), wiener("seeded", noises)
