@@ -31,6 +31,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "LOG",
         "help": "log of the inputs (default: zero), or for control of the known ones",
     },
+    "--log": {"metavar": "LOG", "help": "log for the self-test to replay (default: simulated rows, --period apart)"},
     "--particles": {"type": float, "metavar": "N", "help": "size of the cloud"},
     "--scheme": {
         "choices": ["auto", "taylor", "exponential"],
@@ -107,10 +108,12 @@ def parser() -> argparse.ArgumentParser:
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, *shared: str) -> Any:
-        made = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
+        made = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+        )
         for option in (*shared, "--report", "--json"):
             made.add_argument("log" if option == "LOG?" else option, **_OPTIONS[option])
-        if {"log", "logs", "LOG?", "--inputs"} & set(shared):
+        if {"log", "logs", "LOG?", "--inputs", "--log"} & set(shared):
             group = made.add_argument_group("reading the log, where it is not clear from the file")
             for option, settings in LOG_OPTIONS.items():
                 # A controller has a period too.
@@ -205,4 +208,13 @@ def parser() -> argparse.ArgumentParser:
         help="fresh paths to measure on (default 20000; fewer for mpc, mppi or particles)",
     )
     add("--out", metavar="FILE", help="save the controller; a name that ends in .csv gets trajectories instead")
+
+    numerics = "--scheme", "--order", "--step", "--tolerance", "--seed", "--set"
+    add = command("export", "write a filter and a controller as C", "model", "--log", *_ROWS, *numerics)
+    add("--filter", choices=[*_FILTERS, "none"], metavar="KIND", help="ekf (default), ukf, particle or none")
+    add("--particles", type=float, metavar="N", help="size of the cloud (default 1000)")
+    add("--controller", metavar="FILE", help="a controller that itokit control has saved")
+    add("--float32", action="store_true", help="compute in single precision")
+    add("--prefix", default="itokit", metavar="NAME", help="starts the names of files and functions (default itokit)")
+    add("--out", required=True, metavar="DIR", help="folder for the header, the source and the self-test")
     return root

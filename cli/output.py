@@ -17,6 +17,7 @@ from .outcome import Outcome, Table, cell, render
 from .report import files_read, page
 
 _FIGURE_FORMATS = (".png", ".svg", ".pdf")
+_TO_A_FOLDER = ("demo", "new", "export")
 
 
 def check_outputs(arguments: Namespace) -> None:
@@ -25,14 +26,14 @@ def check_outputs(arguments: Namespace) -> None:
     if arguments.command == "new":
         given = {"model": Path(arguments.out, "model.toml"), "log": Path(arguments.out, "log.csv")}
     for option in ("out", "plot", "report"):
-        if not getattr(arguments, option, None) or (option == "out" and arguments.command in ("demo", "new")):
+        if not getattr(arguments, option, None) or (option == "out" and arguments.command in _TO_A_FOLDER):
             continue
         path = Path(getattr(arguments, option))
         try:
             for name, other in given.items():
                 if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
                     raise InputError(f"--{option} {path} would replace the {name} file. Choose another name.")
-            coming = arguments.command in ("demo", "new") and path.resolve().parent == Path(arguments.out).resolve()
+            coming = arguments.command in _TO_A_FOLDER and path.resolve().parent == Path(arguments.out).resolve()
             if path.is_dir() or not (coming or path.resolve().parent.is_dir()):
                 raise InputError(f"--{option} {path} must be a file in a folder that exists.")
             require_writable(path)
@@ -102,15 +103,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def make_folder(path: PathLike) -> Path:
-    """Return the folder, which is made if need be."""
-    try:
-        Path(path).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Choose another place.") from None
-    return Path(path)
 
 
 def packaged(name: str) -> Path:

@@ -10,22 +10,26 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..engine import archive, checks
+from ..engine.caching import lazy
 from ..engine.checks import Array, Vector
+from ..engine.compiler import Binding, Job
 from ..engine.errors import InputError, NumericalError, warn
 from ..engine.storage import PathLike
 from ..filtering import Filter
 from ..sde.timeline import Inputs
 from .equilibrium import OperatingPoint
 from .forecast import Forecast
+from .online import CLOCK_SLACK, Trouble
 from .problem import Problem
 
 CONTROLLER_FORMAT = 2
-# A call may come this share of a period early, as clocks and sums of floats do.
-CLOCK_SLACK = 0.01
 UNKEPT = (
     "the controller found no plan that keeps the constraints, and chose one that breaks them least. "
     "If it could have acted sooner, lengthen its lookahead."
 )
+LOST = "the controller found no plan that stays finite, and kept to its last one. Check the state and the model."
+UNSETTLED = "the controller's plan had not settled at the limit on iterations, so its input may be far from the best."
+TROUBLES = {Trouble.NO_PLAN: LOST, Trouble.UNKEPT: UNKEPT, Trouble.UNSETTLED: UNSETTLED}
 
 
 class Situation(NamedTuple):
@@ -120,23 +124,59 @@ class Controller(abc.ABC):
         ndarray, shape (input,)
             The chosen inputs, always within their bounds and slew limits.
         """
-        t = checks.number("t", t)
+        t = t if type(t) is float and math.isfinite(t) else checks.number("t", t)
         cloud, forecast = self._belief(x), self._forecast_at(t, inputs)
         if self.called_at is not None and 0 <= t - self.called_at < self.period / 2 and (self.slew < np.inf).any():
             warn(["The controller was called twice within a period, and each call may use up the slew limit anew."])
-        self.called_at = t
+        troubles = self._by_routine(t, cloud, forecast)
+        troubles = self._with_care(t, cloud, forecast) if troubles is None else troubles
+        self.called_at, self.revision = t, None if forecast is self.forecast else forecast
+        self._report(t, troubles)
+        return self.held.flatten()  # type: ignore[union-attr]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must not share the arrays in which calls work."""
+        return {name: value for name, value in self.__dict__.items() if name != "_binding"}
+
+    @lazy
+    def _binding(self) -> Binding | None:
+        return (job := self.online()) and job.bound()
+
+    def _by_routine(self, t: float, cloud: Array, forecast: Forecast) -> list[str] | None:
+        """Choose in one compiled call, and return the troubles. Return None if there is no routine, or it failed."""
+        if not (binding := self._binding):
+            return None
+        arrays = binding.arrays
+        arrays["now"][0], arrays["x"][:] = t, cloud
+        arrays["held"][:] = math.nan if self.held is None else self.held.T
+        self._hand_over(binding, t, forecast)
+        if binding.call():
+            return None
+        self.held, self.memory = arrays["held"][:, None].copy(), self._taken_back(binding)
+        flags = int(arrays["warnings"].item())
+        return [message for trouble, message in TROUBLES.items() if flags & trouble] if flags else []
+
+    def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:  # noqa: B027
+        """Write the memory, and all else that changes, into the routine's fields."""
+
+    def _taken_back(self, binding: Binding) -> Array | None:
+        """Return the memory that the routine has kept."""
+        return None
+
+    def _with_care(self, t: float, cloud: Array, forecast: Forecast) -> list[str]:
+        """Choose as for a batch of closed loops, with all checks and messages."""
         u, memory, troubles = self._decide(Situation(t, cloud[..., None], self.held, self.memory, forecast))
         if not all(map(math.isfinite, u.flat)):
             raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
         self.held, self.memory = within_limits(u, self.held, self.bounds, self.slew), memory
-        self.revision = None if forecast is self.forecast else forecast
-        self._report(t, troubles or {})
-        return self.held[:, 0].copy()
+        return [trouble for trouble, paths in (troubles or {}).items() if paths[0]]
 
     def _belief(self, x: Any) -> Array:
         """Return the (sample, state) values that the controller can use."""
         wanted = self.belief_samples
         if isinstance(x, Filter):
+            if wanted == 1 and x.model.states == self.states:
+                return x.mean[None]
             return x.samples(wanted)[:, places(self.states, x.model.states, "filter")]
         if len(cloud := self._cloud(x)) == wanted:
             return cloud
@@ -148,12 +188,13 @@ class Controller(abc.ABC):
         """Choose for the user's own loop."""
         return self.act(situation)
 
-    def _report(self, t: float, troubles: dict[str, Array]) -> None:
-        for trouble, paths in troubles.items():
-            if paths[0]:
-                warn([f"At time {t:.12g}, {trouble}"])
+    def _report(self, t: float, troubles: list[str]) -> None:
+        for trouble in troubles:
+            warn([f"At time {t:.12g}, {trouble}"])
 
     def _forecast_at(self, t: float, inputs: Inputs | None) -> Forecast:
+        if inputs is None and not (self.replans and self.forecast.names):
+            return self.forecast
         forecast = (self.revision or self.forecast).revised(inputs, t, self.period)
         if self.replans and forecast.names:
             forecast.require_complete()
@@ -197,6 +238,8 @@ class Controller(abc.ABC):
 
     def _cloud(self, x: Any) -> Array:
         """Check a state or several, and return them as (sample, state)."""
+        if type(x) is list and all(isinstance(value, float) for value in x):
+            x = np.array(x)
         plain = isinstance(x, np.ndarray) and x.dtype == float and x.shape == (len(self.states),)
         if plain and math.isfinite(sum(x.tolist())):
             return x[None]
@@ -232,6 +275,20 @@ class Controller(abc.ABC):
         """Return the row of a table that has one for each period, and then one for the operating point."""
         row = round((t - self.times.item(0)) / self.period)
         return row if 0 <= row < len(self.times) and not self.endless else len(self.times) - 1
+
+    def online(self, exported: bool = False) -> Job | None:
+        """Return the routine of one call, if this kind has one. This serves calls and `files.export`, and may change.
+
+        Parameters
+        ----------
+        exported : bool
+            Whether it must do without Python.
+
+        Returns
+        -------
+        Job or None
+        """
+        return None
 
     @abc.abstractmethod
     def act(self, situation: Situation) -> Decision:

@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 from ..engine import checks
 from ..engine.caching import built_once, exclusive, lazy
 from ..engine.checks import Array
-from ..engine.compiler import Kernel, Program
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, split, symbols
+from ..engine.compiler import Binding, CompiledRoutine, Job, Kernel, Program, Routine
+from ..engine.compiler.formula import Formula, ca, column, split, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
+from ..sde.angles import nearest_turn
 from ..sde.model import sample_arguments
 from .controller import Controller, Decision, Situation, fields_for
+from .forecast import Forecast
+from .online import Call, common_values
 from .problem import Problem
 
 # A function of the time, the states, the law's memory and its parameters.
@@ -64,6 +67,22 @@ def _kernel(law: Formula) -> Kernel:
     return program.compile()
 
 
+@built_once
+def _routine(law: Formula, states: int, inputs: int, scheduled: bool) -> CompiledRoutine:
+    """The weights are `scheduled` if each period has its own."""
+    routine, (_, seen, remembered, size) = Routine(), law.sizes
+    call, memory = Call(routine, states, inputs), routine.field("memory", "kept", remembered)
+    period = call.period_of_design() if scheduled else 0
+    x, weights = call.x, routine.field("weights", "table", size, "periods")[period].get()
+    if seen > states:
+        opening = routine.field("opening", "table", size, "periods")[period].get()
+        x, weights = column(x, call.held), ca.if_else(call.follows, weights, opening)
+    u, following = split(routine.variable(column(law.symbolic(call.t, x, memory.get(), weights))), inputs, remembered)
+    call.finish(u)
+    memory.put(following)
+    return routine.finished()
+
+
 @dataclass(kw_only=True, eq=False)
 class Feedback(Controller):
     """A formula of (t, x, memory, weights) that gives the inputs and the next memory.
@@ -101,6 +120,19 @@ class Feedback(Controller):
         arrays["weights"] = np.append(t, weights[self._period_at(t) if len(weights) > 1 else 0])
         result = self._compiled(x.shape[1], arrays, threads=threads)["result"]
         return Decision(result[: len(self.inputs)], result[len(self.inputs) :])
+
+    def online(self, exported: bool = False) -> Job:
+        routine = _routine(self.law, len(self.states), len(self.inputs), len(self.weights) > 1)
+        memory = self.first_memory if self.memory is None else self.memory
+        values = {"weights": self.weights, "opening": self.opening, "memory": memory}
+        return Job(routine, common_values(self) | values, {"periods": len(self.weights)})
+
+    def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:
+        if len(self.first_memory):
+            binding.arrays["memory"][:] = self.first_memory if self.memory is None else self.memory.T
+
+    def _taken_back(self, binding: Binding) -> Array | None:
+        return binding.arrays["memory"][:, None].copy()
 
     def affine(self, periods: int, seen: int) -> Affine:
         """Return what `affine_feedback` was given, for so many periods and so many values seen. This may change.
@@ -159,14 +191,6 @@ class Affine(NamedTuple):
         """Return the law for when there was no last input, for which the expected one stands in."""
         expected = np.einsum("kus,ks->ku", self.gains[..., states:], self.centres[:, states:])
         return self._replace(offsets=self.offsets + expected)
-
-
-def nearest_turn(x: Symbolic, centre: Symbolic, turns: Sequence[float]) -> Symbolic:
-    """Move each angle by whole turns to where it is nearest to its centre. Other states have a turn of zero."""
-    moved = column(x)
-    for state in np.flatnonzero(turns).tolist():
-        moved[state] -= turns[state] * ca.floor((x[state] - centre[state]) / turns[state] + 1 / 2)
-    return moved
 
 
 @exclusive

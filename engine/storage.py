@@ -59,6 +59,15 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
+def make_folder(path: PathLike) -> Path:
+    """Return the folder, which is made if need be."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Choose another place.") from None
+    return Path(path)
+
+
 def read_bytes(path: PathLike, most: int) -> bytes:
     """Return a file's content, unless it is longer than `most` bytes."""
     try:

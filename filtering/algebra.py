@@ -52,6 +52,11 @@ def pack(symmetric: Symbolic) -> Symbolic:
     return column(*(symmetric[i, j] for i in range(symmetric.shape[0]) for j in range(i + 1)))
 
 
+def unpack(packed: Symbolic, size: int) -> Symbolic:
+    """Undo `pack`."""
+    return ca.reshape(packed[packed_places(size).ravel().tolist()], size, size)
+
+
 def packed_places(size: int) -> Array:
     """Return, for each entry of a symmetric matrix, its place in the packed triangle."""
     row, other = np.indices((size, size))

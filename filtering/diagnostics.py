@@ -17,14 +17,14 @@ from .rows import LogRows, Track
 from .sensors import SensorBank
 
 # An innovation of this many sd is named in a warning.
-_OUTLIER = 6
+OUTLIER = 6
 # A sound model fails each test of its innovations this rarely.
 _FALSE_ALARMS = 1e-4
 # A cloud has collapsed when less than this share of it carries the weight.
 _COLLAPSED = 0.01
 # A filter has lost track when this many readings of one sensor in a row are this many sd off. A fault that is over
 # sooner counts as outliers.
-_STRAY_READINGS, _STRAY = 10, 4
+STRAY_READINGS, STRAY = 10, 4
 _LAGS = 10
 # Fewer readings than this say too little about a sensor's innovations.
 _LEAST_READINGS = 20
@@ -123,16 +123,16 @@ def exact_readings(model: Model, bank: SensorBank, rows: LogRows) -> Iterator[st
 def stray_runs(before: Array, innovations: Array) -> Array:
     """Return, as (row, sensor), how many readings in a row have been far off, after so many `before` the rows."""
     sizes = np.abs(innovations)
-    strays = sizes > _STRAY
+    strays = sizes > STRAY
     if not (strays.any() or before.any()):
         return np.zeros(sizes.shape)
     counts = before + np.cumsum(strays, axis=0)
-    return counts - np.maximum.accumulate(np.where(sizes <= _STRAY, counts, 0), axis=0)
+    return counts - np.maximum.accumulate(np.where(sizes <= STRAY, counts, 0), axis=0)
 
 
 def astray(track: Track) -> Array:
     """Tell, as (row, sensor), which readings show that the filter has lost track."""
-    return (track.strays >= _STRAY_READINGS) & ~np.isnan(track.innovations)
+    return (track.strays >= STRAY_READINGS) & ~np.isnan(track.innovations)
 
 
 def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> Iterator[str]:
@@ -142,28 +142,33 @@ def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> It
     row, sensor = np.argwhere(lost)[0]
     outcome = (
         "It is still lost at the last row"
-        if track.strays[-1].max() >= _STRAY_READINGS
+        if track.strays[-1].max() >= STRAY_READINGS
         else (f"It was last lost at time {rows.times[lost.any(axis=1)][-1]:.12g}")
     )
     yield (
-        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {_STRAY} sd "
-        f"from its prediction {_STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands "
+        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {STRAY} sd "
+        f"from its prediction {STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands "
         f"there. {remedy}"
     )
 
 
+def collapse_limit(particles: int) -> float:
+    """Return the effective sample size of a cloud that rests on 1% of the particles, or on three."""
+    return min(max(_COLLAPSED * particles, 3), particles / 2)
+
+
 def collapsed(ess: Array, particles: int | None) -> Array:
-    """Tell where the cloud rests on under 1% of the particles, or on fewer than three."""
-    return ess < (min(max(_COLLAPSED * particles, 3), particles / 2) if particles else 0)
+    """Tell where the cloud has collapsed."""
+    return ess < (collapse_limit(particles) if particles else 0)
 
 
 def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None, remedy: str) -> Iterator[str]:
     """Yield a warning for readings that were skipped or far out, and for a cloud that collapsed."""
     sensors = bank.names
     for index in bank.gaussian:
-        if (far := (np.abs(track.innovations[:, index]) > _OUTLIER) & ~track.rejected[:, index]).any():
+        if (far := (np.abs(track.innovations[:, index]) > OUTLIER) & ~track.rejected[:, index]).any():
             yield (
-                f"Sensor {sensors[index]!r} was more than {_OUTLIER} sd from its prediction at the times "
+                f"Sensor {sensors[index]!r} was more than {OUTLIER} sd from its prediction at the times "
                 f"{listing(rows.times[far].tolist())}. The readings were used. If they are faults, give it a gate."
             )
     for name, rejected in zip(sensors, track.rejected.T):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,8 +20,9 @@ from ..sde.model import require_values
 from ..sde.timeline import Inputs, log_epoch, logged_params
 from . import checkpoints
 from .estimate import Estimate
+from .online.live import Live
 from .readings import silent_sensors
-from .recursion import Pass, Recursion
+from .recursion import Memory, Pass, Recursion
 from .rows import by_name, forecast_inputs, log_arrays
 
 if TYPE_CHECKING:
@@ -42,6 +44,21 @@ class Filter:
         self._at_prior = recursion.first_memory()
         self._memory = self._at_prior
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must not share the arrays in which updates work."""
+        return self.__dict__ | {"_settled": self._memory, "_live": None}
+
+    @property
+    def _memory(self) -> Memory:
+        return self._live.memory() if self._live else self._settled
+
+    @_memory.setter
+    def _memory(self, memory: Memory) -> None:
+        self._settled, self._live = memory, None
+
+    def _recall(self, name: str) -> Any:
+        return self._live.recall(name) if self._live else self._settled[name]
+
     @property
     def model(self) -> Model:
         """The model, with its parameter values."""
@@ -50,28 +67,28 @@ class Filter:
     @property
     def time(self) -> float | None:
         """Where the filter stands. None before the first reading, if the prior has no `start`."""
-        return self._memory["time"]
+        return self._recall("time")
 
     @property
     def mean(self) -> Array:
         """The mean of the state at that time."""
-        return self._memory["mean"][: len(self.model.states)].copy()
+        return self._recall("mean")[: len(self.model.states)].copy()
 
     @property
     def cov(self) -> Array:
         """The covariance of the state at that time."""
         states = len(self.model.states)
-        return self._memory["cov"][:states, :states].copy()
+        return self._recall("cov")[:states, :states].copy()
 
     @property
     def innovations(self) -> Array:
         """The last readings less their predictions, in standard deviations."""
-        return self._memory["innovations"].copy()
+        return self._recall("innovations").copy()
 
     @property
     def log_likelihood(self) -> float:
         """The log-density of all readings so far."""
-        return self._memory["log_likelihood"]
+        return self._recall("log_likelihood")
 
     def samples(self, count: int) -> Array:
         """Return states of equal weight that stand for the belief. They are spread evenly, not at random.
@@ -164,8 +181,21 @@ class Filter:
         ndarray
             The mean of the state.
         """
-        recursion = self.recursion
+        if (live := self._live or self._go_live()) and live.take(time, readings, inputs):
+            return live.mean.copy()
+        return self._update_with_care(time, readings, inputs)
+
+    def _go_live(self) -> Live | None:
+        recursion, memory = self.recursion, self._settled
         require_values(self.model)
+        if job := recursion.online(memory):
+            names = self.model.states, recursion.sensors.names, self.model.inputs
+            self._live = Live(job, memory, functools.partial(recursion.caller, memory), *names)
+        return self._live
+
+    def _update_with_care(self, time: float, readings: Vector | None, inputs: Vector | None) -> Array:
+        """Take a row as one of a log, with all checks and messages."""
+        recursion = self.recursion
         given = by_name("inputs", inputs, self.model.inputs)
         if self._memory["inputs"] is not None:
             given = np.where(np.isnan(given), self._memory["inputs"], given)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import abc
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ..engine.checks import Array
-from ..engine.compiler import random_key
+from ..engine.compiler import Binding, Job, random_key
 from ..engine.errors import InputError, NumericalError
 from ..engine.progress import Progress, silent
 from ..sde import Model
@@ -89,6 +89,18 @@ class Recursion(abc.ABC):
     def warnings(self, memory: Memory) -> list[str]:
         """Return warnings that the track does not show."""
         return []
+
+    def online(self, memory: Memory) -> Job | None:
+        """Return the routine of one update from this memory, if this kind of filter has one. See `online.row.Call`."""
+        return None
+
+    def exported(self, times: Array, inputs: Array, readings: Array) -> Job:
+        """Return that routine at the prior, made to do without Python on rows like these."""
+        raise NotImplementedError
+
+    def caller(self, memory: Memory, binding: Binding) -> Callable[[], int]:
+        """Return the way to call that routine that suits its work."""
+        return binding.call
 
     def checkpoint(self, memory: Memory) -> Memory:
         """Return the memory, with every array at its full shape."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..engine.caching import built_once
 from ..engine.checks import Array
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
 
 # Below this share of a turn, an sd is the same on the circle as on the line.
 _NARROW = 1 / 12
@@ -18,6 +22,28 @@ _HARMONICS = 16
 def short_way(difference: Any, turn: Any) -> Any:
     """Return a difference of angles within half a turn. A turn of zero leaves it as it is."""
     return difference - turn * np.round(difference / np.where(turn, turn, np.inf))
+
+
+def nearest_turn(x: Symbolic, centre: Symbolic, turns: Sequence[float]) -> Symbolic:
+    """Move each angle by whole turns to where it is nearest to its centre. Other states have a turn of zero."""
+    moved = column(x)
+    for state in np.flatnonzero(turns).tolist():
+        moved[state] -= turns[state] * ca.floor((x[state] - centre[state]) / turns[state] + 1 / 2)
+    return moved
+
+
+def share_on_circle(variance: Symbolic) -> Symbolic:
+    """Return a Gaussian's sd on the circle as a share of that on the line, for its variance in turns squared."""
+    terms = (
+        ca.exp(-2 * (math.pi * k) ** 2 * variance) * (-1) ** k / (math.pi * k) ** 2 for k in range(1, _HARMONICS + 1)
+    )
+    return ca.if_else(variance > _NARROW**2, ca.sqrt((1 / 12 + sum(terms)) / variance), 1)
+
+
+@built_once
+def _share_on_circle() -> Formula:
+    arguments = symbols(1)
+    return Formula.of(arguments, share_on_circle(*arguments))
 
 
 @dataclass(frozen=True)
@@ -57,10 +83,9 @@ class Angles:
         """Return stacked covariances of Gaussians, with each angle's spread as it is on the circle."""
         if not self:
             return cov
-        scale, k = np.ones(cov.shape[:-1]), np.arange(1, _HARMONICS + 1)
+        scale = np.ones(cov.shape[:-1])
         for state in np.flatnonzero(self.turns):
             variance = cov[:, state, state] / self.turns[state] ** 2
-            wide = variance > _NARROW**2
-            harmonics = np.exp(-2 * np.pi**2 * k**2 * variance[wide, None]) @ ((-1.0) ** k / (np.pi * k) ** 2)
-            scale[wide, state] = np.sqrt((1 / 12 + harmonics) / variance[wide])
+            if (wide := variance > _NARROW**2).any():
+                scale[wide, state] = _share_on_circle()(variance[None, wide])[0]
         return cov * scale[:, None] * scale[..., None]

@@ -17,7 +17,7 @@ Hold = Literal["zero", "linear", "cubic"]
 DEGREES: dict[Hold, int] = {"zero": 0, "linear": 1, "cubic": 3}
 CUBIC = DEGREES["cubic"]
 # Two values at one time are a jump if they differ by more than this share of the signal's size.
-_ROUND_OFF = 1e-10
+JUMP = 1e-10
 
 
 def derivative_count(degrees: Sequence[int]) -> int:
@@ -61,7 +61,7 @@ def _spline_slopes(times: Array, signal: Array) -> Array:
     from scipy.interpolate import CubicSpline
 
     slopes, moving = np.zeros((len(times) - 1, CUBIC)), times[1:] > times[:-1]
-    jumps = ~moving & (np.abs(np.diff(signal)) > _ROUND_OFF * np.abs(signal).max())
+    jumps = ~moving & (np.abs(np.diff(signal)) > JUMP * np.abs(signal).max())
     intervals = np.flatnonzero(moving)
     for run in np.split(intervals, np.flatnonzero(np.diff(np.cumsum(jumps)[intervals])) + 1):
         if len(run) == 1:

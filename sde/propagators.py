@@ -12,7 +12,7 @@ from ..engine.compiler.matrices import AnyMatrix, Matrix
 
 # A series of this many terms, at a step where the norm of J h is at most this, is good to about 1e-12.
 SERIES_TERMS, _SERIES_NORM = 8, 1 / 8
-_MOST_DOUBLINGS = 200
+MOST_DOUBLINGS = 200
 
 
 class Propagator(NamedTuple):
@@ -38,7 +38,7 @@ def halvings(jacobian: Symbolic, h: Symbolic) -> Symbolic:
     """Return how often h must be halved for a series in J h."""
     norm = ca.mmax(ca.densify(ca.sum2(ca.fabs(jacobian)))) * h
     wanted = ca.ceil(ca.log(ca.fmax(norm / _SERIES_NORM, 1)) / math.log(2))
-    return ca.if_else(wanted < _MOST_DOUBLINGS, wanted, 0)
+    return ca.if_else(wanted < MOST_DOUBLINGS, wanted, 0)
 
 
 def propagator(program: Program, jacobian: Symbolic, noise: Symbolic, h: Symbolic, influence: Array) -> Propagator:
@@ -67,7 +67,7 @@ def propagator(program: Program, jacobian: Symbolic, noise: Symbolic, h: Symboli
     parts = z @ phi_1, phi_1 * short, narrowed(phi) * (short**2 / 2), cov * short
     held = [matrices.variable(program, part) for part in parts]
     result = Propagator(*map(narrowed, held[:-1]), cov=held[-1])
-    with program.loop_while(doublings > 0):
+    with program.loop_while(doublings > 0, MOST_DOUBLINGS):
         matrices.assign(program, held, result.then(short, result), where=doublings > 0)
         program.set((short, 2 * short), (doublings, doublings - 1))
     return result

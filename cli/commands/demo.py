@@ -5,8 +5,9 @@ from argparse import Namespace
 from typing import Any
 
 from ... import control, files, filtering
+from ...engine.storage import make_folder
 from ..outcome import Outcome
-from ..output import copy_packaged, make_folder, packaged, write_figure
+from ..output import copy_packaged, packaged, write_figure
 from .control import describe
 
 _PERIOD = 0.05

@@ -9,8 +9,9 @@ import numpy as np
 
 from ... import files, filtering
 from ...engine.errors import InputError
+from ...engine.storage import make_folder
 from ..outcome import Outcome, Table
-from ..output import copy_packaged, make_folder, packaged, write_csv
+from ..output import copy_packaged, packaged, write_csv
 
 # The log comes from other values than the file's guesses, so that fitting has something to find.
 _TRUTH = {"damping": 0.3, "stiffness": 1.0, "sensor_sd": 0.05}

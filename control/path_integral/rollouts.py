@@ -11,10 +11,10 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import ca, column, split
 from ...engine.floats import HUGE
-from ...sde.angles import Angles
+from ...sde.angles import Angles, nearest_turn
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
-from ..laws import Affine, nearest_turn
+from ..laws import Affine
 from ..scenarios import through_scenario
 from ..task import NO_CONSTRAINT, Task, with_known
 from ..trajectory.neighbourhood import CostToGo

@@ -13,9 +13,10 @@ from ...engine.caching import exclusive
 from ...engine.checks import Array
 from ...engine.compiler.formula import Formula, ca, column, split, symbols
 from ...engine.errors import InputError
+from ...sde.angles import nearest_turn
 from ..controller import fields_for
 from ..interpolation import hat_functions
-from ..laws import Affine, Feedback, Law, affine_feedback, nearest_turn, own_feedback
+from ..laws import Affine, Feedback, Law, affine_feedback, own_feedback
 from ..problem import Problem
 from ..survey import Survey
 

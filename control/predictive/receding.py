@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,26 +10,23 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Binding
+from ...engine.compiler import Binding, Job
 from ...engine.errors import NumericalError
 from ...sde.angles import Angles
-from ..controller import UNKEPT, Controller, Decision, Situation
+from ..controller import LOST, UNKEPT, UNSETTLED, Controller, Decision, Situation
 from ..forecast import Forecast
 from ..laws import Affine
+from ..online import common_values
 from ..problem import MOST_PERIODS
 from ..trajectory.neighbourhood import CostToGo
-from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY, Optimiser, Schedule, Solution
+from ..trajectory.optimiser import Optimiser, Schedule, Solution
+from ..trajectory.stages import Period
 from ..trajectory.starts import holding, ranking, shaken
 from ..trajectory.stationary import BLOCK, Stationary
-from ..trajectory.workspace import Effort, Report
+from ..trajectory.workspace import Effort
+from .replanning import AFRESH, COLD, STARTS, WARM, replanning_routine
 
-# A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
-_WARM = FROM_NEARBY._replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)
-_COLD = FROM_NEARBY._replace(iterations=300, rounds=12, tolerance=1e-4, learning=4, receding=1)
-_AFRESH, _STARTS = FROM_AFAR._replace(receding=1), 8
-_MOST_KEPT = 200  # schedules, and bindings
-LOST = "the controller found no plan that stays finite, and kept to its last one. Check the state and the model."
-UNSETTLED = "the controller's plan had not settled at the limit on iterations, so its input may be far from the best."
+_MOST_KEPT = 200  # schedules, and endings
 
 
 @dataclass(kw_only=True, eq=False)
@@ -63,16 +59,16 @@ class Receding(Controller):
         return {}
 
     @lazy
-    def _bindings(self) -> dict[Any, Binding]:
-        return {}
-
-    @lazy
     def _alike(self) -> bool:
         return not (self.forecast.names or self.optimiser.stages.task.dynamics.timed)
 
+    @property
+    def _ahead(self) -> int:
+        return round(self.lookahead / self.period)
+
     def _schedule(self, t: float, forecast: Forecast) -> Schedule:
         """Return the periods ahead. Where they are all alike, those of an earlier call serve again."""
-        reach = periods, length, final = self._reach(t, round(self.lookahead / self.period))
+        reach = periods, length, final = self._reach(t, self._ahead)
         if not self._alike:
             return self.optimiser.schedule(forecast, t + self._edges(periods, length), final)
         if (key := (periods, round(length / self.period * 1e9), final)) not in self._schedules:
@@ -95,10 +91,13 @@ class Receding(Controller):
             x = np.vstack([x, np.zeros((len(self.inputs), x.shape[1])) if held is None else held])
         if schedule.final:
             return x, None
-        row = self._row_at(t + schedule.length)
-        if row == len(self.guesses) - 1 and schedule.known.size and situation.forecast.steady_from(t):
+        if self._rests(t, schedule.length, situation.forecast):
             return x, self._ending_at_rest(situation.forecast.held_from(t))
-        return x, self.cost_to_go.ending(row, schedule.known)
+        return x, self.cost_to_go.ending(self._row_at(t + schedule.length), schedule.known)
+
+    def _rests(self, t: float, length: float, forecast: Forecast) -> bool:
+        """Tell whether a plan ends at an operating point, under known inputs that no longer change."""
+        return bool(forecast.names) and self._row_at(t + length) == len(self.guesses) - 1 and forecast.steady_from(t)
 
     @lazy
     def _endings(self) -> dict[bytes, Array]:
@@ -119,27 +118,65 @@ class Receding(Controller):
             self._endings[key] = found.cost_to_go.ending(0, known)
         return self._endings[key]
 
-    def _decide(self, situation: Situation) -> Decision:
-        """Do what `act` does after a warm start, with the least overhead."""
-        t, schedule = situation.t, self._schedule(situation.t, situation.forecast)
-        if (plans := self._shifted(t, situation.memory, schedule.periods)) is None:
-            return self.act(situation)
-        x, ending = self._start(situation, schedule)
-        if (key := (schedule.periods, len(schedule.arrays["steps"]))) not in self._bindings:
-            if len(self._bindings) > _MOST_KEPT:
-                self._bindings.clear()
-            self._bindings[key] = self.optimiser.bound(schedule, x, plans, _WARM)
-        arrays = (solve := self._bindings[key]).arrays
-        for name, values in schedule.arrays.items():
-            arrays[name][:] = values
-        arrays["span"][:], arrays["x"][:], arrays["plan"][:] = schedule.span(t, situation.held is not None), x, plans
-        arrays["ending"][:] = 0 if ending is None else ending
-        solve()
-        report = Report(*arrays["report"].ravel().tolist())
-        if math.isnan(report.cost) or report.breach > 0 or report.iterations >= _WARM.iterations:
-            return self.act(situation)
-        plans = arrays["new plan"].copy()
-        return Decision(plans[0, self.optimiser.columns.u], plans)
+    def online(self, exported: bool = False) -> Job:
+        optimiser, ahead, starts = self.optimiser, self._ahead, self._starts
+        values = {
+            "numbers": np.hstack(optimiser.settings[:-1]),
+            "params": optimiser.settings.params,
+            "pace": [optimiser.steps, optimiser.discount],
+            "guesses": self.guesses,
+            "endings": self.cost_to_go.endings,
+            "knowns": self.cost_to_go.known,
+            "tube": self.tube,
+            "start records": starts[0].T,
+            "start inputs": starts[:, optimiser.columns.u].transpose(2, 0, 1),
+            "ramps": self.forecast.ramps,
+        }
+        forecast = self.revision or self.forecast
+        rows = max(len(forecast.times), ahead + 1)
+        values |= _forecast_fields(forecast, rows) | self._plan_fields()
+        limits = {"periods": ahead, "edges": len(self.times), "starts": STARTS, "forecast": rows}
+        limits |= {"steps": self._most_steps, "stretches": self._most_steps, "iterations": AFRESH.iterations}
+        return Job(replanning_routine(optimiser.stages, ahead, exported), common_values(self) | values, limits)
+
+    @lazy
+    def _most_steps(self) -> int:
+        """The room for a plan's steps. Rows of a forecast and jumps in time add some, wherever they fall."""
+        least = self._ahead * self.optimiser.steps
+        if self._alike:
+            return least
+        periods = self.optimiser.schedule(self.forecast.or_zero(), self.times, False).arrays["periods"]
+        steps = np.cumsum([0, *periods[:, Period._fields.index("steps")]])
+        most = np.max(steps[np.minimum(np.arange(len(steps)) + self._ahead, len(steps) - 1)] - steps)
+        return 2 * (max(int(most), least) + self._ahead)
+
+    def _plan_fields(self) -> dict[str, Any]:
+        plans = np.zeros((self._ahead, self.guesses.shape[1]))
+        if self.memory is None:
+            return {"plans": plans, "planned": 0, "planned at": 0}
+        kept = self.memory[: self._ahead, :, 0]
+        plans[: len(kept)] = kept
+        return {"plans": plans, "planned": len(kept), "planned at": kept[0, 0]}
+
+    def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:
+        if self.memory is None or self.memory is not binding.notes.get("memory"):
+            binding.fill(self._plan_fields())
+        if not forecast.names:
+            return
+        if forecast is not binding.notes.get("forecast"):
+            for name, values in _forecast_fields(forecast, len(forecast.times)).items():
+                binding.point(name, values)
+            binding.notes["forecast"] = forecast
+        _, length, final = self._reach(t, self._ahead)
+        rests = binding.arrays["ending given"][0] = not final and self._rests(t, length, forecast)
+        if rests:
+            binding.fill({"ending": self._ending_at_rest(forecast.held_from(t))})
+
+    def _taken_back(self, binding: Binding) -> Array:
+        arrays = binding.arrays
+        plans = arrays["plans"].reshape(self._ahead, -1, 1)[: int(arrays["planned"].item())].copy()
+        plans[0, 0], binding.notes["memory"] = arrays["planned at"], plans
+        return plans
 
     def compiled(self) -> Self:
         """Compile now, so that no call on the plant has to. This serves `mpc` and `load`, and may change.
@@ -148,11 +185,7 @@ class Receding(Controller):
         -------
         Controller
         """
-        optimiser, t = self.optimiser, float(self.times[0])
-        schedule = self._schedule(t, self.forecast.or_zero())
-        x, plans = np.zeros((optimiser.stages.parts.x + optimiser.stages.parts.held, 1)), optimiser.blank_plans(1, 1)
-        optimiser.solve(schedule, t, x, plans, _WARM._replace(iterations=0))
-        optimiser.bound(schedule, x, plans, _WARM)
+        _ = self._binding
         return self
 
     def act(self, situation: Situation) -> Decision:
@@ -164,12 +197,12 @@ class Receding(Controller):
             return optimiser.solve(schedule, t, x, plans, effort, ending, None, held is not None, threads)
 
         if (plans := self._shifted(t, memory, schedule.periods)) is not None:
-            found = solve(x, plans, effort := _WARM)
+            found = solve(x, plans, effort := WARM)
             doubtful = np.isnan(found.report.cost)
         else:
             first = 0 if self.endless else self._row_at(t)
             plans = self.guesses.take(np.arange(first, first + schedule.periods), axis=0, mode="clip")[..., None]
-            found = solve(x, plans, effort := _COLD)
+            found = solve(x, plans, effort := COLD)
             doubtful = np.isnan(found.report.cost) | self._unforeseen(x, plans[0, :, 0])
         if doubtful.any():
             found = self._afresh(solve, x, plans, found, np.flatnonzero(doubtful))
@@ -189,25 +222,25 @@ class Receding(Controller):
         near = Angles(self.optimiser.stages.turns).nearest(x[: len(self.states)].T, planned)
         return (np.abs(near - planned) - self.tube).max(axis=1) > 0
 
+    @lazy
+    def _starts(self) -> Array:
+        """The (period, entry, start) guesses for when the last plan and the design's are of no use."""
+        optimiser, columns, steady = self.optimiser, self.optimiser.columns, self.guesses[-1]
+        plain = [
+            np.repeat(steady[None, :, None], self._ahead, axis=0),
+            holding(optimiser, self._ahead, steady[columns.z][: len(self.states)], steady[columns.u]),
+        ]
+        return shaken(optimiser, np.dstack(plain), STARTS, np.random.default_rng(0))
+
     def _afresh(self, solve: Any, x: Array, plans: Array, found: Solution, paths: Array) -> Solution:
         """Try several starts on some paths. One on which all fail keeps the plan that it came with."""
-        optimiser, periods, columns = self.optimiser, len(plans), self.optimiser.columns
-        steady = self.guesses[-1]
-        plain = [
-            np.repeat(steady[None, :, None], periods, axis=0),
-            holding(optimiser, periods, steady[columns.z][: len(self.states)], steady[columns.u]),
-        ]
-        tried = solve(
-            x[:, paths].repeat(_STARTS, axis=1),
-            np.tile(shaken(optimiser, np.dstack(plain), _STARTS, np.random.default_rng(0)), len(paths)),
-            _AFRESH,
-        )
+        tried = solve(x[:, paths].repeat(STARTS, axis=1), np.tile(self._starts[: len(plans)], len(paths)), AFRESH)
         cost, breach = (
-            np.column_stack([own[paths], others.reshape(-1, _STARTS)])
+            np.column_stack([own[paths], others.reshape(-1, STARTS)])
             for own, others in ((found.report.cost, tried.report.cost), (found.report.breach, tried.report.breach))
         )
         best = ranking(cost, breach)[:, 0]
-        better, sources = paths[best > 0], (_STARTS * np.arange(len(paths)) + best - 1)[best > 0]
+        better, sources = paths[best > 0], (STARTS * np.arange(len(paths)) + best - 1)[best > 0]
         for ours, theirs in zip((found.plans, *found.report), (tried.plans, *tried.report)):
             ours[..., better] = theirs[..., sources]
         lost = np.isnan(found.report.cost)
@@ -216,8 +249,8 @@ class Receding(Controller):
         found.plans[:, 0] = times
         return found
 
-    def _report(self, t: float, troubles: dict[str, Array]) -> None:
-        self.feasible = not (troubles and (troubles[UNKEPT][0] or troubles[LOST][0]))
+    def _report(self, t: float, troubles: list[str]) -> None:
+        self.feasible = not (UNKEPT in troubles or LOST in troubles)
         super()._report(t, troubles)
 
     def stored(self) -> dict[str, Any]:
@@ -245,3 +278,12 @@ class Receding(Controller):
         return cls(
             lookahead=lookahead, optimiser=optimiser, cost_to_go=cost_to_go, guesses=guesses, tube=tube, **common
         ).compiled()
+
+
+def _forecast_fields(forecast: Forecast, room: int) -> dict[str, Any]:
+    """Return a forecast as a routine keeps it, with room for so many rows."""
+    rows = len(forecast.times)
+    times, values = np.zeros(room), np.zeros((room, len(forecast.names)))
+    times[:rows], values[:rows] = forecast.times, forecast.values
+    endless = forecast.open_ended or forecast.constant
+    return {"forecast times": times, "forecast values": values, "forecast rows": rows, "open ended": endless}

@@ -33,7 +33,7 @@ def minimise_in_box(
     step, free = program.variable(ca.SX.zeros(size)), program.variable(ca.SX.ones(size))
     factors, going, rounds = program.variable(ca.SX.zeros(size, size)), program.variable(1), program.variable(0)
     (inverses,) = program.keep(1 / ca.diag(hessian))
-    with program.loop_while(ca.logic_and(going, rounds <= 2 * size)):
+    with program.loop_while(ca.logic_and(going, rounds <= 2 * size), 2 * size + 1):
         swept = column(step)
         for i in range(size):
             wanted = swept[i] - (gradient[i] + hessian[i, :] @ swept) * inverses[i]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ...engine.caching import built_once
@@ -10,13 +11,14 @@ from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.matrices import read
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE
-from ..laws import nearest_turn
+from ...sde.angles import nearest_turn
 from .passes import Passes, Promise, Rollout
 from .stages import Stages
 from .workspace import Record, Report, Workspace
 
 # The line search shortens a step by this factor, down to the shortest, until it gains a share of what it promised.
 _SHORTER, _SHORTEST, _SUFFICIENT = 0.4, 0.005, 0.01
+_MOST_SHARES = 1 + math.ceil(math.log(_SHORTEST, _SHORTER))
 # A damping of 1 makes a step of each input's whole reach cost as much as the plan does.
 _LEAST_DAMPING, _NOTICEABLE_DAMPING, _MOST_DAMPING = 1e-9, 1e-4, 1e6
 _RELIEF, _RESTRAINT = 5, 8
@@ -38,7 +40,7 @@ def optimiser_kernel(stages: Stages, solo: bool) -> Compiled:
     work = Workspace(program, stages)
     start = _read_plan(work)
     search = _Search(work, start)
-    with program.loop_while(search.going):
+    with program.loop_while(search.going, "iterations"):
         search.iterate()
     _write_plan(work)
     program.write("report", *Report(search.plan.cost, search.converged, search.plan.breach, search.iterations))
@@ -129,7 +131,7 @@ class _Search:
         """Adopt the longest of the steps that lowers the cost enough, and return its share, or zero."""
         program = self._work.program
         share, searching, found = program.variable(1), program.variable(self.going), program.variable(0)
-        with program.loop_while(searching):
+        with program.loop_while(searching, _MOST_SHARES):
             trial = self._passes.forward(self._start, share)
             enough = trial.total <= promise.total + _SUFFICIENT * share * (promise.slope + share * promise.curvature)
             taken = program.variable(ca.logic_and(searching, enough))

@@ -11,7 +11,6 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Binding
 from ...sde.schemes.steps import StepTable
 from ..forecast import Forecast
 from ..task import Task, period_timeline
@@ -22,7 +21,7 @@ from .workspace import Effort, Record, Report, Settings
 
 MOST_STEPS = 1024  # in a period
 # A multiplier follows the plan in full from this share of the plan's length on. Nearer ones give way to the noise.
-_RIGID_FROM = 0.5
+RIGID_FROM = 0.5
 FROM_AFAR = Effort(iterations=400, rounds=25, tolerance=1e-5, damping=1e-2, blur=0.1, learning=10)
 FROM_NEARBY = Effort(iterations=1500, rounds=80, tolerance=1e-8, damping=1e-4, blur=FINEST_BLUR)
 EXPORT = FROM_NEARBY._replace(iterations=1, damping=1e-8, export=1)
@@ -100,7 +99,7 @@ class Optimiser:
             decay=np.exp(-self.discount * lengths),
             last=final & (number == number[-1]),
             follows=number > 0,
-            rigidity=np.minimum((number + 1) / (_RIGID_FROM * len(number)), 1) ** 2,
+            rigidity=np.minimum((number + 1) / (RIGID_FROM * len(number)), 1) ** 2,
             known=known,
         )
         periods, back = np.column_stack(period), steps[np.argsort(-period_of[row], kind="stable")]
@@ -131,15 +130,6 @@ class Optimiser:
         work = len(arrays["steps"]) * min(effort.iterations, 10)
         outputs = kernel(paths, arrays, records=records, spare=(periods + 1) * stride, threads=threads, rounds=work)
         return Solution(outputs["new plan"], outputs["end"], Report(*outputs["report"]), outputs["models"])
-
-    def bound(self, schedule: Schedule, x: Array, plans: Array, effort: Effort) -> Binding:
-        """Return the kernel that solves one plan with all lanes, for schedules of this shape."""
-        (kernel, stride), ending = (
-            optimiser_kernel(self.stages, True),
-            np.zeros((2 + self.stages.size, self.stages.size)),
-        )
-        arrays = self._arrays(schedule, 0, x, plans, effort, ending, True)
-        return Binding(kernel, arrays, {"new plan": schedule.periods}, (schedule.periods + 1) * stride)
 
     def _arrays(
         self, schedule: Schedule, t: float, x: Array, plans: Array, effort: Effort, ending: Array | None, follows: bool

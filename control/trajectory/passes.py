@@ -12,7 +12,7 @@ from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.matrices import Matrix, elementwise, product, read, write_rows
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, SMALL
-from ..laws import nearest_turn
+from ...sde.angles import nearest_turn
 from .box import minimise_in_box
 from .multipliers import Multipliers
 from .shooting import Linearisation, Shooting, convex_root, derived, finite_slopes
@@ -20,7 +20,7 @@ from .stages import Period, Point
 from .workspace import Workspace
 
 # Round-off must not make the inputs' Hessian singular.
-_CONDITIONING = 1e-12
+_CONDITIONING = 1e-12, 1e-6  # in double and in single precision
 
 
 class Rollout(NamedTuple):
@@ -196,7 +196,8 @@ class Passes:
         work, program, size, inputs = self._work, self._program, self._stages.size, self._stages.parts.u
         (z, u, _), on_input = work.path(k), linear.hessian.rows(size, inputs)
         hessian, slope = read(on_input.columns(size, inputs)), column(read(gradient.columns(size, inputs)))
-        hessian = (hessian + hessian.T) / 2 + ca.diag(damping + _CONDITIONING * ca.diag(hessian) + SMALL)
+        conditioning = self._program.by_precision(*_CONDITIONING)
+        hessian = (hessian + hessian.T) / 2 + ca.diag(damping + conditioning * ca.diag(hessian) + SMALL)
         hessian, (low, high) = program.variable(hessian), work.limits(z, period)
         best = minimise_in_box(program, hessian, slope, *program.keep(low - u, high - u))
         # An input at its slew limit moves with the one before it.

@@ -28,7 +28,8 @@ _CLASSICAL = _Rule((0, 1 / 2, 1 / 2, 1), 0, (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 # Alexander's (1977) rule of order 2, which damps fast modes at once. Its positive weights keep the cost convex.
 _GAMMA = 1 - math.sqrt(1 / 2)
 _IMPLICIT = _Rule((0, 1 - _GAMMA), _GAMMA, (1 - _GAMMA, _GAMMA))
-_NEWTON_STEPS, _NEWTON_TOLERANCE = 20, 1e-10
+_NEWTON_STEPS = 20
+_NEWTON_TOLERANCE = 1e-10, 1e-5  # in double and in single precision
 
 
 class Linearisation:
@@ -102,7 +103,7 @@ class Shooting:
         point = program.variable(column(*first))
         # What is known to be zero must cost nothing.
         seen = column(*(0 if place in fixed else entry for place, entry in enumerate(entries(point))))
-        with program.loop(period.steps):
+        with program.loop(period.steps, "steps"):
             elapsed, length, value, slope = split(program.shared(steps, 2 + 2 * known), 1, 1, known, known)
             t, h = program.keep(self._origin + elapsed, length * stages.point(seen).running)
 
@@ -150,12 +151,13 @@ class Shooting:
         program, states, own = self._program, self._stages.parts.x, h * self._rule.own
         x, going = program.variable(base[:states]), program.variable(1)
         steps, at = program.variable(0), column(x, base[states:])
-        with program.loop_while(ca.logic_and(going, steps < _NEWTON_STEPS)):
+        tolerance = program.by_precision(*_NEWTON_TOLERANCE)
+        with program.loop_while(ca.logic_and(going, steps < _NEWTON_STEPS), _NEWTON_STEPS):
             rate, jacobian = derived(lambda at: (rates(at), finite_slopes(ca.jacobian(rates(at), at))), at)
             factors = lower_upper(ca.SX.eye(states) - own * jacobian[:states, :states])
             move = program.variable(solve_lower_upper(factors, base[:states] + own * rate[:states] - x))
-            size = ca.fabs(x) + ca.fabs(x - base[:states]) + _NEWTON_TOLERANCE * ca.norm_1(x)
-            large = ca.sum1(ca.fabs(move) > _NEWTON_TOLERANCE * size + TINY) > 0
+            size = ca.fabs(x) + ca.fabs(x - base[:states]) + tolerance * ca.norm_1(x)
+            large = ca.sum1(ca.fabs(move) > tolerance * size + TINY) > 0
             program.set((x, ca.if_else(going, x + move, x)), (going, ca.logic_and(going, large)), (steps, steps + 1))
         program.set((x, ca.if_else(going, math.nan, x)))
         return at

@@ -11,6 +11,8 @@ from .optimiser import Optimiser
 
 # Random inputs are straight between this many knots, in turn, so that some swing slowly and some quickly.
 _KNOTS = (3, 6, 12, 24)
+# Breaches that agree to so many decimals count as equal.
+BREACH_DIGITS = 3
 
 
 def holding(optimiser: Optimiser, periods: int, x: Array, u: Array, gains: Array | None = None) -> Array:
@@ -66,4 +68,4 @@ def spliced(optimiser: Optimiser, best: Array, settling: Array, others: Array, r
 def ranking(cost: Array, breach: Array) -> Array:
     """Order plans along the last axis: those that keep the constraints by cost, then the others by their breach."""
     lost = ~np.isfinite(cost)
-    return np.lexsort([cost, np.where(lost, np.inf, np.round(np.maximum(breach, 0), 3) + (breach > 0))])
+    return np.lexsort([cost, np.where(lost, np.inf, np.round(np.maximum(breach, 0), BREACH_DIGITS) + (breach > 0))])

@@ -79,10 +79,10 @@ class Workspace:
         numbers = program.shared("settings", sum(sizes) + len(Effort._fields))
         *settings, effort = split(numbers, *sizes, len(Effort._fields))
         self.settings, self.effort = Settings(*settings), Effort(*ca.vertsplit(effort))
-        self.origin, periods, self.final, self.follows, self.end, self.known = split(
+        origin, periods, self.final, self.follows, self.end, self.known = split(
             program.shared("span", 5 + stages.parts.shift), 1, 1, 1, 1, 1, stages.parts.shift
         )
-        self.length, self.periods = periods, program.index(periods)
+        self.origin, self.length, self.periods = program.instant(origin), periods, program.index(periods, "periods")
         size, inputs, constraints = stages.size, stages.parts.u, stages.constraints
         watched = size + constraints if constraints else 0
         self._shapes = {

@@ -1,6 +1,23 @@
 """Records users' functions as formulas, and compiles programs over many paths to machine code."""
 
-from .llvm.kernel import Binding, Kernel, random_key, thread_count
+from .llvm.binding import Binding, CompiledRoutine
+from .llvm.kernel import Kernel, random_key, thread_count
 from .program import Builder, Inline, Program, standard_normals
+from .routine import Field, Job, Routine
+from .statements import Status
 
-__all__ = ["Binding", "Builder", "Inline", "Kernel", "Program", "random_key", "standard_normals", "thread_count"]
+__all__ = [
+    "Binding",
+    "Builder",
+    "CompiledRoutine",
+    "Field",
+    "Inline",
+    "Job",
+    "Kernel",
+    "Program",
+    "Routine",
+    "Status",
+    "random_key",
+    "standard_normals",
+    "thread_count",
+]

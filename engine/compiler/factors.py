@@ -12,7 +12,7 @@ from .statements import Index
 # A variance below this share of its size is round-off, if it was found by subtracting variances.
 _ROUND_OFF = 1e-12
 # The same, if it was found from a factor, which has twice the digits.
-_ROUND_OFF_IN_A_FACTOR = 1e-29
+_ROUND_OFF_IN_A_FACTOR = 1e-29, 1e-13  # in double and in single precision
 # Below this, the square of a variance would underflow, and the derivative of its reciprocal would overflow.
 _NEGLIGIBLE = 1e-140
 # A row of up to this many spans is kept in registers.
@@ -70,10 +70,11 @@ def triangulate(rows: Matrix, out: Matrix | None = None) -> Matrix:
     program, size = rows.program, rows.shape[0]
     factor, sizes = out or Matrix.empty(program, size, size), squared_lengths(rows)
     factor.clear()
+    round_off = program.by_precision(*_ROUND_OFF_IN_A_FACTOR)
     with program.count(size) as j:
         by_pivot = _Rows(rows, j)
         square = by_pivot.dot(j)
-        real = ca.logic_not(square <= _ROUND_OFF_IN_A_FACTOR * program.load(sizes.at(0, j)) + _NEGLIGIBLE)
+        real = ca.logic_not(square <= round_off * program.load(sizes.at(0, j)) + _NEGLIGIBLE)
         safe = program.variable(ca.if_else(real, square, 1))
         length, inverse = program.keep(real * ca.sqrt(safe), real / safe)
         # Two loops let the processor overlap more rows than one would.

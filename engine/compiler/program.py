@@ -15,7 +15,6 @@ from typing import Any
 from ..caching import built_once
 from ..checks import Array
 from .formula import Formula, Symbolic, ca, column, entries, split, symbols
-from .llvm.codegen import generate
 from .llvm.ir import LANES
 from .llvm.kernel import Kernel
 from .statements import (
@@ -23,12 +22,14 @@ from .statements import (
     Aside,
     Assign,
     Bind,
+    ByPrecision,
     Expression,
     For,
     Index,
     Listing,
     Load,
     Loop,
+    Most,
     Normals,
     Port,
     Read,
@@ -71,6 +72,8 @@ class Program:
         self._ports: dict[str, Port] = {}
         self._block: list[Statement] = []
         self._cached: list[int] = []
+        self._instants: set[int] = set()
+        self._precise: set[int] = set()
         self._memory = 0
         self._counters = itertools.count()
 
@@ -87,6 +90,28 @@ class Program:
             self._tangents.update(zip(_keys(variable), entries(self._declare(value.numel()))))
         self.set((variable, value))
         return variable
+
+    def instant(self, value: Any) -> Symbolic:
+        """Return a new variable for a reading of the clock.
+
+        In single precision it stays a double, and so does what is computed from it, up to a bounded function such as
+        a sine, or the time between two instants.
+        """
+        variable = self.variable(value, constant=True)
+        self._instants.update(self._places(variable))
+        return variable
+
+    def precise(self, value: Any) -> Symbolic:
+        """Return a new variable that stays a double as an `instant` does, and whose differences do too."""
+        variable = self.variable(value, constant=True)
+        self._precise.update(self._places(variable))
+        return variable
+
+    def by_precision(self, double: float, single: float) -> Symbolic:
+        """Return the constant that suits the precision of the arithmetic, such as the size of round-off."""
+        constant = self._declare(1)
+        self._block.append(ByPrecision(*self._places(constant), double, single))
+        return constant
 
     def cache(self, rows: int, columns: int = 1) -> Symbolic:
         """Return a variable that starts at zero, or as an earlier path left it. Results must not depend on which."""
@@ -171,10 +196,10 @@ class Program:
         assert not self.differentiates
         return Index(0, ((SPARE, 1),))
 
-    def index(self, value: Symbolic) -> Index:
-        """Return a whole number, which must be the same on all paths, as an index or a count."""
+    def index(self, value: Symbolic, most: Most | None = None) -> Index:
+        """Return a whole number, which must be the same on all paths and from 0 to `most`, as an index or a count."""
         counter = next(self._counters)
-        self._block.append(Bind(counter, self._expression(column(value))))
+        self._block.append(Bind(counter, self._expression(column(value)), most))
         return Index(0, ((counter, 1),))
 
     def load(self, *places: Index, wide: bool = False) -> Symbolic:
@@ -213,24 +238,29 @@ class Program:
             yield
 
     @contextmanager
-    def loop(self, count: Any) -> Iterator[Symbolic]:
+    def loop(self, count: Any, most: Most | None = None) -> Iterator[Symbolic]:
         """Repeat the enclosed statements `count` times, the same for all paths. Yields 0, 1, ..."""
         index = self.variable(0, constant=True)
-        with self.loop_while(index < count, shared=True):
+        with self.loop_while(index < count, count if isinstance(count, int) else most, shared=True):
             yield index
             self.set((index, index + 1))
 
     @contextmanager
-    def loop_while(self, condition: Symbolic, shared: bool = False) -> Iterator[None]:
-        """Repeat while the condition holds. Unless it is `shared`, a path may get extra rounds."""
-        with self._nested(functools.partial(Loop, self._expression(column(condition)), shared)):
+    def loop_while(self, condition: Symbolic, most: Most | None = None, shared: bool = False) -> Iterator[None]:
+        """Repeat while the condition holds. Unless it is `shared`, a path may get extra rounds.
+
+        To be exported, a loop must state the `most` rounds that it may take. One more is then an error.
+        """
+        with self._nested(functools.partial(Loop, self._expression(column(condition)), shared, most)):
             yield
 
     def compile(self) -> Kernel:
         """Return the program as a kernel."""
-        solo = self.span > 1
-        listing = Listing(self._block, self._ports, len(self._slots), self._cached, self._memory, self._firm_zero, solo)
-        return Kernel(generate(listing), self._ports, self._memory // self.span * (1 + self.differentiates))
+        return Kernel.of(self._listing(), self._memory // self.span * (1 + self.differentiates))
+
+    def _listing(self) -> Listing:
+        layout = self._ports, len(self._slots), self._cached, self._memory, self._firm_zero, self.span > 1
+        return Listing(self._block, *layout, self._instants, self._precise, {}, [])
 
     @contextmanager
     def _nested(self, statement: Callable[[list[Statement]], Statement]) -> Iterator[None]:

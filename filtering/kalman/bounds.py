@@ -14,7 +14,7 @@ from ...engine.checks import Array
 from ...engine.compiler import Program
 from ...engine.compiler.factors import reciprocal, root
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengths
+from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengths, variable
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, LARGE, SMALL, TINY
 from ...sde import Model
@@ -142,6 +142,19 @@ class Walls:
             below = point.x[state] - dynamics.lower[state] < dynamics.upper[state] - point.x[state]
             pressures[:, state] = column(*at_nearer_wall(dynamics, point, state, below))
         return Matrix.of(self._program, pressures)
+
+
+def truncate(belief: Belief, dynamics: Dynamics) -> None:
+    """Truncate a belief at each bound in turn, as `reported` does with a covariance."""
+    program, table = belief.program, _table(belief.program, cuts(dynamics))
+    with program.count(belief.states) as state:
+        lower, upper, mean = _entries_of(state, table, belief.mean)
+        row = variable(program, belief.factor.rows(state))
+        direction, sd = belief.direction(row)
+        with program.when(ca.logic_and(ca.fmin(mean - lower, upper - mean) < _FAR * sd, sd > SMALL)):
+            inside, kept, _ = truncated(mean, sd, lower, upper)
+            belief.mean.copy(belief.mean + direction * ((inside - mean) / sd))
+            belief.narrow(row, direction, sd, kept)
 
 
 @built_once

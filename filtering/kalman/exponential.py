@@ -15,7 +15,7 @@ from ...engine.compiler.formula import Symbolic, ca, column, symbols
 from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums, variable
 from ...sde.dynamics import Dynamics
 from ...sde.holds import CUBIC
-from ...sde.propagators import SERIES_TERMS, halvings
+from ...sde.propagators import MOST_DOUBLINGS, SERIES_TERMS, halvings
 from ...sde.schemes.scheme import Point
 from .belief import Belief, side_by_side
 from .columns import Columns, Moving, Points
@@ -47,7 +47,7 @@ class Flow(NamedTuple):
         doublings = program.variable(ca.fmax(halvings(jacobian, h), _LEAST_DOUBLINGS), constant=True)
         short = program.variable(h * ca.exp(-math.log(2) * doublings), constant=True)
         self._sum_series(Matrix.of(program, jacobian * short), noise, short)
-        with program.loop_while(doublings > 0):
+        with program.loop_while(doublings > 0, MOST_DOUBLINGS):
             both, earlier, later = side_by_side(program, states, states, states)
             elementwise(operator.add, self.noise, self.change @ self.noise, out=earlier)
             later.copy(self.noise)

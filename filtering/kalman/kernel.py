@@ -19,6 +19,10 @@ from .bounds import Walls, cuts, log_mass
 from .correction import Corrector, Evidence
 from .prediction import Gap, Moments, Predictor
 
+# A reading that narrows a variance this much leaves fewer than three digits of the new sd, in double and in single
+# precision.
+MOST_SHARPENING = 1e26, 1e9
+
 
 @dataclass(frozen=True)
 class Variant:
@@ -70,7 +74,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     predictor = Predictor(program, moments, program.read("steps", 2), tolerance)
     corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
     walls = Walls(program, dynamics, singular) if dynamics.bounded else None
-    with program.loop(rows):
+    with program.loop(rows, "rows"):
         gap, (held, slopes, u, y, present, restarts) = Gap.read(program), Signals.read(program.read, dynamics, bank)
         belief.mark_origin()
         belief.restart(restarts)

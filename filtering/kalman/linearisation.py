@@ -15,7 +15,7 @@ from ...sde.dynamics import Dynamics
 from ...sde.edges import find_edges
 
 Function = Callable[[Symbolic], Symbolic]
-_ROUND_OFF = 1e-15
+_ROUND_OFF = 1e-15, 2e-7  # in double and in single precision
 
 
 class Curvature(NamedTuple):
@@ -67,7 +67,7 @@ class Linearisation:
         difference: Function = lambda change: change,
     ) -> None:
         self._function, self._inside, self._difference = function, dynamics.inside, difference
-        self._singular = singular
+        self._singular, self._round_off = singular, program.by_precision(*_ROUND_OFF)
         self.centre = program.variable(dynamics.inside(centre)) if dynamics.bounded else centre
         self.value, self.slope = program.keep(*with_slope(function, self.centre, singular))
         self.curved = find_curvature(function, centre.numel()).outputs
@@ -78,5 +78,5 @@ class Linearisation:
         value = column(self._function(point))
         along = deviation if self._singular else point - self.centre
         remainder = self._difference(value - self.value - self.slope @ along)
-        noise = ca.fabs(remainder) <= _ROUND_OFF * (ca.fabs(value) + ca.fabs(self.value))
+        noise = ca.fabs(remainder) <= self._round_off * (ca.fabs(value) + ca.fabs(self.value))
         return column(*(ca.if_else(noise[i], 0, remainder[i]) if curved else 0 for i, curved in enumerate(self.curved)))

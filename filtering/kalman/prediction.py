@@ -9,12 +9,12 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ...engine.caching import lazy
+from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program
-from ...engine.compiler.formula import Symbolic, ca, column, finite, split
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split, symbols
 from ...engine.compiler.matrices import Matrix, read, row_sums
-from ...engine.floats import HUGE, SMALL
+from ...engine.floats import HUGE, SMALL, TINY
 from ...sde import Model
 from ...sde.dynamics import Dynamics
 from ...sde.edges import find_edges
@@ -24,6 +24,7 @@ from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Point
 from ...sde.schemes.stability import STABLE_UP_TO, Suspects, instability, squared_rate
 from ...sde.schemes.taylor import TaylorScheme
+from ...sde.stretches import spacing, step_count
 from ...sde.timeline import step_counts
 from ..rows import LogRows
 from .belief import Belief
@@ -37,7 +38,8 @@ MOST_ATTEMPTS = 100_000
 # How an `Account` says that the gap needs the exponential step.
 STALLED = 2
 # A step this short, as a share of the gap, is taken whatever its error: at a jump, no step is accurate.
-_SHORTEST = 1e-12
+# Such pairs are for double and for single precision.
+_SHORTEST = 1e-12, 1e-6
 # A state that slides along a switch crosses it at every step, however short. So a model with a switch gets the first
 # number of attempts freely, and must then keep up the pace that crosses the gap in the second.
 _FREE_ATTEMPTS, _SLIDING_STEPS = 256, 2048
@@ -48,7 +50,7 @@ _SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 0.85, 0.1, 4
 # An exponential step costs about this many explicit ones. It gets a trial whenever a gap has taken this many more.
 _DEARER, _BETWEEN_TRIALS = 20, 64
 # An error below this share of a state, or of the widest sd, may be round-off.
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14, 2e-7
 
 Scheme = Literal["explicit", "either", "exponential", "taylor"]
 
@@ -88,8 +90,7 @@ class Moments:
 
     def step_warnings(self, model: Model, step: float | None, rows: LogRows, means: Array) -> list[str]:
         """Return a warning if a given step is unstable at the estimates. Readings could hide that it is."""
-        # Near a root, the slope says nothing of the step.
-        if not step or self.exact or self.scheme == "exponential" or find_edges(self.dynamics.drift).roots.any():
+        if not (step and self.may_be_unstable):
             return []
         lengths, p = (rows.times - rows.starts) / step_counts(rows.starts, rows.times, step), parameter_values(model)
         points = rows.times[None], means.T, rows.held.T
@@ -99,6 +100,12 @@ class Moments:
         scheme = TaylorScheme(self.dynamics, self.order or 1.5, "law", flow=not self.order)
         suspects = Suspects.stiffest(self.dynamics, np.vstack([stiffness, lengths, *points]))
         return [message] if (message := instability(scheme, model.states, suspects, p)) else []
+
+    @lazy
+    def may_be_unstable(self) -> bool:
+        """Whether the drift's slope tells if the step is too long. Near a root, it says nothing of that."""
+        explicit = not (self.adaptive or self.exact or self.scheme == "exponential")
+        return explicit and not find_edges(self.dynamics.drift).roots.any()
 
     @lazy
     def exact(self) -> bool:
@@ -117,23 +124,32 @@ class Gap(NamedTuple):
     @classmethod
     def read(cls, program: Program) -> Gap:
         """Return the next record of `gap_table`."""
-        return cls(*split(program.shared("gaps", 4), 1, 1, 1, 1))
+        start, end, rounded, most = split(program.shared("gaps", 4), 1, 1, 1, 1)
+        return cls(program.instant(start), program.instant(end), rounded, most)
+
+
+def gap_record(start: Symbolic, end: Symbolic, length: Symbolic, step: Symbolic, forcing: Symbolic | None) -> Symbolic:
+    """Return the fields of a `Gap`, for a given step or zero, and the longest step that any `forcing` allows."""
+    quantum = ca.fmin(spacing(ca.fabs(start) + length) * 2**10, spacing(length) * 2**30) + TINY
+    # An error estimate cannot see what no stage has sampled.
+    adaptive = length if forcing is None else ca.fmin(forcing, _LONGEST * length)
+    most = ca.if_else(step, length / step_count(start, length, step), adaptive)
+    return column(start, end, ca.floor(length / quantum + 1 / 2) * quantum, most)
+
+
+@built_once
+def _gap_formula(timed: bool) -> Formula:
+    *times, forcing = arguments = symbols(1, 1, 1, 1, 1)
+    return Formula.of(arguments, gap_record(*times, forcing=forcing if timed else None))
 
 
 def gap_table(model: Model, starts: Array, ends: Array, step: float | None) -> Array:
     """Return the fields of each `Gap`."""
-    table, lengths = np.zeros((len(starts), 4)), ends - starts
-    table[:, 0], table[:, 1], table[:, 3] = starts, ends, lengths
-    quantum = np.minimum(np.spacing(np.abs(starts) + lengths) * 2**10, np.spacing(lengths) * 2**30)
-    table[:, 2] = np.rint(lengths / quantum) * quantum
     if step:
-        table[:, 3] = lengths / step_counts(starts, ends, step)
-    elif model.dynamics.timed:
-        # An error estimate cannot see what no stage has sampled.
-        table[:, 3] = np.minimum(
-            forcing_steps(model.dynamics, starts, ends, parameter_values(model)), _LONGEST * lengths
-        )
-    return table
+        step_counts(starts, ends, step)  # which refuses too many
+    timed = model.dynamics.timed and not step
+    forcing = forcing_steps(model.dynamics, starts, ends, parameter_values(model))[None] if timed else 0
+    return _gap_formula(timed)(starts[None], ends[None], (ends - starts)[None], step or 0, forcing).T
 
 
 class Account(NamedTuple):
@@ -205,7 +221,7 @@ class Predictor:
             return Account(way.span, 0, 0)
         moving = Moving.of(belief, self._moments.points)
         first = moving.draw_points()
-        with program.loop_while(way.going):
+        with program.loop_while(way.going, "attempts"):
             with program.when(way.moved):
                 if between:
                     limit = between(
@@ -243,7 +259,7 @@ class Predictor:
     ) -> None:
         """Try one step of a rule, and keep it on the paths where it is wanted and good enough."""
         program, rule, h, belief = self._program, self._rules[number], self.steps[number], moving.belief
-        shortest = _SHORTEST * way.span
+        shortest = least = program.by_precision(*_SHORTEST) * way.span
         if find_edges(rule.dynamics.drift).switches.any():
             behind = way.attempts > _FREE_ATTEMPTS + _SLIDING_STEPS * way.elapsed / way.span
             shortest = program.variable(ca.if_else(behind, way.span / _SLIDING_STEPS, shortest), constant=True)
@@ -257,7 +273,7 @@ class Predictor:
             growth = ca.fmin(ca.fmax(_SAFETY * ca.exp(-ca.log(ratio) / rule.power), _LEAST_GROWTH), _MOST_GROWTH)
             # A step that was cut short says nothing against the longer one.
             following = ca.fmax(length * growth, ca.if_else(accepted * (length < h), ca.fmin(h, HUGE), 0))
-            forced = accepted * (ratio > 1) * (shortest > _SHORTEST * way.span)
+            forced = accepted * (ratio > 1) * (shortest > least)
             program.set((h, ca.if_else(mine, following, h)), (way.forced, way.forced + forced))
         moving.copy(trial, accepted)
         reached = ca.if_else(length == way.rest, way.span, way.elapsed + length)
@@ -274,14 +290,15 @@ class Predictor:
     ) -> Symbolic:
         """Return the error over what is allowed. It is measured in the sd that each state will have reached."""
         program, variances = self._program, after.variances()
-        floor = program.variable(_ROUND_OFF**2 * read(row_sums(lambda variance: variance, variances)) + SMALL**2)
+        floor = program.variable(_ROUND_OFF[0] ** 2 * read(row_sums(lambda variance: variance, variances)) + SMALL**2)
         share, steps_left = program.keep(ca.fmax(h / way.span, rule.least_share), way.rest / h - 1)
+        resolution = program.by_precision(*_ROUND_OFF)
 
         def squared(*values: Symbolic) -> Symbolic:
             squares, missed, old_mean, old_variance, mean, variance = values
             expected = ca.fmax(variance, old_variance) + ca.fmax(variance - old_variance, 0) * steps_left
             unit = ca.sqrt(expected) + rule.movement_share * ca.fabs(mean - old_mean)
-            round_off = (_ROUND_OFF * mean) ** 2 + floor
+            round_off = (resolution * mean) ** 2 + floor
             in_deviations = squares / ((self._tolerance * share * unit) ** 2 + round_off)
             return in_deviations + (missed / (self._tolerance * expected + round_off)) ** 2
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.checks import Array
-from ...engine.compiler import Kernel
+from ...engine.compiler import Job, Kernel
 from ...engine.errors import NumericalError, listing, state_text
 from ...engine.floats import HUGE, LARGE, TINY
 from ...engine.progress import Progress
@@ -22,6 +22,7 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ..algebra import lower_factor, root
 from ..diagnostics import MODEL_REMEDY
+from ..online.live import as_fields
 from ..prior import Prior, TracedPrior
 from ..recursion import Memory, Observers, Recursion, Sensors
 from ..rows import LogRows, Track
@@ -29,14 +30,13 @@ from ..sensors import SensorBank
 from .bounds import reported
 from .correction import reads_linearly
 from .exponential import is_linear
-from .kernel import Figures, Variant, gaussian_kernel
+from .kernel import MOST_SHARPENING, Figures, Variant, gaussian_kernel
+from .online import LIMITS, gaussian_routine
 from .prediction import MOST_ATTEMPTS, STALLED, Moments, gap_table, sliding_warnings
 from .smoother import rauch_tung_striebel
 
 GAUSSIAN_TOLERANCE = 1e-4
 _ROWS_AT_ONCE = 20_000
-# A reading that narrows a variance this much leaves fewer than three digits of the new sd.
-_MOST_SHARPENING = 1e26
 
 
 class Derivatives(NamedTuple):
@@ -90,6 +90,22 @@ class KalmanRecursion(Recursion):
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
         memory = self.first_memory()
         return _Batch(self, memory["belief"][..., None], memory["steps"][:, None], threads)
+
+    def online(self, memory: Memory) -> Job:
+        return self._job(self._moments.when_stiff if memory["steps"][1] > 0 else self._moments, memory, False)
+
+    def exported(self, times: Array, inputs: Array, readings: Array) -> Job:
+        # On the machine, the exponential step cannot be compiled when it turns out to be needed.
+        return self._job(self._moments.when_stiff, self.first_memory(), True)
+
+    def _job(self, moments: Moments, memory: Memory, exported: bool) -> Job:
+        values = {
+            "params": parameter_values(self.model),
+            "settings": [1, self._numerics.tolerance, MOST_ATTEMPTS, *self.gates],
+            "given step": self._numerics.step or 0,
+        }
+        routine = gaussian_routine(moments, self.sensors, self.model.angles.turns, exported)
+        return Job(routine, as_fields(memory) | values, LIMITS)
 
     def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> dict[str, Array]:
         """Take many filters through one row, and return the kernel's outputs. The last axis is the filter's."""
@@ -165,7 +181,7 @@ class KalmanRecursion(Recursion):
         figures, blank = Figures.of(whole["figures"]), np.isnan(rows.readings)
         memory["longest"] = max(memory["longest"], float(figures.longest.max()))
         memory["forced"] += int(figures.forced.sum())
-        warnings = _sharpening_warnings(rows.times[figures.sharpening > _MOST_SHARPENING])
+        warnings = _sharpening_warnings(rows.times[figures.sharpening > MOST_SHARPENING[0]])
         return Track(
             *reported(self.model, mean, cov),
             figures.log_likelihoods,
@@ -205,7 +221,7 @@ def _sharpening_warnings(times: Array) -> list[str]:
     if not times.size:
         return []
     return [
-        f"At the times {listing(times.tolist())} a reading was over {_MOST_SHARPENING**0.5:.0e} times as precise as "
+        f"At the times {listing(times.tolist())} a reading was over {MOST_SHARPENING[0] ** 0.5:.0e} times as precise as "
         "its prediction, so round-off has spoilt the covariance. Narrow the prior."
     ]
 

@@ -46,10 +46,15 @@ _LEAST_SHARE = 0.1
 # One row of many gets this share of the steps that a whole simulation may take.
 _EFFORT = 0.1
 # A cloud that takes this many times the steps of its last trial has come to where another choice may be better.
-_SURGE = 10
+SURGE = 10
 # For a cloud this large, a grid saves more than its trials cost. It stays until the next probe, so it must be coarse.
 _LARGE_CLOUD, _MOST_ON_GRID = 5000, 8
 _EARLY_PROBES, _ROWS_BETWEEN_PROBES = (4, 16, 64), 256
+# The entries of the memory that hold the choice of steps.
+CHOICE = (
+    *("scheme", "tolerance", "scale", "first_step", "budget", "step", "longest", "time_scale"),
+    *("probed_gap", "probed_steps", "probed_inputs", "warnings"),
+)
 
 
 class Steps(NamedTuple):
@@ -75,6 +80,15 @@ ACCOUNT_SIZE = 4
 def account(path: Path) -> Symbolic:
     """Return what a kernel must total for `CloudRecursion._account`."""
     return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, ca.log(path.next_step))
+
+
+def probe_is_due(moves: Any, gap: Any, probed_gap: Any, strayed: Any, step_given: bool) -> Any:
+    """Look at the step often at first, and whenever the gaps outgrow those seen, or the inputs have `strayed`.
+
+    The arguments may be numbers or symbols.
+    """
+    reasons = (moves == 1) + (gap > 1.5 * probed_gap) + (ca.fmod(moves, _ROWS_BETWEEN_PROBES) == 0)
+    return (reasons if step_given else reasons + sum(moves == each for each in _EARLY_PROBES) + strayed) > 0
 
 
 class CloudFilter(Filter):
@@ -192,31 +206,28 @@ class CloudRecursion(Recursion):
                 memory["longest"], float(steps.table.step @ steps.table.steps) * self._count / taken
             )
             memory["first_step"] = math.exp(log_steps / self._count)
-            if taken / self._count > _SURGE * memory["probed_steps"]:
+            if taken / self._count > SURGE * memory["probed_steps"]:
                 memory["probed_gap"] = 0.0  # so that the next row chooses afresh
         if doubtful > self._count / 2:
-            arrays = steps.arrays() | {"x0": self._sample(memory), "outputs": [1]}
-            stiffest = path_kernel(steps.stepping.integrator, False, True)(_PROBES, arrays)["stiffest"]
-            try:
-                require_mostly_stable(steps.stepping.integrator.scheme, self.model.states, stiffest, steps.p)
-            except NumericalError as error:
-                raise NumericalError(f"The cloud could not move {self._place(memory, row)}. {error}") from None
+            self._require_stable(memory, row, steps)
+
+    def _require_stable(self, memory: Memory, row: LogRows, steps: Steps) -> None:
+        arrays = steps.arrays() | {"x0": self._sample(memory), "outputs": [1]}
+        stiffest = path_kernel(steps.stepping.integrator, False, True)(_PROBES, arrays)["stiffest"]
+        try:
+            require_mostly_stable(steps.stepping.integrator.scheme, self.model.states, stiffest, steps.p)
+        except NumericalError as error:
+            raise NumericalError(f"The cloud could not move {self._place(memory, row)}. {error}") from None
 
     def _sample(self, memory: Memory) -> Array:
         return memory["x"][:, systematic(memory["weights"], _PROBES, np.random.default_rng(0))]
 
     def _probe_is_due(self, memory: Memory, row: LogRows) -> bool:
-        """Look at the step often at first, and whenever the gaps or inputs outgrow those seen."""
-        moves = memory["moves"]
-        if moves == 1 or row.times - row.starts > 1.5 * memory["probed_gap"]:
-            return True
-        if self._numerics.step:
-            return moves % _ROWS_BETWEEN_PROBES == 0
-        if moves in _EARLY_PROBES or moves % _ROWS_BETWEEN_PROBES == 0:
-            return True
         low, high = memory["probed_inputs"]
         driving = np.where(self.model.dynamics.degrees, row.inputs, row.held)
-        return bool((np.abs(driving - (low + high) / 2) > high - low).any())
+        strayed = bool((np.abs(driving - (low + high) / 2) > high - low).any())
+        gap, given = float(row.times - row.starts), bool(self._numerics.step)
+        return probe_is_due(memory["moves"], gap, memory["probed_gap"], strayed, given)
 
     def _probe(self, memory: Memory, row: LogRows, timeline: Timeline, longest: Array) -> None:
         """Choose the steps by trials over this row or, if they are given, check that they are stable."""

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
-
-import numpy as np
 
 from ...engine.compiler import Program
 from ...engine.compiler.formula import Symbolic, ca, column, finite, split
@@ -13,10 +10,8 @@ from ...sde.schemes.loop import Draw, Path, Stepper
 from ...sde.schemes.scheme import Point, Scheme
 from ...sde.schemes.steps import each_interval
 from ..algebra import cholesky, masked, solve_lower, solve_upper
-from ..recursion import Memory
 from ..sensors import SensorBank
 from .bootstrap import ParticleFilter, ParticleRecursion
-from .cloud import Steps
 from .weighing import Reading
 
 # A tenth of the particles go unguided, which bounds every weight at ten times the bootstrap's.
@@ -75,7 +70,8 @@ def _aim(
 def guided(stepper: Stepper, bank: SensorBank, reading: Reading, path: Path) -> Symbolic:
     """Propose each step's normals, not its state, so that states without noise need no density."""
     program, scheme = stepper.program, stepper.integrator.scheme
-    most = program.shared("steps ahead", 1) * (ca.sum1(reading.present) > 0)
+    time_scales = reading.time_scales if scheme.name == "taylor" else 0
+    most = ca.ceil(_STEPS_AHEAD * ca.fmax(time_scales, 1)) * (ca.sum1(reading.present) > 0)
     unguided = program.normals(1) < _UNGUIDED_BELOW
     log_ratio = program.variable(0)  # of the guided density to the model's
 
@@ -101,11 +97,6 @@ class GuidedRecursion(ParticleRecursion):
 
     method = "guided"
     proposal = staticmethod(guided)
-
-    def _guidance(self, memory: Memory, steps: Steps) -> dict[str, Any]:
-        explicit = steps.stepping.integrator.scheme.name == "taylor"
-        time_scales = steps.table.step @ steps.table.steps / (memory["time_scale"] or np.inf) if explicit else 0
-        return {"steps ahead": [np.ceil(_STEPS_AHEAD * max(time_scales, 1))]}
 
 
 class GuidedFilter(ParticleFilter):

@@ -1,5 +1,6 @@
-"""The compiled work of a particle filter on one row: move and weigh each particle, then sum up."""
+"""The kernels of a particle filter's row: move and weigh each particle, then sum up."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import Symbolic, ca, finite, split
+from ...engine.compiler.formula import Symbolic, ca, column, finite, split
+from ...sde.angles import nearest_turn
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path, Stepper
 from ...sde.schemes.steps import each_interval
@@ -23,6 +25,7 @@ class Reading(NamedTuple):
     u: Symbolic
     y: Symbolic
     present: Symbolic
+    time_scales: Symbolic  # how many of the model's have passed since the last row
 
 
 # Moves a particle up to the reading, and returns the log of the model's density over the proposal's.
@@ -38,15 +41,18 @@ def bootstrap(stepper: Stepper, bank: SensorBank, reading: Reading, path: Path) 
 
 @built_once
 def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal) -> Kernel:
-    """Return the kernel that moves and weighs. A particle that fails stays put, with no weight."""
+    """Return the kernel that moves and weighs. A particle that fails stays put, with no weight.
+
+    Its "reading" starts with whether the particles have been resampled, and with the log of their total weight.
+    """
     program, (_, states, inputs, _), sensors = Program(), integrator.dynamics.sizes, len(bank.names)
-    stepper = Stepper(program, integrator, watch=True)
-    record = program.shared("reading", 2 + inputs + 2 * sensors)
-    shift, *parts = split(record, 1, 1, inputs, sensors, sensors)
-    reading, before = Reading(*parts), program.read("x", states)
+    stepper, sizes = Stepper(program, integrator, watch=True), (1, 1, len(bank.owners), inputs, sensors, sensors, 1)
+    equal, shift, restarts, *parts = split(program.shared("reading", sum(sizes)), *sizes)
+    reading = Reading(program.instant(program.shared("time", 1)), *parts)
+    before = ca.if_else(column(ca.SX.zeros(states - restarts.numel()), restarts), 0, program.read("x", states))
     path = stepper.start(before)
     x, p = path.x, stepper.p
-    log_weight = program.read("log_weights", 1) - shift + proposal(stepper, bank, reading, path)
+    log_weight = ca.if_else(equal, 0, program.read("log_weights", 1)) - shift + proposal(stepper, bank, reading, path)
 
     point = reading.t, x, reading.u, p
     posterior = log_weight + bank.log_likelihood(reading.y, reading.present, *point)
@@ -60,12 +66,37 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
 
 
 @built_once
-def summing_kernel(states: int) -> Kernel:
-    """Return the kernel for the weights and the moments, taken about the best particle for precision."""
-    program = Program()
-    top, centre = split(program.shared("best", 1 + states), 1, states)
-    weight = program.variable(ca.exp(program.read("log_weights", 1) - top))
-    offset = ca.if_else(weight, program.read("x", states) - centre, 0)
+def circling_kernel(turns: tuple[float, ...]) -> Kernel:
+    """Return the kernel that totals the weights, and with them each angle, its cosine and its sine."""
+    program, angles = Program(), np.flatnonzero(turns).tolist()
+    weight = program.variable(ca.exp(program.read("log_weights", 1) - program.shared("best", 1 + len(turns))[0]))
+    x = ca.if_else(weight, program.read("x", len(turns))[angles], 0)
+    radians = x * column(*(2 * math.pi / turns[state] for state in angles))
+    program.total("sums", weight, weight * x, weight * ca.cos(radians), weight * ca.sin(radians))
+    return program.compile()
+
+
+@built_once
+def summing_kernel(turns: tuple[float, ...]) -> Kernel:
+    """Return the kernel for the weights and the moments, taken about the best particle for precision.
+
+    It moves each angle to within half a turn of its "centre", so that plain moments serve.
+    """
+    program, states = Program(), len(turns)
+    top, best = split(program.shared("best", 1 + states), 1, states)
+    weight, x = program.variable(ca.exp(program.read("log_weights", 1) - top)), program.read("x", states)
+    if any(turns):
+        x = program.variable(nearest_turn(x, program.shared("centre", states), turns))
+        program.write("gathered", x)
+    offset = ca.if_else(weight, x - best, 0)
     program.write("weights", weight)
     program.total("sums", weight, weight**2, weight * offset, pack(weight * offset @ offset.T))
+    return program.compile()
+
+
+@built_once
+def copying_kernel(size: int) -> Kernel:
+    """Return the kernel that copies so many values of each particle."""
+    program = Program()
+    program.write("copy", program.read("original", size))
     return program.compile()

@@ -30,7 +30,7 @@ _STRETCH = 1 / 4
 # The weights of a shadow's errors. Its second half has seen the first one's noise, so it may only prevent a disaster.
 _SAY_OF_HALVES = 2, 1 / 30
 # A shorter step than this share of the time gone, or this share squared of the interval, is lost in round-off.
-_RESOLUTION = 2.0**-48
+_RESOLUTION = 2.0**-48, 2.0**-21  # in double and in single precision
 _PLAINLY_UNSTABLE = 100
 
 
@@ -166,7 +166,7 @@ class Stepper:
         """Take the table's steps. A path whose error is too large leaves off, at the time `elapsed`."""
         program = self.program
         on_grid = program.variable(1)
-        with program.loop(interval.steps) as index:
+        with program.loop(interval.steps, "attempts") as index:
 
             def decide(error: Symbolic) -> Symbolic:
                 if not self.integrator.adaptive:
@@ -181,12 +181,11 @@ class Stepper:
     def _chosen_steps(self, interval: Interval, elapsed: Symbolic, path: Path, going: Symbolic) -> Iterator[_Pace]:
         """Choose each step from the error of the last attempt, from the time `elapsed` to the interval's end."""
         program, length = self.program, interval.step * interval.steps
-        h = program.variable(interval.step)
-        with program.aside(), program.loop_while(ca.logic_and(elapsed < length, going)):
+        h, resolution = program.variable(interval.step), program.by_precision(*_RESOLUTION)
+        with program.aside(), program.loop_while(ca.logic_and(elapsed < length, going), "attempts"):
             rest, active = length - elapsed, program.variable(ca.logic_and(elapsed < length, going))
-            least = _RESOLUTION * (elapsed + _RESOLUTION * length) + ca.if_else(
-                path.attempts > self._budget, self._least, 0
-            )
+            overdue = ca.if_else(path.attempts > self._budget, self._least, 0)
+            least = resolution * (elapsed + resolution * length) + overdue
             wanted = _at_most(_at_least(path.next_step, least), interval.step)
             # Equal steps to the end of the interval leave no short one over.
             count = program.variable(

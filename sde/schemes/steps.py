@@ -101,14 +101,14 @@ class Interval(NamedTuple):
 def read_interval(program: Program, dynamics: Dynamics) -> Interval:
     """Return the next record of the shared array "intervals"."""
     sizes = 1, 1, 1, 1, dynamics.sizes[2], dynamics.slope_size
-    *fields, slopes = split(program.shared("intervals", sum(sizes)), *sizes)
-    return Interval(*fields, slopes=dynamics.ramp(slopes))
+    start, *fields, slopes = split(program.shared("intervals", sum(sizes)), *sizes)
+    return Interval(program.instant(start), *fields, slopes=dynamics.ramp(slopes))
 
 
 @contextmanager
 def each_interval(program: Program, dynamics: Dynamics) -> Iterator[Interval]:
     """Loop over as many intervals as the next record of the shared array "counts" says."""
-    with program.loop(program.shared("counts", 1)):
+    with program.loop(program.shared("counts", 1), "stretches"):
         yield read_interval(program, dynamics)
 
 

@@ -8,16 +8,18 @@ holds the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides 
 
 from __future__ import annotations
 
-import itertools
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..formula import Formula
 from ..statements import (
+    NORMALS_IN_A_BLOCK,
     SPARE,
     Aside,
     Assign,
     Bind,
+    ByPrecision,
     Expression,
     For,
     Index,
@@ -31,37 +33,28 @@ from ..statements import (
     SumSpans,
     When,
     Write,
+    flattened,
+    with_selects,
 )
 from . import elementary
 from .ir import LANES, Function, Slot, Value
 from .normals import BATCH
-from .packing import flattened, interpret_packed, slots_with_spans
+from .packing import interpret_packed, slots_with_spans
 
-HEADER = ("stop", "generator", "key", "stream", "first_path")
+# A loop ends the run once "stop" is set: in its own table, or in that of a "caller" if there is one.
+HEADER = ("stop", "caller", "generator", "key", "stream", "first_path")
 PORT_WORDS = ("address", "records", "record_stride", "item_stride", "path_stride")
 # Totals are kept per block of paths and added in order, so they do not depend on the threads.
 BLOCK = 256
-_NORMALS_IN_A_BLOCK = 2**36
 
 
 def generate(listing: Listing) -> str:
     """Return the LLVM module for a program."""
-    return _Generator(listing).function.text()
+    return Generator(listing).function.text()
 
 
 def _largest_draw(statements: list[Statement]) -> int:
     return max((len(each.slots) for each in flattened(statements) if isinstance(each, Normals)), default=0)
-
-
-def _with_selects(formula: Formula) -> Formula:
-    """CasADi writes a choice as the sum of two masked values. One instruction does the same."""
-    nodes = list(formula.nodes)
-    for index, (name, *operands) in enumerate(nodes):
-        if name == "add" and all(nodes[operand][0] == "if_else_zero" for operand in operands):
-            for (_, condition, yes), (_, opposite, no) in itertools.permutations(nodes[each] for each in operands):
-                if nodes[opposite] == ("not", condition):
-                    nodes[index] = ("select", condition, yes, no)
-    return Formula(formula.sizes, tuple(nodes), formula.outputs, formula.shape)
 
 
 class _Stream(NamedTuple):
@@ -73,19 +66,25 @@ class _Stream(NamedTuple):
     generated: Slot
 
 
-class _Generator:
+class Generator:
+    """Writes a program's `function`."""
+
+    lanes = LANES
+
     def __init__(self, listing: Listing) -> None:
-        statements, ports, variables, cached, memory, firm_zero, self.solo = listing
+        statements, ports, variables, cached, memory, firm_zero, self.solo = listing[:7]
         function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
         self.spans = slots_with_spans(statements) if self.solo else set()
         self.apply = elementary.apply_with_firm_zero if firm_zero else elementary.apply
         self.table = Value(function, "ptr", 0, "%table")
         self.header = self._words(HEADER, 0)
+        caller = self.header["caller"]
+        self.stop = caller.equals(0).choose(self.table, caller.cast("inttoptr", "ptr")).at(HEADER.index("stop"), "i64")
         self.arrays = {
             name: self._words(PORT_WORDS, len(HEADER) + index * len(PORT_WORDS)) for index, name in enumerate(ports)
         }
-        self.variables = [function.slot("double", LANES) for _ in range(variables)]
+        self.variables = [function.slot("double", self.lanes) for _ in range(variables)]
         for slot in cached:
             self.variables[slot].store(0)
         self.memory = Value(function, "ptr", 0, "%memory")
@@ -113,52 +112,58 @@ class _Generator:
 
     def _block(self, statements: list[Statement]) -> None:
         for statement in statements:
-            match statement:
-                case Assign(slots, values):
-                    for slot, value in zip(slots, self._evaluate(values)):
-                        self.variables[slot].store(value)
-                case Normals(slots):
-                    self._draw(slots)
-                case Read(name, slots):
-                    shared = self.solo or self.ports[name].kind == "shared"
-                    for slot, place in zip(slots, list(self._next_record(name))):
-                        self.variables[slot].store(place.load().broadcast() if shared else place.load(self.mask))
-                case Write(name, values):
-                    for value, place in zip(self._evaluate(values), list(self._next_record(name))):
-                        if self.ports[name].kind == "total":
-                            place.store(place.load() + self.mask.choose(value, 0))
-                        elif self.solo:
-                            place.store(value.lane(0))
-                        else:
-                            place.store(value, self.mask)
-                case Loop():
-                    self._loop(statement)
-                case When(condition, body):
-                    with self.function.when(self._holds(condition, self.solo)):
-                        self._block(body)
-                case Aside(body):
-                    self._aside(body)
-                case For():
-                    self._count(statement)
-                case Bind(counter, value):
-                    self.counters[counter] = self._evaluate(value)[0].lane(0).cast("fptosi", "i64")
-                case Load(slots, places, wide):
-                    for slot, place in zip(slots, places):
-                        value = self._in_memory(place, wide).load()
-                        self.variables[slot].store(value if value.width else value.broadcast())
-                case Store(places, values, wide):
-                    for place, value in zip(places, self._evaluate(values)):
-                        target = self._in_memory(place, wide)
-                        target.store(value if target.width else value.lane(0))
-                case SumSpans(slots):
-                    for slot in slots:
-                        self.variables[slot].store(self.variables[slot].load().sum())
+            self._statement(statement)
+
+    def _statement(self, statement: Statement) -> None:
+        match statement:
+            case Assign(slots, values):
+                for slot, value in zip(slots, self._evaluate(values)):
+                    self.variables[slot].store(value)
+            case ByPrecision(slot, double, _):
+                self.variables[slot].store(double)
+            case Normals(slots):
+                self._draw(slots)
+            case Read(name, slots):
+                shared = self.solo or self.ports[name].kind == "shared"
+                for slot, place in zip(slots, list(self._next_record(name))):
+                    self.variables[slot].store(place.load().broadcast() if shared else place.load(self.mask))
+            case Write(name, values):
+                for value, place in zip(self._evaluate(values), list(self._next_record(name))):
+                    if self.ports[name].kind == "total":
+                        place.store(place.load() + self.mask.choose(value, 0))
+                    elif self.solo:
+                        place.store(value.lane(0))
+                    else:
+                        place.store(value, self.mask)
+            case Loop():
+                self._loop(statement)
+            case When(condition, body):
+                with self.function.when(self._holds(condition, self.solo)):
+                    self._block(body)
+            case Aside(body):
+                self._aside(body)
+            case For():
+                self._count(statement)
+            case Bind(counter, value, _):
+                self.counters[counter] = self._evaluate(value)[0].lane(0).cast("fptosi", "i64")
+            case Load(slots, places, wide):
+                for slot, place in zip(slots, places):
+                    value = self._in_memory(place, wide).load()
+                    self.variables[slot].store(value if value.width else value.broadcast(self.lanes))
+            case Store(places, values, wide):
+                for place, value in zip(places, self._evaluate(values)):
+                    target = self._in_memory(place, wide)
+                    target.store(value if target.width else value.lane(0))
+            case SumSpans(slots):
+                for slot in slots:
+                    self.variables[slot].store(self.variables[slot].load().sum())
 
     def _evaluate(self, expression: Expression) -> list[Value]:
         inputs = [self.variables[slot].load() for slot in expression.slots]
-        formula = _with_selects(expression.formula)
-        interpret = interpret_packed if self.solo and self.spans.isdisjoint(expression.slots) else Formula.interpret
-        return interpret(formula, inputs, lambda number: self.function.constant("double", LANES, number), self.apply)
+        packs = self.solo and self.lanes > 1 and self.spans.isdisjoint(expression.slots)
+        constant = functools.partial(self.function.constant, "double", self.lanes)
+        interpret = interpret_packed if packs else Formula.interpret
+        return interpret(with_selects(expression.formula), inputs, constant, self.apply)
 
     def _holds(self, condition: Expression, shared: bool) -> Value:
         holds = self._evaluate(condition)[0].differs(0)
@@ -167,27 +172,21 @@ class _Generator:
     def _loop(self, loop: Loop) -> None:
         with self.function.forever() as after:
             self.function.leave_unless(self._holds(loop.condition, loop.shared or self.solo), after)
-            stop = self.table.at(HEADER.index("stop"), "i64").load(volatile=True)
-            self.function.leave_unless(stop.equals(0), self.finish)
+            self.function.leave_unless(self.stop.load(volatile=True).equals(0), self.finish)
             self._block(loop.body)
 
     def _aside(self, body: list[Statement]) -> None:
         assert self.stream is not self.side_stream
         outer, self.stream = self.stream, self.side_stream
-        start = self.stream.start.load() + _NORMALS_IN_A_BLOCK
+        start = self.stream.start.load() + NORMALS_IN_A_BLOCK
         for counter in self.stream[1:]:
             counter.store(start)
         self._block(body)
         self.stream = outer
 
     def _count(self, loop: For) -> None:
-        counter, count = self.function.slot("i64"), self._index(loop.limit)
-        counter.store(0)
-        with self.function.forever() as after:
-            value = self.counters[loop.counter] = counter.load()
-            self.function.leave_unless(value < count, after)
+        with self.function.counting(self._index(loop.limit)) as self.counters[loop.counter]:
             self._block(loop.body)
-            counter.store(value + 1)
 
     def _index(self, index: Index) -> Value:
         total = self.function.constant("i64", 0, 0)

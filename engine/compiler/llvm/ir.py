@@ -89,6 +89,17 @@ class Function:
         self.do(f"br label %{start}")
         self.label(after)
 
+    @contextmanager
+    def counting(self, count: Value) -> Iterator[Value]:
+        """Repeat the enclosed instructions so many times, and yield 0, 1, ..."""
+        counter = self.slot("i64")
+        counter.store(0)
+        with self.forever() as after:
+            value = counter.load()
+            self.leave_unless(value < count, after)
+            yield value
+            counter.store(value + 1)
+
     def leave_unless(self, condition: Value, label: str) -> None:
         """Jump to the label if the scalar condition fails."""
         onward = self.name()

@@ -9,8 +9,8 @@ import threading
 import zlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from ... import checks
 from ...caching import lazy
 from ...checks import Array
 from ...progress import Progress, silent
-from ..statements import Port
-from .codegen import BLOCK, HEADER
+from ..statements import Listing, Port
+from .codegen import BLOCK, HEADER, generate
 from .ir import LANES
 from .jit import Code, machine_code
 from .normals import generator_source
@@ -29,6 +29,8 @@ from .normals import generator_source
 _WORTH_A_THREAD = 500_000
 _LONG = 200_000_000
 _LINE = 8 * LANES
+
+Effort = Literal["short", "medium", "long"]
 
 
 @functools.lru_cache(maxsize=256)
@@ -45,23 +47,33 @@ def thread_count(threads: int | None) -> int:
 
 
 @functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Return the process's pool: threads do not survive a fork."""
     return ThreadPoolExecutor(threads, thread_name_prefix="itokit")
 
 
 @functools.cache
-def _generator() -> Code:
+def generator() -> Code:
+    """Return the function that makes normals."""
     return machine_code(generator_source())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kernel:
-    """A compiled program. It pickles as its source, and is compiled where it runs."""
+    """A compiled program. It pickles as its source, without the listing, and is compiled where it runs."""
 
     source: str
     ports: dict[str, Port]
     memory: int  # the vectors that it needs
+    listing: Listing | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, listing: Listing, memory: int) -> Kernel:
+        """Translate a listing."""
+        return cls(generate(listing), listing.ports, memory, listing)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self.source, self.ports, self.memory)
 
     def __call__(
         self,
@@ -97,14 +109,14 @@ class Kernel:
             Told of each number of paths that is finished.
         """
         records = records or {}
-        words, held, outputs = [0, _generator().address, key, stream, first_path], [], {}
+        words, held, outputs = [0, 0, generator().address, key, stream, first_path], [], {}
         for name, (kind, size) in self.ports.items():
             if kind in ("write", "total"):
                 array = outputs[name] = _output(kind, records.get(name, 1), size, paths, words)
             else:
                 array = _input(kind, arrays[name], size, paths, words)
             held.append(array)
-        self._run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, self.memory + spare, progress)
+        self.run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, self.memory + spare, progress)
         for name, output in outputs.items():
             output = np.add.reduce(np.add.reduce(output), axis=-1) if output.ndim == 4 else output
             outputs[name] = output if name in records else output[0]
@@ -114,7 +126,15 @@ class Kernel:
     def _instructions(self) -> int:
         return self.source.count("\n")
 
-    def _run(
+    def effort(self, paths: int, rounds: float) -> Effort:
+        """Tell how long a run takes."""
+        cost = self._cost(paths, rounds)
+        return "long" if cost >= _LONG else "medium" if cost >= _WORTH_A_THREAD else "short"
+
+    def _cost(self, paths: int, rounds: float) -> float:
+        return -(-paths // LANES) * rounds * self._instructions
+
+    def run(
         self,
         table: Any,
         held: list[Array],
@@ -124,13 +144,13 @@ class Kernel:
         vectors: int,
         progress: Progress,
     ) -> None:
-        code, cost = machine_code(self.source), -(-paths // LANES) * rounds * self._instructions
+        """Run the paths of a table, on threads where that pays."""
+        code, cost = machine_code(self.source), self._cost(paths, rounds)
 
         # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
         def run(first: int, last: int, held: object = held) -> int:
-            memory = np.zeros((vectors + 1) * LANES) if vectors else None
-            # Vectors that straddle two cache lines are slow.
-            code.call(table, None if memory is None else -(-_address(memory) // _LINE) * _LINE, first, last)
+            memory = aligned_zeros(vectors) if vectors else None
+            code.call(table, None if memory is None else address(memory), first, last)
             return last - first
 
         # Only the main thread hears Ctrl-C. Others must not queue up for the one thread that stands in for it.
@@ -143,7 +163,7 @@ class Kernel:
         size = grain * -(-paths // (grain * parts))
         ranges = [(first, min(first + size, paths)) for first in range(0, paths, size)]
         own = [ranges.pop()] if cost < _LONG else []
-        futures = [_pool(threads, os.getpid()).submit(run, *part) for part in ranges]
+        futures = [pool(threads, os.getpid()).submit(run, *part) for part in ranges]
         try:
             for part in own:
                 progress(run(*part))
@@ -159,36 +179,14 @@ class Kernel:
             raise
 
 
-class Binding:
-    """A kernel on one path, with arrays of its own, so that a short run costs little more than its machine code.
-
-    Write into `arrays`, call it, and read the outputs there. They keep the shapes that a kernel's call has. It serves
-    one thread, and the kernel must draw no normals and total nothing.
-    """
-
-    def __init__(self, kernel: Kernel, arrays: Mapping[str, Any], records: Mapping[str, int], spare: int = 0) -> None:
-        self._kernel, self._records, self._spare, words = kernel, records, spare, [0, _generator().address, 0, 0, 0]
-        self.arrays: dict[str, Array] = {}
-        for name, (kind, size) in kernel.ports.items():
-            if kind == "write":
-                output = _output(kind, records.get(name, 1), size, 1, words)
-                self.arrays[name] = output if name in records else output[0]
-            else:
-                self.arrays[name] = np.array(arrays[name], dtype=float)
-                _input(kind, self.arrays[name], size, 1, words)
-        self._code, self._table = machine_code(kernel.source), (ctypes.c_int64 * len(words))(*words)
-        self._memory = np.zeros((kernel.memory + spare + 1) * LANES)
-        self._aligned = -(-_address(self._memory) // _LINE) * _LINE
-
-    def __call__(self) -> None:
-        self._memory.fill(0)
-        self._code.call(self._table, self._aligned, 0, 1)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Binding, (self._kernel, self.arrays, self._records, self._spare)
+def aligned_zeros(vectors: int) -> Array:
+    """Return zeros for so many vectors. Those that straddle two cache lines would be slow."""
+    memory = np.zeros((vectors + 2) * LANES)
+    return memory[-address(memory) % _LINE // 8 :]
 
 
-def _address(array: Any) -> int:
+def address(array: Any) -> int:
+    """Return where an array's data are."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker, where it works
     except (TypeError, ValueError):
@@ -199,10 +197,10 @@ def _output(kind: str, records: int, size: int, paths: int, words: list[int]) ->
     """Return a new array for a port, and append its words to the table."""
     if kind == "write":
         array = np.empty((records, size, paths))
-        words += _address(array), records, size * paths, paths, 1
+        words += address(array), records, size * paths, paths, 1
     else:
         array = np.zeros((-(-paths // BLOCK), records, size, LANES))
-        words += _address(array), records, size * LANES, LANES, records * size * LANES
+        words += address(array), records, size * LANES, LANES, records * size * LANES
     return array
 
 
@@ -218,5 +216,5 @@ def _input(kind: str, given: Any, size: int, paths: int, words: list[int]) -> Ar
         array = np.ascontiguousarray(array)
     elif rank == 3 and not path_stride and paths > 1:
         array = array.repeat(LANES, axis=2)
-    words += _address(array) if size else 0, shape[0], array.strides[0] // 8, array.strides[1] // 8, path_stride
+    words += address(array) if size else 0, shape[0], array.strides[0] // 8, array.strides[1] // 8, path_stride
     return array

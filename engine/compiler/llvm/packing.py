@@ -3,21 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from ..formula import Formula
-from ..statements import Aside, Assign, For, Load, Loop, Statement, When
+from ..statements import Assign, Load, Statement, flattened
 from .ir import LANES, Value
 
 _WORTH_PACKING = {"sin", "cos", "tan", "exp", "log", "tanh", "sqrt"}
-
-
-def flattened(statements: list[Statement]) -> Iterator[Statement]:
-    """Yield the statements at every depth."""
-    for statement in statements:
-        yield statement
-        if isinstance(statement, Loop | When | For | Aside):
-            yield from flattened(statement.body)
 
 
 def slots_with_spans(statements: list[Statement]) -> set[int]:

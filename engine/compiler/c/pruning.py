@@ -1,0 +1,122 @@
+"""Drop the work whose result nothing uses. A kernel reports more than an online call needs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+
+from ..formula import Formula
+from ..statements import (
+    Aside,
+    Assign,
+    Bind,
+    ByPrecision,
+    Expression,
+    For,
+    Index,
+    Launch,
+    Load,
+    Loop,
+    Normals,
+    Read,
+    Require,
+    Statement,
+    Store,
+    When,
+    Write,
+    with_selects,
+)
+
+# In place of a variable that nothing uses.
+UNUSED = -1
+
+
+def pruned(statements: list[Statement], written: Collection[str]) -> list[Statement]:
+    """Return the statements that bear on memory, on fields, or on the ports that are `written`.
+
+    Their formulas have selects, and no unused node.
+    """
+    needs = _Needs(written)
+    while True:
+        known = len(needs.slots), len(needs.counters)
+        kept = needs.block(statements)
+        if known == (len(needs.slots), len(needs.counters)):
+            return kept
+
+
+def _outputs(expression: Expression, wanted: Iterable[int]) -> Expression:
+    """Return the expression of only these outputs."""
+    formula = with_selects(expression.formula)
+    outputs = [formula.outputs[place] for place in wanted]
+    used = set(outputs)
+    for index in reversed(range(len(formula.nodes))):
+        if index in used and formula.nodes[index][0] not in ("input", "const"):
+            used.update(formula.nodes[index][1:])
+    numbers, nodes, slots = {index: number for number, index in enumerate(sorted(used))}, [], []
+    for index in numbers:
+        name, *operands = formula.nodes[index]
+        if name == "input":
+            slots.append(expression.slots[operands[0]])
+            nodes.append((name, len(slots) - 1))
+        else:
+            nodes.append((name, *(operands if name == "const" else map(numbers.get, operands))))
+    kept = Formula((len(slots),), tuple(nodes), tuple(numbers[index] for index in outputs), (len(outputs),))
+    return Expression(kept, tuple(slots))
+
+
+class _Needs:
+    """The variables and counters that are known to be needed. Each sweep from the end may find more."""
+
+    def __init__(self, written: Collection[str]) -> None:
+        self.slots: set[int] = set()
+        self.counters: set[int] = set()
+        self._written = written
+
+    def block(self, statements: list[Statement]) -> list[Statement]:
+        kept = (self._kept(statement) for statement in reversed(statements))
+        return [statement for statement in kept if statement is not None][::-1]
+
+    def _kept(self, statement: Statement) -> Statement | None:
+        match statement:
+            case Assign(slots, values):
+                wanted = [place for place, slot in enumerate(slots) if slot in self.slots]
+                return Assign(tuple(slots[place] for place in wanted), self._use(values, wanted)) if wanted else None
+            case Load(slots, places, wide):
+                wanted = [pair for pair in zip(slots, places) if pair[0] in self.slots]
+                self._reach(*(place for _, place in wanted))
+                return Load(*zip(*wanted), wide=wide) if wanted else None
+            case ByPrecision(slot):
+                return statement if slot in self.slots else None
+            case Bind(counter, value):
+                return statement._replace(value=self._use(value)) if counter in self.counters else None
+            case Read() | Normals():
+                # Later records and normals follow on from these.
+                return statement._replace(
+                    slots=tuple(slot if slot in self.slots else UNUSED for slot in statement.slots)
+                )
+            case Write(name, values):
+                return Write(name, self._use(values)) if name in self._written else None
+            case Store(places, values):
+                self._reach(*places)
+                return statement._replace(values=self._use(values)) if places else None
+            case Require(condition):
+                return statement._replace(condition=self._use(condition))
+            case Launch(_, paths, arrays):
+                self._reach(paths, *(index for passed in arrays.values() for index in passed))
+                return statement
+            case Loop() | When():
+                body = self.block(statement.body)
+                return statement._replace(condition=self._use(statement.condition), body=body) if body else None
+            case For() | Aside():
+                if (body := self.block(statement.body)) and isinstance(statement, For):
+                    self._reach(statement.limit)
+                return statement._replace(body=body) if body else None
+            case _:
+                return statement
+
+    def _use(self, expression: Expression, wanted: Iterable[int] | None = None) -> Expression:
+        expression = _outputs(expression, range(len(expression.formula.outputs)) if wanted is None else wanted)
+        self.slots.update(expression.slots)
+        return expression
+
+    def _reach(self, *places: Index) -> None:
+        self.counters.update(counter for place in places for counter, _ in place.strides)

@@ -1,0 +1,1 @@
+"""A filter and a controller as C."""
