@@ -27,6 +27,9 @@ _LARGEST = float(np.finfo(float).max)
 
 def number(name: str, value: Any) -> float:
     """Return a finite float."""
+    # Asking an abstract class takes several times as long as the rest.
+    if type(value) in (float, int) and abs(value) <= _LARGEST:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(cast(float, value)) <= _LARGEST:
@@ -74,16 +77,23 @@ def seed(value: Any) -> int:
     return secrets.randbits(32) if value is None else count("seed", value, least=0)
 
 
+def all_finite(values: Array) -> bool:
+    """Tell whether every value is finite. On a short array, counting takes half the time of `all`."""
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
 def array(name: str, value: Any, blanks: bool = False) -> Array:
     """Return an array of finite floats; with `blanks`, NaN is allowed too."""
     try:
-        if np.iscomplexobj(value):
+        values = np.asarray(value)
+        if values.dtype.kind == "c":
             raise TypeError("they are complex")
-        values = np.asarray(value, dtype=float)
+        # Plain numbers need no second reading. Anything else, such as a nullable Series, converts itself.
+        values = np.asarray(values if values.dtype.kind in "fi" else value, dtype=float)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
-    bad = np.isinf(values) if blanks else ~np.isfinite(values)
-    if bad.any():
+    if np.count_nonzero(np.isinf(values)) if blanks else not all_finite(values):
+        bad = np.isinf(values) if blanks else ~np.isfinite(values)
         place = f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if values.ndim else ""
         raise InputError(f"{name} holds {values[bad][0]}{place}. Give finite numbers.")
     return values
@@ -95,7 +105,12 @@ def vector(name: str, value: Any, names: Sequence[str]) -> Array:
         if set(value.keys()) != set(names):
             raise InputError(f"{name} names {list(value.keys())}, but must name exactly {list(names)}.")
         value = [value[key] for key in names]
-    values = np.atleast_1d(array(name, value))
+    return one_for_each(name, array(name, value), names)
+
+
+def one_for_each(name: str, values: Array, names: Sequence[str]) -> Array:
+    """Return an array that has passed `array` as a vector, with one value for each of the names."""
+    values = values if values.ndim else values[None]
     if values.shape != (len(names),):
         raise InputError(f"{name} has shape {values.shape}, but needs one value for each of {list(names)}.")
     return values
@@ -103,12 +118,13 @@ def vector(name: str, value: Any, names: Sequence[str]) -> Array:
 
 def times(name: str, value: Any) -> Array:
     """Return finite times that never decrease."""
-    if np.asarray(value).dtype.kind in "mM":
+    given = np.asarray(value)
+    if given.dtype.kind in "mM":
         raise InputError(f"{name} holds dates or durations. Convert them to numbers, such as seconds.")
-    values = array(name, value)
+    values = array(name, given if given.dtype.kind in "fi" else value)
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be a list of at least one time, not of shape {values.shape}.")
-    if (falls := values[1:] < values[:-1]).any():
+    if np.count_nonzero(falls := values[1:] < values[:-1]):
         row = falls.argmax()
         raise InputError(
             f"{name} must not decrease, but goes from {values[row]:.12g} to {values[row + 1]:.12g} "

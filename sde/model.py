@@ -368,13 +368,14 @@ def require_values(model: Model) -> None:
 
 def require_model(model: object) -> None:
     """Refuse anything but a `Model`."""
+    if isinstance(model, Model):
+        return
     if is_system(model):
         raise InputError(
             f"model must be an sde.Model, not {type(model).__name__}. Convert a python-control system with "
             "sde.Model.from_control(system, diffusion)."
         )
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model. "
-            "Write a linear system as sde.Model(lambda t, x, u, p: A @ x + B @ u, states=..., inputs=...)."
-        )
+    raise InputError(
+        f"model must be an sde.Model, not {type(model).__name__}. Of a study, pass .model. "
+        "Write a linear system as sde.Model(lambda t, x, u, p: A @ x + B @ u, states=..., inputs=...)."
+    )
