@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # A log; or, by name, constants or arrays along the times; or an array of times by inputs.
 Inputs: TypeAlias = "pandas.DataFrame | Mapping[str, ArrayLike] | ArrayLike"
+# A step may be longer than asked by round-off, so that this share of an interval decides its number of steps.
+_NEARLY_ALL = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,14 @@ class Timeline:
         left = np.maximum(row, 0)
         return cls(edges, *advanced(inputs[left], slopes, (edges[:-1] - input_times[left])[:, None]))
 
+    @classmethod
+    def along(cls, times: Array, inputs: Array, degrees: Sequence[int]) -> Timeline:
+        """Land on all of `times`, which have a row of the inputs each."""
+        if np.count_nonzero(times[1:] == times[:-1]):
+            return cls.through(times, times, inputs, degrees)
+        slopes = slopes_between(times, inputs, degrees) if any(degrees) else np.zeros((len(times) - 1, len(degrees)))
+        return cls(times.copy(), inputs[:-1], slopes)
+
     @property
     def span(self) -> float:
         """The time from the first edge to the last."""
@@ -61,13 +72,19 @@ class Timeline:
 
     def counts(self, step: Array | float) -> Array:
         """Return each row's least number of equal steps that are no longer than `step`."""
+        if len(self.edges) == 2 and isinstance(step, float) and step > 0:
+            # This is `step_counts` on floats, which are several times quicker than arrays of one.
+            start, end = self.edges.tolist()
+            count = (end - start - 2 * math.ulp(max(abs(start), abs(end)))) / step * _NEARLY_ALL
+            if count <= checks.MOST_STEPS:
+                return np.array([math.ceil(max(count, 1))], dtype=float)
         return step_counts(self.edges[:-1], self.edges[1:], step)
 
 
 def step_counts(start: Any, end: Any, step: Array | float) -> Array:
     """Count steps so that round-off in the times, even in Unix times, adds none."""
     slack = 2 * np.spacing(np.maximum(abs(start), abs(end)))
-    counts = np.maximum(np.ceil((end - start - slack) / step * (1 - 1e-12)), 1)
+    counts = np.maximum(np.ceil((end - start - slack) / step * _NEARLY_ALL), 1)
     if counts.sum() > checks.MOST_STEPS:
         raise InputError(
             f"A step of {np.min(step):.3g} needs {counts.sum():.3g} steps on each path, and the limit is "
@@ -188,7 +205,7 @@ def input_timeline(model: Model, times: Array, inputs: Any) -> Timeline:
     if hasattr(inputs, "columns"):
         logged = log_times(inputs)
         return Timeline.through(times, logged, log_inputs(model, inputs, logged), model.dynamics.degrees)
-    return Timeline.through(times, times, input_values(model, times, inputs), model.dynamics.degrees)
+    return Timeline.along(times, input_values(model, times, inputs), model.dynamics.degrees)
 
 
 def input_values(model: Model, times: Array, inputs: Any) -> Array:
@@ -198,6 +215,8 @@ def input_values(model: Model, times: Array, inputs: Any) -> Array:
         return line.inputs[np.searchsorted(line.edges, times)]
     shape = (len(times), len(model.inputs))
     values = np.zeros(shape)
+    if inputs is None:
+        return values
     if isinstance(inputs, Mapping):
         for name, given in inputs.items():
             checks.choice("An input's name", name, model.inputs)
@@ -205,7 +224,7 @@ def input_values(model: Model, times: Array, inputs: Any) -> Array:
             if signal.shape not in ((), times.shape):
                 raise InputError(f"The input {name!r} has shape {signal.shape}. Give one number, or one for each time.")
             values[:, model.inputs.index(name)] = signal
-    elif inputs is not None:
+    else:
         given = checks.array("inputs", inputs)
         given = given.reshape(-1, 1) if shape[1] == 1 and given.ndim < 2 else given
         if given.shape not in (shape, shape[1:], (1, shape[1])):

@@ -41,15 +41,9 @@ class StepTable:
     @classmethod
     def over(cls, timeline: Timeline, longest: Array | float) -> StepTable:
         """Return equal steps, of at most the longest, in each interval of a timeline."""
-        counts = timeline.counts(longest)
-        return cls(
-            timeline.edges[:-1],
-            np.diff(timeline.edges) / counts,
-            counts,
-            np.ones(len(counts)),
-            timeline.inputs,
-            timeline.slopes,
-        )
+        counts, start = timeline.counts(longest), timeline.edges[:-1]
+        step = (timeline.edges[1:] - start) / counts
+        return cls(start, step, counts, np.ones(len(counts)), timeline.inputs, timeline.slopes)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -70,12 +64,13 @@ class StepTable:
     @property
     def total_pieces(self) -> float:
         """The pieces of one path, which measure its work."""
-        return float(self.steps @ self.pieces)
+        return float(self.steps.dot(self.pieces))
 
     @lazy
     def records(self) -> Array:
         """The array "intervals" that `read_interval` reads."""
-        return np.column_stack([self.start, self.step, self.steps, self.pieces, self.inputs, self.slopes])
+        timing = np.array([self.start, self.step, self.steps, self.pieces], dtype=float).T
+        return np.concatenate([timing, self.inputs, self.slopes], axis=1) if self.inputs.size else timing.copy()
 
 
 class Interval(NamedTuple):
@@ -140,9 +135,10 @@ class Stepping:
     @lazy
     def record(self) -> Array:
         """The array "stepping" that the loop reads."""
-        each = np.ones(self.integrator.dynamics.states)
+        units = np.empty((2, self.integrator.dynamics.states))
+        units[0], units[1] = self.scale, self.centre
         numbers = [self.tolerance, self.learning, self.first, self.budget, self.least]
-        return np.concatenate([numbers, self.scale * each, self.centre * each, self.totals.T.ravel()])
+        return np.concatenate([numbers, units, self.totals.T], axis=None)
 
     def arrays(self, p: Array, table: StepTable, counts: Array | None = None) -> dict[str, Any]:
         """Return what the loop reads. `counts` groups the intervals, and by default they are one group."""
@@ -151,4 +147,4 @@ class Stepping:
 
     def work(self, table: StepTable) -> float:
         """Return about how many pieces a path takes through a table, which guides the use of threads."""
-        return 1 + table.total_pieces + float(table.step @ table.steps) / self.first
+        return 1 + table.total_pieces + float(table.step.dot(table.steps)) / self.first
