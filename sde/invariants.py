@@ -13,6 +13,8 @@ from .dynamics import Dynamics
 # The model is sampled at this many states for each state and noise, over this many decades of size.
 _SAMPLES, _DECADES = 8, 3
 _ROUND_OFF = 1e-10
+# A weight above this is positive beyond the tolerances of a linear program.
+_PLAINLY_POSITIVE = 1e-3
 
 
 def conserved_totals(dynamics: Dynamics, p: Array) -> Array:
@@ -20,7 +22,9 @@ def conserved_totals(dynamics: Dynamics, p: Array) -> Array:
 
     A total has no negative weights. So a clock is not held back because a ramp beside it has reached its bound.
     """
-    return _totals(dynamics, tuple(p.tolist())) if dynamics.bounded else np.zeros((0, dynamics.states))
+    if dynamics.states == 1 or not dynamics.bounded:
+        return np.zeros((0, dynamics.states))
+    return _totals(dynamics, tuple(p.tolist()))
 
 
 @functools.lru_cache(maxsize=128)
@@ -39,8 +43,9 @@ def _totals(dynamics: Dynamics, p: tuple[float, ...]) -> Array:
     return weights / np.abs(weights).max(axis=1, keepdims=True)
 
 
-def _sample_motions(dynamics: Dynamics, p: Array) -> Array:
-    """Return the drift and the noise's columns at random points within the bounds, as (state, sample)."""
+@functools.lru_cache(maxsize=16)
+def _sample_points(dynamics: Dynamics) -> tuple[Array, Array, Array]:
+    """Return (t, x, u) at random points within the bounds. They serve all parameter values."""
     random, count = np.random.default_rng(0), _SAMPLES * (dynamics.states + 4)
     lower, upper = (np.array(ends)[:, None] for ends in (dynamics.lower, dynamics.upper))
     size = 10 ** (random.uniform(-_DECADES, _DECADES, count) + random.uniform(-1, 1, (dynamics.states, count)))
@@ -48,7 +53,12 @@ def _sample_motions(dynamics: Dynamics, p: Array) -> Array:
         kinds = [np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)]
         inside = [lower + (upper - lower) * random.random(size.shape), lower + size, upper - size]
         x = np.select(kinds, inside, size * random.choice([-1, 1, 1], size.shape))
-    point = size[:1], x, 10 ** random.uniform(-1, 1, (dynamics.sizes[2], count)), p
+    return size[:1], x, 10 ** random.uniform(-1, 1, (dynamics.sizes[2], count))
+
+
+def _sample_motions(dynamics: Dynamics, p: Array) -> Array:
+    """Return the drift and the noise's columns at the sample points, as (state, sample)."""
+    point = *_sample_points(dynamics), p
     motions = np.hstack([dynamics.drift(*point), dynamics.diffusion(*point).reshape(dynamics.states, -1)])
     motions = motions[:, np.isfinite(motions).all(axis=0) & motions.any(axis=0)]
     return motions / np.abs(motions).max(axis=0, initial=0)
@@ -66,7 +76,11 @@ def _unchanged(motions: Array, among: Array) -> Array:
 
 
 def _in_a_total(basis: Array) -> Array:
-    """Tell which states have a weight in some combination that has no negative one, by a linear program."""
+    """Tell which states have a weight in some combination that has no negative one."""
+    involved = np.count_nonzero(basis, axis=0) > 0
+    # The combination that is nearest to equal weights usually has them all, and saves the linear program.
+    if (basis.sum(axis=1) @ basis[:, involved] > _PLAINLY_POSITIVE).all():
+        return involved
     from scipy.optimize import linprog
 
     count, states = basis.shape
