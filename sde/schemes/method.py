@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, SupportsFloat
 
 import numpy as np
 
@@ -87,17 +87,17 @@ class Method:
     def schemes(self, dynamics: Dynamics) -> list[Scheme]:
         """Return the schemes to choose from. With a given step there is one, and by default it is the paper's."""
         explicit = TaylorScheme(dynamics, self.order, self.accuracy, flow=not self.step and self.order > 1)
-        exponential = ExponentialScheme(dynamics, self.order, self.accuracy)
-        if self.scheme == "exponential":
-            return [exponential]
         free = self.scheme == "auto" and not self.step and not self.path and self.order > 1
-        return [explicit, exponential] if free else [explicit]
+        if self.scheme != "exponential" and not free:
+            return [explicit]
+        exponential = ExponentialScheme(dynamics, self.order, self.accuracy)
+        return [explicit, exponential] if free else [exponential]
 
-    def time_scale(self, of_model: float) -> float:
+    def time_scale(self, of_model: SupportsFloat) -> float:
         """Return the unit in which Algorithm 1 measures time."""
-        return (self.path and self.path.time_scale) or of_model
+        return (self.path and self.path.time_scale) or float(of_model)
 
-    def pieces(self, scheme: Scheme, longest: float, time_scale: float) -> int:
+    def pieces(self, scheme: Scheme, longest: float, time_scale: SupportsFloat) -> int:
         """Return the number of pieces for a run's longest step, or refuse it."""
         sampler = scheme.sampler
         if not self.path or not sampler.in_pieces:
@@ -112,7 +112,7 @@ class Method:
             )
         return most
 
-    def table(self, scheme: Scheme, timeline: Timeline, step: Array | float, time_scale: float) -> StepTable:
+    def table(self, scheme: Scheme, timeline: Timeline, step: Array | float, time_scale: SupportsFloat) -> StepTable:
         """Return equal steps of at most `step` in each interval of the timeline, with the pieces that they need."""
         table = StepTable.over(timeline, step)
         if not self.path:

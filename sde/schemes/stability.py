@@ -10,8 +10,9 @@ import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.checks import Array
-from ...engine.compiler.formula import Formula, ca, column, symbols
+from ...engine.compiler.formula import Formula, ca, column, finite, symbols
 from ...engine.errors import NumericalError, state_text
+from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
 from .scheme import Point, Scheme
@@ -25,6 +26,8 @@ HARMLESS = 1
 _MOST_GROWTH = 10
 # The modes are worked out at this many of the points that look worst.
 _SUSPECTS = 32
+# A longer `rate_bound` would take more time to compile than it saves in hundreds of runs.
+_MOST_OPERATIONS_IN_A_BOUND = 250
 
 
 class Suspects(NamedTuple):
@@ -53,6 +56,31 @@ def squared_rate(dynamics: Dynamics) -> Formula:
     point = symbols(*dynamics.sizes)
     jacobian = ca.jacobian(dynamics.drift.symbolic(*point), point[1])
     return Formula.of(point, ca.sum1(ca.fabs(column(jacobian * jacobian.T))))
+
+
+@built_once
+def rate_bound(dynamics: Dynamics) -> Formula:
+    """Return a rate that no mode of the drift exceeds: the root of the largest row sum of |J| |J|.
+
+    The square keeps it close for an oscillator, whose Jacobian J holds the square of its frequency. A large model
+    gets `HUGE`.
+    """
+    point = symbols(*dynamics.sizes)
+    sizes = ca.fabs(ca.jacobian(dynamics.drift.symbolic(*point), point[1]))
+    sums = column(sizes @ ca.sum2(sizes))
+    if ca.n_nodes(sums) > _MOST_OPERATIONS_IN_A_BOUND:
+        return Formula.of(point, HUGE)
+    return Formula.of(point, ca.if_else(finite(sums), ca.sqrt(ca.mmax(sums)), HUGE))
+
+
+def plainly_stable(scheme: Scheme, reach: float, steps: float) -> bool:
+    """Tell whether so many steps are sure to pass `require_no_slow_growth`, if no mode has |z| above `reach`.
+
+    Where Re z <= 0, a Taylor polynomial of degree n - 1 misses exp(z) by at most |z|^n / n!. So does the logarithm
+    of its size exceed zero. Half of the limit is left for the check's rounding of the steps.
+    """
+    n = 3 if scheme.order > 1 else 2
+    return reach <= 1 and steps * reach**n / math.factorial(n) < math.log(_MOST_GROWTH) / 2
 
 
 def _modes(scheme: Scheme, suspects: Suspects, p: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
@@ -30,7 +30,6 @@ _FLOATS_IN_A_BATCH = 2**22
 _MOST_PATHS_IN_A_BATCH = 2**17
 
 
-@runtime_checkable
 class Distribution(Protocol):
     """A random first state, such as `filtering.Prior`, which this package cannot import."""
 
@@ -42,23 +41,41 @@ class Distribution(Protocol):
 InitialState = Vector | Distribution
 
 
+def _is_random(x0: object) -> TypeGuard[Distribution]:
+    """Before Python 3.12, `isinstance` with a protocol takes as long as a hundred steps."""
+    return hasattr(x0, "traced")
+
+
 def first_states(model: Model, x0: Any, paths: int | None, seed: int) -> tuple[Starts, int]:
     """Read x0, which is a state, one state for each path, or a prior; and settle the number of paths."""
     require_model(model)
     require_values(model)
     paths = None if paths is None else checks.count("paths", paths)
-    if isinstance(x0, Distribution):
+    if _is_random(x0):
         return functools.partial(x0.traced(model).draw, model, seed), paths or 1
-    if hasattr(x0, "keys") or checks.array("x0", x0).ndim < 2:
-        states = checks.vector("x0", x0, model.states)[:, None]
-    else:
-        states = checks.array("x0", x0).T
-        if states.shape != (len(model.states), paths or states.shape[1]) or not states.size:
-            raise InputError(f"x0 has shape {states.T.shape}, but must be ({paths or 'paths'}, {len(model.states)}).")
-    if (outside := np.flatnonzero((model.dynamics.clip(states) != states).any(axis=1))).size:
-        name = model.states[outside[0]]
-        raise InputError(f"x0 puts {name!r} outside its bounds {model.bounds[name]}.")
+    states = _given_states(model, x0, paths)
+    if model.dynamics.bounded:
+        _require_inside(model, states)
     return functools.partial(part_of, states), paths or states.shape[1]
+
+
+def _given_states(model: Model, x0: Any, paths: int | None) -> Array:
+    """Return x0 as (state, path), with one path if all share it."""
+    if hasattr(x0, "keys"):
+        return checks.vector("x0", x0, model.states)[:, None]
+    values = checks.array("x0", x0)
+    if values.ndim < 2:
+        return checks.one_for_each("x0", values, model.states)[:, None]
+    if values.shape != (paths or len(values), len(model.states)) or not values.size:
+        raise InputError(f"x0 has shape {values.shape}, but must be ({paths or 'paths'}, {len(model.states)}).")
+    return values.T
+
+
+def _require_inside(model: Model, states: Array) -> None:
+    outside = np.less(states.T, model.dynamics.lower) | np.greater(states.T, model.dynamics.upper)
+    if np.count_nonzero(outside):
+        name = model.states[outside.any(axis=0).argmax()]
+        raise InputError(f"x0 puts {name!r} outside its bounds {model.bounds[name]}.")
 
 
 @dataclass(frozen=True)
@@ -87,17 +104,21 @@ class Ensemble:
         noise: WienerPath | None = None,
         stop: ModelFunction | None = None,
         threads: int = 1,
+        in_memory: bool = False,
     ) -> Ensemble:
-        """Check the user's arguments, and choose the steps."""
+        """Check the user's arguments, and choose the steps. Paths that are to be `in_memory` must fit there."""
+        require_model(model)
         times = checks.times("times", times)
         seed = checks.seed(seed)
         starts, paths = first_states(model, x0, paths if noise is None else _paths_of(noise, model, paths), seed)
-        outputs, timeline = _from_start(
-            model, getattr(x0, "start", None) if isinstance(x0, Distribution) else None, times, inputs
-        )
+        if in_memory:
+            floats = paths * len(times) * len(model.states)
+            checks.memory("The paths", floats, "Ask for fewer paths or times, or use summarize.")
+        random = _is_random(x0)
+        outputs, timeline = _from_start(model, getattr(x0, "start", None) if random else None, times, inputs)
         dynamics = with_stop(model, stop)
         # The steps must not depend on the seed, so a prior's trial paths have draws of their own.
-        sample = first_states(model, x0, paths, 0)[0](0, _TRIAL_STARTS if isinstance(x0, Distribution) else paths)
+        sample = first_states(model, x0, paths, 0)[0](0, _TRIAL_STARTS) if random else starts(0, paths)
         run = Simulation.prepare(
             model, dynamics, method, sample, outputs, timeline, seed, paths, noise is None, threads
         )
@@ -124,7 +145,7 @@ class Ensemble:
         """Return `count` paths from the one numbered `first`."""
         given = self.cutting and self.cutting.arrays(first, count)
         batch = self.run.paths(self.starts(first, count), first, count, threads, tick, given)
-        return batch._replace(states=batch.states[-len(self.times) :])
+        return Batch(batch.states[-len(self.times) :], batch.stop_times, batch.account)
 
 
 def with_stop(model: Model, stop: ModelFunction | None) -> Dynamics:

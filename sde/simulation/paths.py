@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 
@@ -12,11 +12,23 @@ from ...engine.checks import Array
 from ..angles import Angles
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 
-if TYPE_CHECKING:
-    import pandas
+class _FloatOnDemand:
+    """A field without a default, which calls `float` on its value only when it is read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: SupportsFloat) -> None:
+        instance.__dict__[self._name] = value
+
+    def __get__(self, instance: object, owner: type | None = None) -> float:
+        if instance is None:
+            raise AttributeError(self._name)  # which tells `dataclass` that there is no default
+        return float(instance.__dict__[self._name])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,10 +43,14 @@ class Simulated:
     accuracy: str
     step: float
     steps: int
-    time_scale: float
+    time_scale: float = _FloatOnDemand()  # pyright: ignore[reportAssignmentType]
     seed: int | None
     bounded_steps: int
     warnings: tuple[str, ...]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the time scale as a number, and not the model that it comes from."""
+        return self.__dict__ | {"time_scale": self.time_scale}
 
 
 def method_text(result: Simulated) -> str:

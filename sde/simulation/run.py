@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, SupportsFloat
 
 import numpy as np
 
-from ...engine.caching import built_once
-from ...engine.checks import Array
+from ...engine.caching import built_once, lazy
+from ...engine.checks import Array, all_finite
 from ...engine.compiler import Kernel, Program, random_key
-from ...engine.compiler.formula import Symbolic
+from ...engine.compiler.formula import Symbolic, ca
 from ...engine.errors import NumericalError, warn
 from ...engine.progress import Progress, silent
 from ..dynamics import Dynamics
@@ -23,7 +25,7 @@ from ..schemes.job import Job, forced_warnings, step_warnings
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
 from ..schemes.scheme import Point
-from ..schemes.stability import Suspects, instability, require_no_slow_growth
+from ..schemes.stability import HARMLESS, Suspects, instability, plainly_stable, rate_bound, require_no_slow_growth
 from ..schemes.steps import Stepping, StepTable, each_interval
 from ..schemes.trial import OpenLoop
 from ..timeline import Timeline
@@ -35,6 +37,8 @@ _FIRST_STEPS = 3
 _SCOUTS = 8
 # Above this many steps in all, it pays to look for a grid.
 _LONG_JOB = 1e6
+# The steps of so many of the latest requests are remembered, if their arrays hold no more than so many numbers.
+_REMEMBERED, _MOST_REMEMBERED_FLOATS = 16, 2**14
 
 
 def part_of(starts: Array, first: int, count: int) -> Array:
@@ -68,6 +72,30 @@ class Batch(NamedTuple):
     account: Account
 
 
+class _Report(NamedTuple):
+    """What the kernel tells of each path, as the rows of its output "report". Most are those of `Path`."""
+
+    steps: Any
+    longest: Any
+    touched: Any
+    forced: Any
+    reached: Any
+    stop_time: Any  # NaN if the path did not stop
+    stiffness: Any
+    first_rate: Any  # the `rate_bound` at the start
+
+    @classmethod
+    def overall(cls, rows: Array) -> _Report:
+        """Return the totals of `touched` and `forced` over the paths, and the greatest of the others."""
+        if rows.shape[1] == 1:
+            return cls(*rows.ravel().tolist())
+        each = cls(*rows)
+        return cls(*rows.max(axis=1).tolist())._replace(touched=each.touched.sum(), forced=each.forced.sum())
+
+
+_STOP_TIME = _Report._fields.index("stop_time")
+
+
 @built_once
 def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel:
     """Compile a run, which may `watch` for where a fixed step is least stable."""
@@ -75,8 +103,13 @@ def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel
     stepper = Stepper(program, integrator, watch)
     path = stepper.start(program.read("x0", dynamics.states))
     program.write("states", path.x)
+    first_rate = program.variable(-1)  # until the first interval gives the inputs that it needs
     with program.loop(program.shared("outputs", 1)):
         with each_interval(program, dynamics) as interval:
+            if watch:
+                with program.when(first_rate < 0):
+                    bound = rate_bound(dynamics).symbolic(interval.start, path.x, interval.inputs, stepper.p)
+                    program.set((first_rate, bound))
 
             def followed(point: Point, h: Symbolic) -> Draw:
                 integrals = integrator.scheme.sampler.follow(program, h, program.shared("pieces", 1))
@@ -84,10 +117,109 @@ def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel
 
             stepper.advance(interval, path, followed if given_path else None)
         program.write("states", path.x)
-    program.write("report", path.steps, path.longest, path.touched, path.forced, path.reached, path.stop_time)
+    stop_time = ca.if_else(path.stop_time < math.inf, path.stop_time, math.nan)
+    account = path.steps, path.longest, path.touched, path.forced
+    program.write("report", *_Report(*account, path.reached, stop_time, path.stiffest[0], first_rate))
     if watch:
         program.write("stiffest", path.stiffest)
     return program.compile()
+
+
+class _Steps(NamedTuple):
+    """How to step, the timeline to land on, the longest step in each of its intervals, and what the user must know."""
+
+    stepping: Stepping
+    timeline: Timeline
+    longest: Array | float
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """All that the choice of steps depends on. The seed is no part of it, so a loop over seeds chooses only once."""
+
+    dynamics: Dynamics
+    names: tuple[str, ...]
+    method: Method
+    paths: int
+    common_grid: bool
+    p: Array
+    starts: Array
+    times: Array
+    timeline: Timeline
+    threads: int
+
+    def steps(self) -> _Steps:
+        """Return the steps that meet the tolerance."""
+        if sum(array.size for array in self._arrays) > _MOST_REMEMBERED_FLOATS:
+            return _chosen_steps(self)
+        # A view would keep all of the user's array alive, such as an earlier result.
+        return _remembered_steps(dataclasses.replace(self, starts=self.starts.copy("K"), times=self.times.copy()))
+
+    @property
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.p, self.starts, self.times, self.timeline.edges, self.timeline.inputs, self.timeline.slopes
+
+    @lazy
+    def _key(self) -> tuple[Any, ...]:
+        settings = self.dynamics, self.names, self.method, self.paths, self.common_grid
+        return *settings, *(array.tobytes() for array in self._arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Request) and self._key == other._key
+
+
+def _chosen_steps(request: _Request) -> _Steps:
+    """Choose the steps on trial paths."""
+    dynamics, method, p, times, timeline = request.dynamics, request.method, request.p, request.times, request.timeline
+    start, span = _first_points(_scouts(request.starts), timeline, p), timeline.span
+    if request.common_grid:
+        cuts = StepTable.over(timeline, span / _FEWEST_STEPS)
+        timeline = timeline.refined(
+            np.concatenate([t + h * np.arange(n) for t, h, n in zip(cuts.start, cuts.step, cuts.steps)])
+        )
+    timeline, longest = around_forcing(dynamics, timeline, p, int(np.clip(2**20 // len(timeline.edges), 16, 2**13)))
+    longest = np.minimum(longest, span / _FEWEST_STEPS)
+    longest[0] = min(longest[0], (times[times > times[0]][0] - times[0]) / _FIRST_STEPS)
+    trials = OpenLoop(p, timeline, times, request.starts, request.threads)
+    job = Job(dynamics, request.names, start, timeline, longest, trials, request.paths, method.tolerance)
+    choice = choose(method, job, request.common_grid)
+    if not request.common_grid and request.paths * choice.steps > _LONG_JOB:
+        choice = quickest(job, choice, lean=True)
+    return _Steps(choice.stepping, timeline, choice.longest, tuple(step_warnings(job, choice)))
+
+
+_remembered_steps = functools.lru_cache(maxsize=_REMEMBERED)(_chosen_steps)
+
+
+def _scouts(starts: Array) -> Array:
+    """Return a few of the (state, path) first states."""
+    return starts[:, np.linspace(0, starts.shape[1] - 1, _SCOUTS).astype(int)]
+
+
+def _first_points(x: Array, timeline: Timeline, p: Array) -> Point:
+    """Return the points at which paths start from these states."""
+    return Point(timeline.edges[None, :1], x, timeline.inputs[:1].T, timeline.slopes[:1].T, p[:, None])
+
+
+@dataclass(eq=False)
+class _TimeScale:
+    """The time scale at the start. Its eigenvalues cost more than a short run, so they wait until `float` asks."""
+
+    dynamics: Dynamics
+    x: Array
+    timeline: Timeline
+    p: Array
+
+    @lazy
+    def _value(self) -> float:
+        return time_scale(self.dynamics, _first_points(self.x, self.timeline, self.p), self.timeline.span)
+
+    def __float__(self) -> float:
+        return self._value
 
 
 @dataclass(frozen=True)
@@ -100,7 +232,7 @@ class Simulation:
     timeline: Timeline
     stepping: Stepping
     table: StepTable
-    time_scale: float
+    time_scale: SupportsFloat
     warnings: tuple[str, ...]
     seed: int
 
@@ -119,36 +251,20 @@ class Simulation:
         threads: int = 1,
     ) -> Simulation:
         """Choose the steps if need be. Only `drawn` noise needs a plan, or lets each path have its own steps."""
-        p, scheme, span = parameter_values(model), method.schemes(dynamics)[0], timeline.span
-        if not span:
-            return cls(
-                model, method, times, timeline, Stepping.of(scheme, p), StepTable(*np.zeros((6, 0))), 0.0, (), seed
-            )
-        scouts = starts[:, np.linspace(0, starts.shape[1] - 1, _SCOUTS).astype(int)]
-        start = Point(timeline.edges[None, :1], scouts, timeline.inputs[:1].T, timeline.slopes[:1].T, p[:, None])
-        stepping, longest, warnings = Stepping.of(scheme, p), method.step or 0.0, []
-        if not method.step:
+        p = parameter_values(model)
+        if not timeline.span:
+            stepping = Stepping.of(method.schemes(dynamics)[0], p)
+            return cls(model, method, times, timeline, stepping, StepTable(*np.zeros((6, 0))), 0.0, (), seed)
+        scale = _TimeScale(dynamics, starts.copy() if starts.shape[1] == 1 else _scouts(starts), timeline, p)
+        if method.step:
+            stepping, longest, warnings = Stepping.of(method.schemes(dynamics)[0], p), method.step, ()
+        else:
             common_grid = bool(method.path) or not drawn
-            if common_grid:
-                cuts = StepTable.over(timeline, span / _FEWEST_STEPS)
-                timeline = timeline.refined(
-                    np.concatenate([t + h * np.arange(n) for t, h, n in zip(cuts.start, cuts.step, cuts.steps)])
-                )
-            timeline, longest = around_forcing(
-                dynamics, timeline, p, int(np.clip(2**20 // len(timeline.edges), 16, 2**13))
-            )
-            longest = np.minimum(longest, span / _FEWEST_STEPS)
-            longest[0] = min(longest[0], (times[times > times[0]][0] - times[0]) / _FIRST_STEPS)
-            trials = OpenLoop(p, timeline, times, starts, threads)
-            job = Job(dynamics, model.states, start, timeline, longest, trials, paths, method.tolerance)
-            choice = choose(method, job, common_grid)
-            if not common_grid and paths * choice.steps > _LONG_JOB:
-                choice = quickest(job, choice, lean=True)
-            stepping, longest, warnings = choice.stepping, choice.longest, step_warnings(job, choice)
-        scale = time_scale(dynamics, start, span)
+            request = _Request(dynamics, model.states, method, paths, common_grid, p, starts, times, timeline, threads)
+            stepping, timeline, longest, warnings = request.steps()
         planned = method if drawn else dataclasses.replace(method, path=None)
         table = planned.table(stepping.integrator.scheme, timeline, longest, scale)
-        return cls(model, method, times, timeline, stepping, table, scale, tuple(warnings), seed)
+        return cls(model, method, times, timeline, stepping, table, scale, warnings, seed)
 
     def paths(
         self,
@@ -164,14 +280,16 @@ class Simulation:
             states = np.broadcast_to(starts, (len(self.times), len(starts), count)).copy()
             return Batch(states, np.full(count, np.nan), Account())
         outputs = self.launch(starts, first, count, given, threads=threads, progress=progress)
-        states, (steps, longest, touched, forced, reached, stop_times) = outputs["states"], outputs["report"]
-        if self.method.step:
-            self._require_stable(outputs["stiffest"], states)
+        states, report = outputs["states"], outputs["report"]
+        overall = _Report.overall(report)
         # A path stands still at its first state that is not finite.
-        if not np.isfinite(states[-1]).all():
-            self._explain_failure(states[-1], reached, first)
-        account = Account(int(steps.max()), float(longest.max()), int(touched.sum()), int(forced.sum()))
-        return Batch(states, np.where(np.isfinite(stop_times), stop_times, np.nan), account)
+        failed = not all_finite(states[-1])
+        if self.method.step and (failed or not self._plainly_stable(overall)):
+            self._require_stable(outputs["stiffest"], states)
+        if failed:
+            self._explain_failure(states[-1], _Report(*report).reached, first)
+        account = Account(int(overall.steps), overall.longest, int(overall.touched), int(overall.forced))
+        return Batch(states, report[_STOP_TIME].copy(), account)
 
     def settings(self, account: Account) -> dict[str, Any]:
         """Return what every result of a simulation reports, and issue its warnings."""
@@ -184,7 +302,7 @@ class Simulation:
             "step": account.longest,
             "steps": account.steps,
             "bounded_steps": account.touched,
-            "time_scale": self.method.time_scale(self.time_scale),
+            "time_scale": self.method.time_scale(self.time_scale) if self.method.path else self.time_scale,
             "seed": self.seed,
             "warnings": warn(self.warnings or forced_warnings(account.forced)),
         }
@@ -193,7 +311,8 @@ class Simulation:
         self, starts: Array, first: int, count: int, given: dict[str, Array] | None = None, **options: Any
     ) -> dict[str, Array]:
         """Run the kernel, on the arrays of a `given` path if there is one."""
-        counts = np.diff(np.searchsorted(self.timeline.edges, self.times))
+        places = self.timeline.edges.searchsorted(self.times)
+        counts = places[1:] - places[:-1]
         arrays = self.stepping.arrays(parameter_values(self.model), self.table, counts)
         return path_kernel(self.stepping.integrator, given is not None, bool(self.method.step))(
             count,
@@ -204,6 +323,14 @@ class Simulation:
             rounds=len(given["lengths"]) if given else self.stepping.work(self.table),
             **options,
         )
+
+    def _plainly_stable(self, overall: _Report) -> bool:
+        """Tell, without eigenvalues, that finite paths would pass `_require_stable`."""
+        scheme = self.stepping.integrator.scheme
+        # The check is of the whole table, and only paths that cannot stop have surely taken all of it.
+        whole = scheme.dynamics.stop is None
+        longest, steps = (overall.longest, overall.steps) if whole else (self.table.longest, self.table.total_steps)
+        return overall.stiffness <= HARMLESS and plainly_stable(scheme, overall.first_rate * longest, steps)
 
     def _require_stable(self, stiffest: Array, states: Array) -> None:
         scheme, p = self.stepping.integrator.scheme, parameter_values(self.model)

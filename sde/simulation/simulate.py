@@ -8,17 +8,16 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine import checks
 from ...engine.compiler import thread_count
 from ...engine.parallel import batches, each
 from ...engine.progress import progress_bar
 from ..integrals.wiener import WienerPath
-from ..model import Model, ModelFunction, require_model
+from ..model import Model, ModelFunction
 from ..schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ..timeline import Inputs
 from .ensemble import Ensemble, InitialState
 from .paths import Paths
-from .run import Account
+from .run import Account, Batch
 
 
 def simulate(
@@ -92,26 +91,26 @@ def simulate(
     """
     method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance, scheme)
     threads = thread_count(threads)
-    require_model(model)
-    _require_room(paths, times, model)
-    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise, stop, threads)
-    _require_room(ensemble.paths, ensemble.times, model)
-    parts, size = [], ensemble.batch_size if executor or noise else ensemble.paths
+    ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise, stop, threads, in_memory=True)
+    if executor or noise or progress:
+        states, stop_times, account = _in_batches(ensemble, threads, executor, progress)
+    else:
+        states, stop_times, account = ensemble.batch(0, ensemble.paths, threads)
+    settings = ensemble.run.settings(account)
+    if noise and method.path:
+        settings["seed"] = noise.seed
+    return Paths(times=ensemble.times, states=states.transpose(2, 0, 1), stop_times=stop_times, **settings)
+
+
+def _in_batches(ensemble: Ensemble, threads: int, executor: Executor | None, progress: bool) -> Batch:
+    """Return all paths. They are cut into batches for an executor, or to bound the memory of a given noise."""
+    parts, size = [], ensemble.batch_size if executor or ensemble.cutting else ensemble.paths
     with progress_bar(progress, ensemble.paths, "Simulating") as tick:
         here = functools.partial(ensemble.batch, threads=threads, tick=tick)
         for part in each(ensemble.batch if executor else here, batches(ensemble.paths, size), executor):
             parts.append(part)
             tick(len(part.stop_times) if executor else 0)
-    states = parts[0].states if len(parts) == 1 else np.concatenate([part.states for part in parts], axis=2)
-    settings = ensemble.run.settings(functools.reduce(Account.merged, (part.account for part in parts)))
-    if noise and method.path:
-        settings["seed"] = noise.seed
-    stop_times = np.concatenate([part.stop_times for part in parts])
-    return Paths(times=ensemble.times, states=states.transpose(2, 0, 1), stop_times=stop_times, **settings)
-
-
-def _require_room(paths: int | None, times: ArrayLike, model: Model) -> None:
-    floats = (
-        checks.count("paths", 1 if paths is None else paths) * len(checks.times("times", times)) * len(model.states)
-    )
-    checks.memory("The paths", floats, "Ask for fewer paths or times, or use summarize.")
+    if len(parts) == 1:
+        return parts[0]
+    states, stop_times, accounts = zip(*parts)
+    return Batch(np.concatenate(states, axis=2), np.concatenate(stop_times), functools.reduce(Account.merged, accounts))
