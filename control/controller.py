@@ -153,7 +153,7 @@ class Controller(abc.ABC):
         if binding.call():
             return None
         self.held, self.memory = arrays["held"][:, None].copy(), self._taken_back(binding)
-        flags = int(arrays["warnings"].item())
+        flags = int(arrays["flags"].item())
         return [message for trouble, message in TROUBLES.items() if flags & trouble] if flags else []
 
     def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:  # noqa: B027

@@ -69,5 +69,5 @@ class Call:
         since = self.t - routine.instant(called_at.get())
         soon = (since >= 0) * (since < self.period / 2) * ca.sum1(slew < math.inf)
         found = {Trouble.TOO_SOON: soon, **(troubles or {})}
-        routine.field("warnings", "kept").put(sum(int(flag) * (column(where) > 0) for flag, where in found.items()))
+        routine.field("flags", "kept").put(sum(int(flag) * (column(where) > 0) for flag, where in found.items()))
         called_at.put(self.t)

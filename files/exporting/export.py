@@ -37,6 +37,7 @@ _REFUSED = {
     "guided": "the work of its look ahead has no stated bound",
     "mppi": "it weighs its rollouts in Python",
 }
+_RESULTS = {"update": "filter's estimate", "call": "controller's input"}
 _MARK, _LARGEST_FILE = b"/* Written by itokit ", 2**28
 
 
@@ -122,7 +123,7 @@ def export(
             job, replays["update"] = _filter_job(filter, rows, single)
     sensors = filter.recursion.sensors.names if filter else ()
     library = Library(prefix, single, model, sensors, job, controller)
-    messages = tuple(_differences(library, filter))
+    messages = (*_round_off_warnings(replays, single), *_differences(library, filter))
     texts = {
         f"{prefix}.h": library.header([*_summary(filter, job, controller, single), *messages]),
         f"{prefix}.c": library.source(),
@@ -199,6 +200,16 @@ def _summary(filter: Filter | None, job: Job | None, controller: Controller | No
         first, last = controller.times[[0, -1]]
         span = "without end" if controller.endless else f"from time {first:.12g} to {last:.12g}"
         yield f"A controller by {controller.method}, {precision}, with a period of {controller.period:.12g}, {span}."
+
+
+def _round_off_warnings(replays: dict[str, Replay], single: bool) -> Iterator[str]:
+    for kind, replay in replays.items():
+        if replay.widened > 1:
+            remedy = "Single precision may be too coarse here: use double." if single else "A switch often does that."
+            yield (
+                f"In the self-test's run, round-off alone changes the {_RESULTS[kind]} so much that C is allowed "
+                f"{replay.widened:.2g} times the usual difference from Python. {remedy}"
+            )
 
 
 def _differences(library: Library, filter: Filter | None) -> Iterator[str]:

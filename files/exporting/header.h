@@ -6,8 +6,8 @@ $summary
  * Build $name.c as C99 or C++ with the maths library, and without -ffast-math. It allocates nothing, has no global
  * state and no recursion, and states the bound of every loop. A state serves one thread or interrupt at a time.
  *
- * Memory: $state_bytes bytes for each ${name}_state, and $table_bytes bytes of constant tables. The stack holds no
- * matrices; your compiler's -fstack-usage gives its size.
+ * Memory: $state_bytes bytes for each ${name}_state, and $table_bytes bytes of constant tables.
+ * The sizes of the code and of the stack depend on your compiler, whose -fstack-usage gives the latter.
  */
 #ifndef ${NAME}_H
 #define ${NAME}_H

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,11 +28,13 @@ _SIMULATED_ROWS, MOST_ROWS = 60, 2000
 _JITTER, _BLANKS = 0.3, 0.15
 _ROWS_IN_A_TIME_SCALE = 5
 # The differences allowed in double and in single precision. An estimate's is a share of its sd, and of its size.
-_OF_SD, _OF_SIZE = (1e-8, 0.05), (1e-8, 1e-6)
+_OF_SD, _OF_SIZE = (1e-8, 0.05), (1e-8, 5e-7)
 # An input's is a share of the largest in the run. A plan may take an iteration more or less.
 _OF_INPUT, _OF_PLANNED_INPUT = (1e-8, 1e-3), (1e-6, 0.03)
 # A cloud's normals agree to 1e-10. In single precision it soon parts from Python's, so only Monte Carlo errors are left.
 _CLOUD_OF_SD, _MONTE_CARLO_ERRORS = 1e-6, 10
+# A run is repeated so often with its arguments moved by round-off. C may differ by a multiple of what that changes.
+_ROUND_OFF, _TWINS, _MULTIPLE = (2e-16, 6e-8), 3, 5
 
 
 class Rows(NamedTuple):
@@ -43,12 +46,27 @@ class Rows(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """Calls at some times with some (call, value) arguments by name, their results, and the differences allowed."""
+    """Calls at some times with some (call, value) arguments by name, their results, and the differences allowed.
+
+    Those have been `widened` by this factor, if the run amplifies round-off.
+    """
 
     times: Array
     arguments: dict[str, Array]
     results: Array
     allowed: Array
+    widened: float = 1.0
+
+    def with_round_off(self, rerun: Callable[..., Array], single: bool) -> Replay:
+        """Allow for what round-off does to the results in Python itself. `rerun` takes the arguments."""
+        random, factor = np.random.default_rng(0), 1.0
+        for _ in range(_TWINS):
+            moved = {
+                name: values * (1 + _ROUND_OFF[single] * random.choice([-1, 1], values.shape))
+                for name, values in self.arguments.items()
+            }
+            factor = max(factor, _MULTIPLE * float((np.abs(rerun(**moved) - self.results) / self.allowed).max()))
+        return self._replace(allowed=factor * self.allowed, widened=factor)
 
 
 def controller_run(controller: Controller, model: Model, prior: TracedPrior, single: bool) -> tuple[Replay, Array]:
@@ -70,7 +88,12 @@ def controller_run(controller: Controller, model: Model, prior: TracedPrior, sin
     size = np.abs(chosen).max(axis=0) + np.ptp(chosen, axis=0)
     allowed = (_OF_PLANNED_INPUT if controller.replans else _OF_INPUT)[single] * (size + 1e-3 * size.max() + SMALL)
     replay = Replay(times[: len(states)], {"states": np.array(states)}, chosen, np.broadcast_to(allowed, chosen.shape))
-    return replay, np.array(inputs)[:, [names.index(name) for name in model.inputs]]
+
+    def rerun(states: Array) -> Array:
+        controller.reset()
+        return np.array([controller(t, x[seen]) for t, x in zip(times.tolist(), states)])
+
+    return replay.with_round_off(rerun, single), np.array(inputs)[:, [names.index(name) for name in model.inputs]]
 
 
 def logged_rows(filter: Filter, log: Any) -> Rows:
@@ -103,11 +126,14 @@ def simulated_rows(filter: Filter, period: float | None, start: float, inputs: A
 
 def gaussian_run(filter: Filter, rows: Rows, single: bool) -> Replay:
     """Run a filter at its prior through the rows, one at a time."""
-    filter, beliefs = copy.copy(filter), []
-    for time, inputs, readings in zip(*rows):
-        beliefs.append((filter.update(time, readings, inputs), standard_deviations(filter.cov)))
-    means, sds = map(np.array, zip(*beliefs))
-    return _filter_replay(rows, means, _OF_SD[single] * sds, single)
+
+    def beliefs(readings: Array, inputs: Array) -> Array:
+        own, calls = copy.copy(filter), zip(rows.times, readings, inputs)
+        return np.array([(own.update(*call), standard_deviations(own.cov)) for call in calls]).swapaxes(0, 1)
+
+    means, sds = beliefs(rows.readings, rows.inputs)
+    replay = _filter_replay(rows, means, _OF_SD[single] * sds, single)
+    return replay.with_round_off(lambda **arguments: beliefs(**arguments)[0], single)
 
 
 def cloud_run(job: Job, states: int, rows: Rows, single: bool) -> Replay:

@@ -35,7 +35,7 @@ const ${name}_real *${name}_innovations(const ${name}_state *state) { return sta
 
 double ${name}_log_likelihood(const ${name}_state *state) { return state->filter.log_likelihood[0]; }
 
-unsigned ${name}_filter_warnings(const ${name}_state *state) { return (unsigned)state->filter.warnings[0]; }
+unsigned ${name}_filter_warnings(const ${name}_state *state) { return (unsigned)state->filter.flags[0]; }
 
 //# controller
 static int ${name}_run_control(${name}_state *state, const double *now, const $real *x) {
@@ -58,7 +58,7 @@ $restarting
     for (int i = 0; held && i < ${NAME}_CHOSEN; ++i) state->controller.held[i] = held[i]; /* ${NAME}_CHOSEN rounds */
 }
 
-unsigned ${name}_control_warnings(const ${name}_state *state) { return (unsigned)state->controller.warnings[0]; }
+unsigned ${name}_control_warnings(const ${name}_state *state) { return (unsigned)state->controller.flags[0]; }
 
 //# forecast
 int ${name}_forecast(${name}_state *state, double t, const ${name}_real *known, int rows) {

@@ -51,7 +51,7 @@ def gaussian_routine(moments: Moments, bank: SensorBank, turns: tuple[float, ...
     kernel = gaussian_kernel(moments, bank, Variant(solo=not exported))
     routine.launch("filter", kernel, arrays, {"belief": 1 + states, "covs": states, "last": 1 + states})
     figures = split(arrays["figures"].get(), 1, 1, 1, 1, 1, 2, sensors, sensors, sensors)
-    status, log_likelihood, longest, forced, sharpening, steps, innovations, _, used = figures
+    status, log_likelihood, longest, forced, sharpening, steps, innovations, spreads, used = figures
     if not exported:
         routine.require(status != STALLED, Status.NEEDS_TRIAL)
     routine.require(status == 0, Status.NOT_FINITE)
@@ -60,7 +60,7 @@ def gaussian_routine(moments: Moments, bank: SensorBank, turns: tuple[float, ...
     stiffness = squared_rate(dynamics).symbolic(end, mean, signals.held, params.get()) * gap[3] ** 2
     unstable = stiffness > STABLE_UP_TO**2 if moments.may_be_unstable else 0
     inaccurate = column(sharpening > routine.by_precision(*MOST_SHARPENING), unstable, forced * exported)
-    call.finish(log_likelihood, innovations, used, {Doubt.INACCURATE: inaccurate})
+    call.finish(log_likelihood, innovations, spreads, used, {Doubt.INACCURATE: inaccurate})
 
     arrays["belief"].copy(arrays["last"])
     arrays["steps"].put(steps)

@@ -20,6 +20,9 @@ from ..diagnostics import OUTLIER, STRAY, STRAY_READINGS
 from ..rows import Signals
 from ..sensors import SensorBank
 
+# In single precision, round-off nears 0.05 sd where a prediction's sd is below this share of the reading.
+_RESOLVED = 2e-6
+
 
 class Doubt(enum.IntFlag):
     """The reasons to doubt an update that has succeeded."""
@@ -129,22 +132,28 @@ class Call:
         return routine.variable(self._dynamics.ramp(column(slopes)))
 
     def finish(
-        self, log_likelihood: Symbolic, innovations: Symbolic, used: Symbolic, doubts: dict[Doubt, Symbolic]
+        self,
+        log_likelihood: Symbolic,
+        innovations: Symbolic,
+        spreads: Symbolic,
+        used: Symbolic,
+        doubts: dict[Doubt, Symbolic],
     ) -> None:
         """Judge the row, with the filter's own doubts, and keep it. Nothing after this may fail."""
         routine, bank, present = self._routine, self._bank, self.row.signals.present
         innovations = routine.variable(ca.if_else(present, innovations, math.nan))
         sizes, runs = ca.fabs(innovations), routine.field("strays", "kept", len(bank.names))
         strays = routine.variable(ca.if_else(sizes <= STRAY, 0, runs.get() + (sizes > STRAY)))
+        coarse = used * (spreads < routine.by_precision(0, _RESOLVED) * ca.fabs(self.row.signals.readings))
         found = doubts | {
             Doubt.SKIPPED: present - used,
             Doubt.OUTLIER: (used * (sizes > OUTLIER))[bank.gaussian],
             Doubt.LOST: present * (strays >= STRAY_READINGS),
-            Doubt.INACCURATE: column(doubts[Doubt.INACCURATE], self._exact_readings()),
+            Doubt.INACCURATE: column(doubts[Doubt.INACCURATE], self._exact_readings(), coarse),
         }
         flags = routine.variable(sum(int(doubt) * (ca.sum1(column(where)) > 0) for doubt, where in found.items()))
         if self._exported:
-            routine.field("warnings", "kept").put(flags)
+            routine.field("flags", "kept").put(flags)
         else:
             routine.require(flags == 0, Status.NEEDS_CHECK)
         total = routine.field("log_likelihood", "kept", precise=True)

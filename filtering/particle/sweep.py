@@ -53,7 +53,7 @@ def online_routine(sampling: Sampling) -> CompiledRoutine:
         # Python counts these, and reports them with the estimate.
         Doubt.INACCURATE: cycle.inaccurate * sampling.exported,
     }
-    call.finish(outcome.log_likelihood, outcome.innovations, outcome.used, doubts)
+    call.finish(outcome.log_likelihood, outcome.innovations, outcome.spreads, outcome.used, doubts)
     cycle.keep()
     return routine.finished()
 

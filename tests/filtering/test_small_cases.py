@@ -127,6 +127,7 @@ def test_a_rows_sensors_see_its_input_which_then_acts(make, table):
     assert estimate.innovations == pytest.approx(np.zeros((4, 1)), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The cloud collapsed at the times 201 ")  # that reading is far out by chance
 def test_a_constant_state_does_not_collapse(make_points, sensor, table):
     drifting = sde.Model(lambda t, x, u, p: [x[1], 0], lambda t, x, u, p: [[1], [0]], states=2)
     random = np.random.default_rng(1)

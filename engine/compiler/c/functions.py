@@ -244,6 +244,10 @@ def _strides(index: Index) -> dict[int, int]:
     return {counter: stride for counter, stride in strides.items() if stride}
 
 
+def _draws(statements: list[Statement]) -> bool:
+    return any(isinstance(statement, Normals) and statement.slots for statement in flattened(statements))
+
+
 class _Routine(_Function):
     def text(self) -> str:
         self.block(self.statements)
@@ -283,7 +287,7 @@ class _Kernel(_Function):
 
     @property
     def draws(self) -> bool:
-        return any(isinstance(statement, Normals) for statement in flattened(self.statements))
+        return _draws(self.statements)
 
     def text(self, paths: int, memory: int) -> str:
         """Return the parameters and the body, for so many paths at most."""
@@ -306,7 +310,7 @@ class _Kernel(_Function):
             if self.draws:
                 self.arithmetic.functions["normal"] = generator_source(self.arithmetic.real)
                 self.line("normals own = {key, 0, stream, (uint32_t)path, {0}};")
-            if any(isinstance(statement, Aside) for statement in flattened(self.statements)) and self.draws:
+            if any(isinstance(each, Aside) and _draws(each.body) for each in flattened(self.statements)):
                 self.line("normals aside = own;")
                 self.line("uint64_t asides = 0;")
             self.block(self.statements)
@@ -330,7 +334,7 @@ class _Kernel(_Function):
                     target = "(void)" if slot == UNUSED else f"{self.variable(slot).text} = "
                     self.line(f"{target}normal(&{self._source});")
             case Aside(body):
-                if self.draws:
+                if _draws(body):
                     self.line(f"aside.position = ++asides << {NORMALS_IN_A_BLOCK.bit_length() - 1};")
                 self._source = "aside"
                 self.block(body)
