@@ -1,12 +1,16 @@
 """Filters on the Duffing log, against particles and filterpy."""
 
+import itertools
+
 import numba
 import numpy as np
 import particles
 from common import DUFFING_LOG, best_times, duffing_euler, report, study
 from filterpy import kalman
 
-from itokit import files, filtering
+from itokit import files, filtering, sde
+
+STEP = 0.125
 
 euler = numba.njit(duffing_euler, fastmath=True)
 
@@ -70,31 +74,45 @@ def peer_unscented(readings):
         filter.update(reading)
 
 
+def substeps_for_equal_bias(model, starts, paths=2_000_000):
+    """Return the fewest Euler substeps that move a particle over one row as well as our steps do.
+
+    The bias is the root mean square of the errors in the means and sds, as shares of those sds, from each start.
+    """
+
+    def moments(**options):
+        ends = (sde.simulate(model, x, [0, 0.25], paths=paths, seed=1, **options).states[:, -1] for x in starts)
+        return np.array([(x.mean(axis=0), x.std(axis=0)) for x in ends])
+
+    reference = moments(order=2, step=0.25 / 32)
+
+    def bias(**options):
+        return np.sqrt(np.mean(((moments(**options) - reference) / reference[:, 1:]) ** 2))
+
+    ours = bias(step=STEP)
+    substeps = next(count for count in itertools.count(4, 2) if bias(order=0.5, step=0.25 / count) <= ours)
+    report(f"Euler substeps for our bias of {ours:.2%} of an sd", substeps)
+    return substeps
+
+
 def run():
     duffing, log = study("duffing"), files.read_log(DUFFING_LOG)
     parts, readings = (duffing.model, duffing.sensors, duffing.prior), log["y"].to_numpy()
-    for count, least in ((100_000, 6), (100, None)):
-        filter = filtering.ParticleFilter(*parts, particles=count, step=0.125, seed=1, threads=1)
-        jobs = lambda n=count: peer_particles(readings, n, 32), lambda f=filter: f.run(log).log_likelihood
-        peer, ours = best_times(*jobs, repeats=3 if least else 30) / len(log) / count * 1e9
+    substeps = substeps_for_equal_bias(duffing.model, filtering.ExtendedKalmanFilter(*parts).run(log).mean[::10])
+    for count, least in ((100_000, 9), (20_000, 9), (1000, None), (100, 3)):
+        filter = filtering.ParticleFilter(*parts, particles=count, step=STEP, seed=1, threads=1)
+        jobs = lambda n=count: peer_particles(readings, n, substeps), lambda f=filter: f.run(log).log_likelihood
+        peer, ours = best_times(*jobs, repeats=3 if count > 1000 else 30) / len(log) / count * 1e9
         report(
             f"{count} particles: {ours:.0f} ns a particle and row, against particles' {peer:.0f}",
             peer / ours,
             "x",
             least,
         )
-        if least:
+        if count == 100_000:
             report(f"their log-likelihood is {jobs[0]():.2f}, and ours", jobs[1]())
-    unscented = filtering.UnscentedKalmanFilter(*parts, step=0.125)
+    unscented = filtering.UnscentedKalmanFilter(*parts, step=STEP)
     peer, ours = best_times(lambda: peer_unscented(readings), lambda: unscented.run(log), repeats=30)
     report(
         f"unscented, 2 substeps: {ours * 1e3:.2f} ms a log, against filterpy's {peer * 1e3:.1f}", peer / ours, "x", 20
     )
-
-    def online():
-        unscented.reset()
-        for time, reading in zip(log.index, readings):
-            unscented.update(time, [reading])
-
-    peer, ours = best_times(lambda: peer_unscented(readings), online, repeats=10)
-    report(f"unscented, one reading at a time: {ours / len(log) * 1e6:.0f} us, against filterpy", peer / ours, "x")

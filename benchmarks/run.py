@@ -15,6 +15,7 @@ GROUPS = [
     "reading",
     "strong",
     "filters",
+    "online",
     "gaussian",
     "mixture",
     "planning",

@@ -48,7 +48,7 @@ class Field:
 
 
 class Routine(Program):
-    """A program with one path, and without ports or normals. It must change what it keeps only when nothing can fail."""
+    """A program with one path, and without ports or normals. It changes what it keeps only once nothing can fail."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -242,7 +242,7 @@ def _totals_follow_params(model: Model) -> bool:
 
 def _selftest(library: Library, replays: dict[str, Replay], origin: str) -> str:
     unit, tables = library.unit, []
-    for kind, (times, arguments, results, allowed) in replays.items():
+    for kind, (times, arguments, results, allowed, _) in replays.items():
         tables += [table(unit, f"{kind}_{name}", unit.arithmetic.real, values) for name, values in arguments.items()]
         exact = {"times": times, "results": results, "allowed": allowed}
         tables += [table(unit, f"{kind}_{name}", "double", values) for name, values in exact.items()]

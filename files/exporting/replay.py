@@ -30,8 +30,8 @@ _ROWS_IN_A_TIME_SCALE = 5
 # The differences allowed in double and in single precision. An estimate's is a share of its sd, and of its size.
 _OF_SD, _OF_SIZE = (1e-8, 0.05), (1e-8, 5e-7)
 # An input's is a share of the largest in the run. A plan may take an iteration more or less.
-_OF_INPUT, _OF_PLANNED_INPUT = (1e-8, 1e-3), (1e-6, 0.03)
-# A cloud's normals agree to 1e-10. In single precision it soon parts from Python's, so only Monte Carlo errors are left.
+_OF_INPUT, _OF_PLANNED_INPUT = (1e-8, 1e-3), (1e-8, 0.03)
+# A cloud's normals agree to 1e-10. In single precision it soon parts from Python's, and Monte Carlo errors remain.
 _CLOUD_OF_SD, _MONTE_CARLO_ERRORS = 1e-6, 10
 # A run is repeated so often with its arguments moved by round-off. C may differ by a multiple of what that changes.
 _ROUND_OFF, _TWINS, _MULTIPLE = (2e-16, 6e-8), 3, 5

@@ -221,8 +221,8 @@ def _sharpening_warnings(times: Array) -> list[str]:
     if not times.size:
         return []
     return [
-        f"At the times {listing(times.tolist())} a reading was over {MOST_SHARPENING[0] ** 0.5:.0e} times as precise as "
-        "its prediction, so round-off has spoilt the covariance. Narrow the prior."
+        f"At the times {listing(times.tolist())} a reading was over {MOST_SHARPENING[0] ** 0.5:.0e} times as precise "
+        "as its prediction, so round-off has spoilt the covariance. Narrow the prior."
     ]
 
 

@@ -106,7 +106,7 @@ class Sweep:
 
 
 def log_table(rows: LogRows) -> Array:
-    """Return rows as the records of a sweep's "log". Their signals may have a last axis of filters, which comes first."""
+    """Return rows as the records of a sweep's "log". If their signals have an axis of filters, it comes first."""
     signals = np.moveaxis(np.atleast_3d(rows.signals(~np.isnan(rows.readings), axis=1)), -1, 0)
     table = np.empty((*signals.shape[:2], 2 + signals.shape[2]))
     table[..., 0], table[..., 1], table[..., 2:] = rows.starts, rows.times, signals
