@@ -1,6 +1,6 @@
 """Filters on the Duffing log, against particles and filterpy."""
 
-import itertools
+import bisect
 
 import numba
 import numpy as np
@@ -74,7 +74,7 @@ def peer_unscented(readings):
         filter.update(reading)
 
 
-def substeps_for_equal_bias(model, starts, paths=2_000_000):
+def substeps_for_equal_bias(model, starts, paths=1_000_000):
     """Return the fewest Euler substeps that move a particle over one row as well as our steps do.
 
     The bias is the root mean square of the errors in the means and sds, as shares of those sds, from each start.
@@ -90,7 +90,7 @@ def substeps_for_equal_bias(model, starts, paths=2_000_000):
         return np.sqrt(np.mean(((moments(**options) - reference) / reference[:, 1:]) ** 2))
 
     ours = bias(step=STEP)
-    substeps = next(count for count in itertools.count(4, 2) if bias(order=0.5, step=0.25 / count) <= ours)
+    substeps = 1 + bisect.bisect_left(range(1, 128), True, key=lambda count: bias(order=0.5, step=0.25 / count) <= ours)
     report(f"Euler substeps for our bias of {ours:.2%} of an sd", substeps)
     return substeps
 
@@ -102,7 +102,9 @@ def run():
     for count, least in ((100_000, 9), (20_000, 9), (1000, None), (100, 3)):
         filter = filtering.ParticleFilter(*parts, particles=count, step=STEP, seed=1, threads=1)
         jobs = lambda n=count: peer_particles(readings, n, substeps), lambda f=filter: f.run(log).log_likelihood
-        peer, ours = best_times(*jobs, repeats=3 if count > 1000 else 30) / len(log) / count * 1e9
+        peer, ours = (
+            best_times(*jobs, repeats=3 if count > 20_000 else 9 if count > 1000 else 30) / len(log) / count * 1e9
+        )
         report(
             f"{count} particles: {ours:.0f} ns a particle and row, against particles' {peer:.0f}",
             peer / ours,

@@ -77,9 +77,10 @@ class Steps(NamedTuple):
 ACCOUNT_SIZE = 4
 
 
-def account(path: Path) -> Symbolic:
+def account(integrator: Integrator, path: Path) -> Symbolic:
     """Return what a kernel must total for `CloudRecursion._account`."""
-    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, ca.log(path.next_step))
+    log_step = ca.log(path.next_step) if integrator.adaptive else 0
+    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, log_step)
 
 
 def probe_is_due(moves: Any, gap: Any, probed_gap: Any, strayed: Any, step_given: bool) -> Any:

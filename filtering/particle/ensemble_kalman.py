@@ -45,7 +45,7 @@ def _moving_kernel(integrator: Integrator) -> Kernel:
     with each_interval(program, integrator.dynamics) as interval:
         stepper.advance(interval, path)
     program.write("moved", path.x)
-    program.total("account", account(path))
+    program.total("account", account(integrator, path))
     return program.compile()
 
 

@@ -61,7 +61,7 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
     weight, residual = ca.exp(log_weight), bank.wrapped(reading.y - bank.value(*point))
     sums = ca.vertcat(weight, weight * residual, weight * (residual**2 + bank.sd(*point) ** 2))
-    program.total("prediction", account(path), 1 - sound, ca.if_else(sound, sums, 0))
+    program.total("prediction", account(integrator, path), 1 - sound, ca.if_else(sound, sums, 0))
     return program.compile()
 
 

@@ -9,6 +9,7 @@ holds the words of `HEADER`, then those of `PORT_WORDS` for each array. Strides 
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -96,12 +97,15 @@ class Generator:
             for _ in range(2)
         )
 
-        next_path, last = function.slot("i64"), Value(function, "i64", 0, "%last")
-        next_path.store(Value(function, "i64", 0, "%first"))
+        self.path, last = (Value(function, "i64", 0, name) for name in ("%first", "%last"))
+        self.preloaded = {} if self.solo else self._preload(statements)
+        next_path = function.slot("i64")
+        next_path.store(self.path)
         with function.forever() as self.finish:
             self.path = next_path.load()
             function.leave_unless(self.path < last, self.finish)
             self.mask = self.path.broadcast() + function.integers(list(range(LANES))) < last.broadcast()
+            self.full = self.path + (LANES - 1) < last
             for counter in (*self.cursors.values(), *self.stream[1:], *self.side_stream[1:]):
                 counter.store(0)
             self._block(statements)
@@ -124,17 +128,10 @@ class Generator:
             case Normals(slots):
                 self._draw(slots)
             case Read(name, slots):
-                shared = self.solo or self.ports[name].kind == "shared"
-                for slot, place in zip(slots, list(self._next_record(name))):
-                    self.variables[slot].store(place.load().broadcast() if shared else place.load(self.mask))
+                for slot, value in zip(slots, self.preloaded.get(name) or self._read(name)):
+                    self.variables[slot].store(value)
             case Write(name, values):
-                for value, place in zip(self._evaluate(values), list(self._next_record(name))):
-                    if self.ports[name].kind == "total":
-                        place.store(place.load() + self.mask.choose(value, 0))
-                    elif self.solo:
-                        place.store(value.lane(0))
-                    else:
-                        place.store(value, self.mask)
+                self._write(name, list(zip(self._evaluate(values), list(self._next_record(name)))))
             case Loop():
                 self._loop(statement)
             case When(condition, body):
@@ -157,6 +154,35 @@ class Generator:
             case SumSpans(slots):
                 for slot in slots:
                     self.variables[slot].store(self.variables[slot].load().sum())
+
+    def _read(self, name: str) -> list[Value]:
+        shared = self.solo or self.ports[name].kind == "shared"
+        return [
+            place.load().broadcast() if shared else place.load(self.mask) for place in list(self._next_record(name))
+        ]
+
+    def _preload(self, statements: list[Statement]) -> dict[str, list[Value]]:
+        """Read what is the same for all paths before the first, so that LLVM does the work on it only once."""
+        reads = Counter(each.name for each in flattened(statements) if isinstance(each, Read))
+        outermost = (each.name for each in statements if isinstance(each, Read))
+        names = [name for name in outermost if reads[name] == 1 and self.ports[name].kind == "shared"]
+        for name in names:
+            self.cursors[name].store(0)
+        return {name: self._read(name) for name in names}
+
+    def _write(self, name: str, items: list[tuple[Value, Slot]]) -> None:
+        if self.ports[name].kind == "total":
+            for value, place in items:
+                place.store(place.load() + self.mask.choose(value, 0))
+        elif self.solo:
+            for value, place in items:
+                place.store(value.lane(0))
+        else:
+            # A masked store is several times slower on some processors, and only the last paths need one.
+            for wanted, mask in (self.full, None), (self.full ^ 1, self.mask):
+                with self.function.when(wanted):
+                    for value, place in items:
+                        place.store(value, mask)
 
     def _evaluate(self, expression: Expression) -> list[Value]:
         inputs = [self.variables[slot].load() for slot in expression.slots]

@@ -16,7 +16,8 @@ class Function:
     """The text of one LLVM function. Pure instructions are emitted once per basic block."""
 
     def __init__(self, parameters: str) -> None:
-        self._header = f"define void @entry({parameters}) nounwind {{"
+        # On a stack that is not aligned, spilled vectors would straddle cache lines.
+        self._header = f"define void @entry({parameters}) nounwind alignstack({8 * LANES}) {{"
         self._slots: list[str] = []
         self._lines: list[str] = []
         self._declarations: dict[str, str] = {}
