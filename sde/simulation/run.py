@@ -24,7 +24,7 @@ from ..schemes.integrator import Integrator
 from ..schemes.job import Job, forced_warnings, step_warnings
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
-from ..schemes.scheme import Point
+from ..schemes.scheme import Point, Scheme
 from ..schemes.stability import HARMLESS, Suspects, instability, plainly_stable, rate_bound, require_no_slow_growth
 from ..schemes.steps import Stepping, StepTable, each_interval
 from ..schemes.trial import OpenLoop
@@ -72,7 +72,7 @@ class Batch(NamedTuple):
     account: Account
 
 
-class _Report(NamedTuple):
+class Report(NamedTuple):
     """What the kernel tells of each path, as the rows of its output "report". Most are those of `Path`."""
 
     steps: Any
@@ -85,15 +85,19 @@ class _Report(NamedTuple):
     first_rate: Any  # the `rate_bound` at the start
 
     @classmethod
-    def overall(cls, rows: Array) -> _Report:
+    def overall(cls, rows: Array) -> Report:
         """Return the totals of `touched` and `forced` over the paths, and the greatest of the others."""
         if rows.shape[1] == 1:
             return cls(*rows.ravel().tolist())
         each = cls(*rows)
         return cls(*rows.max(axis=1).tolist())._replace(touched=each.touched.sum(), forced=each.forced.sum())
 
+    def plainly_stable(self, scheme: Scheme, longest: float, steps: float) -> bool:
+        """Tell, without eigenvalues, that finite paths would pass `Simulation._require_stable`."""
+        return self.stiffness <= HARMLESS and plainly_stable(scheme, self.first_rate * longest, steps)
 
-_STOP_TIME = _Report._fields.index("stop_time")
+
+_STOP_TIME = Report._fields.index("stop_time")
 
 
 @built_once
@@ -119,7 +123,7 @@ def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel
         program.write("states", path.x)
     stop_time = ca.if_else(path.stop_time < math.inf, path.stop_time, math.nan)
     account = path.steps, path.longest, path.touched, path.forced
-    program.write("report", *_Report(*account, path.reached, stop_time, path.stiffest[0], first_rate))
+    program.write("report", *Report(*account, path.reached, stop_time, path.stiffest[0], first_rate))
     if watch:
         program.write("stiffest", path.stiffest)
     return program.compile()
@@ -206,17 +210,20 @@ def _first_points(x: Array, timeline: Timeline, p: Array) -> Point:
 
 
 @dataclass(eq=False)
-class _TimeScale:
+class TimeScale:
     """The time scale at the start. Its eigenvalues cost more than a short run, so they wait until `float` asks."""
 
     dynamics: Dynamics
     x: Array
-    timeline: Timeline
+    t: float
+    u: Array
     p: Array
+    span: float
 
     @lazy
     def _value(self) -> float:
-        return time_scale(self.dynamics, _first_points(self.x, self.timeline, self.p), self.timeline.span)
+        start = Point(np.array([[self.t]]), self.x, self.u[:, None], np.zeros((0, 1)), self.p[:, None])
+        return time_scale(self.dynamics, start, self.span)
 
     def __float__(self) -> float:
         return self._value
@@ -255,7 +262,8 @@ class Simulation:
         if not timeline.span:
             stepping = Stepping.of(method.schemes(dynamics)[0], p)
             return cls(model, method, times, timeline, stepping, StepTable(*np.zeros((6, 0))), 0.0, (), seed)
-        scale = _TimeScale(dynamics, starts.copy() if starts.shape[1] == 1 else _scouts(starts), timeline, p)
+        scouts = starts.copy() if starts.shape[1] == 1 else _scouts(starts)
+        scale = TimeScale(dynamics, scouts, timeline.edges[0], timeline.inputs[0], p, timeline.span)
         if method.step:
             stepping, longest, warnings = Stepping.of(method.schemes(dynamics)[0], p), method.step, ()
         else:
@@ -281,13 +289,13 @@ class Simulation:
             return Batch(states, np.full(count, np.nan), Account())
         outputs = self.launch(starts, first, count, given, threads=threads, progress=progress)
         states, report = outputs["states"], outputs["report"]
-        overall = _Report.overall(report)
+        overall = Report.overall(report)
         # A path stands still at its first state that is not finite.
         failed = not all_finite(states[-1])
         if self.method.step and (failed or not self._plainly_stable(overall)):
             self._require_stable(outputs["stiffest"], states)
         if failed:
-            self._explain_failure(states[-1], _Report(*report).reached, first)
+            self._explain_failure(states[-1], Report(*report).reached, first)
         account = Account(int(overall.steps), overall.longest, int(overall.touched), int(overall.forced))
         return Batch(states, report[_STOP_TIME].copy(), account)
 
@@ -324,13 +332,12 @@ class Simulation:
             **options,
         )
 
-    def _plainly_stable(self, overall: _Report) -> bool:
-        """Tell, without eigenvalues, that finite paths would pass `_require_stable`."""
+    def _plainly_stable(self, overall: Report) -> bool:
         scheme = self.stepping.integrator.scheme
         # The check is of the whole table, and only paths that cannot stop have surely taken all of it.
         whole = scheme.dynamics.stop is None
         longest, steps = (overall.longest, overall.steps) if whole else (self.table.longest, self.table.total_steps)
-        return overall.stiffness <= HARMLESS and plainly_stable(scheme, overall.first_rate * longest, steps)
+        return overall.plainly_stable(scheme, longest, steps)
 
     def _require_stable(self, stiffest: Array, states: Array) -> None:
         scheme, p = self.stepping.integrator.scheme, parameter_values(self.model)

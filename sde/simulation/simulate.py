@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...engine import checks
 from ...engine.compiler import thread_count
 from ...engine.parallel import batches, each
 from ...engine.progress import progress_bar
@@ -18,6 +19,7 @@ from ..timeline import Inputs
 from .ensemble import Ensemble, InitialState
 from .paths import Paths
 from .run import Account, Batch
+from .short import short_path
 
 
 def simulate(
@@ -91,6 +93,10 @@ def simulate(
     """
     method = Method.of(order, step, accuracy or ("law" if noise is None else "path"), tolerance, scheme)
     threads = thread_count(threads)
+    seed = checks.seed(seed)
+    alone = paths is None and stop is None and noise is None and executor is None and not progress
+    if alone and (short := short_path(model, x0, times, inputs, method, seed)):
+        return short
     ensemble = Ensemble.of(model, x0, times, inputs, method, paths, seed, noise, stop, threads, in_memory=True)
     if executor or noise or progress:
         states, stop_times, account = _in_batches(ensemble, threads, executor, progress)

@@ -36,7 +36,11 @@ Effort = Literal["short", "medium", "long"]
 @functools.lru_cache(maxsize=256)
 def random_key(seed: int, purpose: str) -> int:
     """Return the generator's key. Different purposes get independent numbers from one seed."""
-    return int(np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)[0] >> 1)
+    entropy = [seed, zlib.crc32(purpose.encode())]
+    # NumPy would cut the list into the same words, in three times as long.
+    words = np.array(entropy, np.uint32) if seed < 2**32 else entropy
+    low, high = np.random.SeedSequence(words).generate_state(2).tolist()
+    return (high << 32 | low) >> 1
 
 
 def thread_count(threads: int | None) -> int:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,11 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itokit import sde
+from itokit.engine import checks
+from itokit.engine.compiler import random_key
 from itokit.sde.dynamics import Dynamics
 from itokit.sde.invariants import conserved_totals
+from itokit.sde.schemes.method import Method
 from itokit.sde.schemes.stability import Suspects, plainly_stable, rate_bound, require_no_slow_growth
 from itokit.sde.schemes.taylor import TaylorScheme
 from itokit.sde.simulation import run
+from itokit.sde.simulation.short import short_path
 from itokit.sde.timeline import Timeline, step_counts
 
 # The mode's rate is -3 c x^2.
@@ -159,3 +164,44 @@ def test_threads_get_what_a_loop_gets(step):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(last, range(60))) == [last(seed) for seed in range(60)]
+
+
+METHOD = {"order": 1.5, "step": 0.01, "accuracy": "law"}
+WALLED = sde.Model(
+    lambda t, x, u, p: [x[1] + np.sin(3 * t), u[0] - p["k"] * x[0]],
+    lambda t, x, u, p: [[0.3, 0], [0.2 * x[0], 0.5]],
+    states=2,
+    inputs=1,
+    params={"k": 1},
+    bounds={"x1": (-0.2, 1)},
+)
+
+
+@given(
+    gaps=st.lists(st.sampled_from([0.003, 0.02, 0.05, 0.31]), min_size=1, max_size=6),
+    start=st.sampled_from([0, -3, 1.7e9]),
+    k=st.floats(0, 4),
+    seed=st.integers(0, 2**40),
+    options=st.sampled_from([{}, {"order": 0.5}, {"scheme": "exponential"}]),
+)
+def test_one_short_path_is_the_same_as_in_a_general_run(gaps, start, k, seed, options):
+    times = start + np.cumsum([0, *gaps])
+    request = {"x0": [0, 0.5], "times": times, "inputs": np.cos(times), "seed": seed}
+    short = short_path(WALLED.with_params(k=k), method=Method.of(**METHOD | options), **request)
+    general = sde.simulate(WALLED.with_params(k=k), paths=1, **request, **METHOD | options)
+    for field in dataclasses.fields(general):
+        np.testing.assert_equal(getattr(short, field.name), getattr(general, field.name), field.name)
+
+
+def test_a_short_path_that_fails_is_not_tried_again_with_another_seed(monkeypatch):
+    """That would keep only the paths that survive."""
+    seeds = iter([1])
+    monkeypatch.setattr(checks.secrets, "randbits", lambda bits: next(seeds))
+    with pytest.raises(sde.NumericalError, match="became nan"):
+        sde.simulate(sde.Model(lambda t, x, u, p: np.log(x), states=1), -1, [0, 1], step=0.01)
+
+
+@given(st.integers(0, 2**70))
+def test_a_key_is_that_of_numpys_seed_sequence(seed):
+    sequence = np.random.SeedSequence([seed, zlib.crc32(b"paths")])
+    assert random_key(seed, "paths") == sequence.generate_state(1, np.uint64)[0] >> 1
