@@ -54,10 +54,11 @@ def _table(table: Table) -> str:
 
 
 def files_read(arguments: Namespace) -> dict[str, str]:
-    """Return the paths of a command's model and logs, by what to call them."""
+    """Return the paths of a command's model, logs and saved controller, by what to call them."""
     logs = getattr(arguments, "logs", None) or [getattr(arguments, "log", None)]
     named = {f"log {number}" if logs[1:] else "log": path for number, path in enumerate(logs, 1)}
-    return {name: path for name, path in ({"model": getattr(arguments, "model", None)} | named).items() if path}
+    others = {name: getattr(arguments, name, None) for name in ("model", "controller")}
+    return {name: path for name, path in (others | named).items() if path}
 
 
 def _provenance(arguments: Namespace) -> list[tuple[str, Any]]:

@@ -39,8 +39,9 @@ _TROUBLES = {
 
 def from_template(file: str, **values: object) -> dict[str, str]:
     """Return the sections of a packaged C file, with the values filled in. A line "//# title" starts each."""
-    text = Template(Path(__file__).with_name(file).read_text()).substitute(values)
-    return {title: body.strip("\n") for title, _, body in (part.partition("\n") for part in text.split("//# ")[1:])}
+    # It is cut first, as a user's name may look like such a line.
+    sections = (part.partition("\n") for part in Path(__file__).with_name(file).read_text().split("//# ")[1:])
+    return {title: Template(body).substitute(values).strip("\n") for title, _, body in sections}
 
 
 class Library:

@@ -136,7 +136,7 @@ def require_mostly_stable(scheme: Scheme, names: Sequence[str], stiffest: Array,
 
 
 def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: Array, counts: Array) -> None:
-    """Raise if `counts` of these steps make an oscillation grow that should not. The first point is the stiffest."""
+    """Raise if `counts` of these steps make an oscillation grow that should not."""
     if scheme.name != "taylor":
         return
     growth = np.zeros(len(suspects.step))
@@ -147,8 +147,8 @@ def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: 
         factors = np.abs(scheme.amplification(z))
         wrongly = (factors > 1) & (np.real(z) <= 1e-9 * np.abs(z))
         growth += count * np.where(wrongly, np.log(np.maximum(factors, 1)), 0).max(axis=-1)
-    # A run need not stay where it was stiffest, but there a step of a whole time scale is no small error.
-    worst = growth[0] if steps.max() * np.abs(rates[0]).max() > 1 else growth.min()
+    # A run need not stay at any one point, but where a step takes a whole time scale, that is no small error.
+    worst = growth[steps.max() * np.abs(rates).max(axis=-1) > 1].max(initial=growth.min())
     if worst > math.log(_MOST_GROWTH):
         raise NumericalError(
             f"The step {steps.max():.3g} is unstable: over this run it can make an oscillation grow by a factor of "

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -198,3 +200,28 @@ def test_a_read_only_file_is_not_replaced(itokit):
     (path := Path("kept.csv")).write_text("mine")
     path.chmod(0o444)
     assert "read-only" in itokit("simulate @duffing --until 1 --out kept.csv", code=2) and path.read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_export_writes_a_filter_and_a_saved_controller_that_pass_their_self_test(itokit, tmp_path):
+    itokit("control @lqg --period 0.1 --method lqr --out gain.controller")
+    facts = itokit("export @lqg --filter ukf --controller gain.controller --float32 --prefix rig --out c --json")
+    assert (facts["filter"], facts["controller"], facts["precision"]) == ("ukf", "lqr", "single")
+    assert "typedef float rig_real;" in (tmp_path / "c" / "rig.h").read_text()
+    assert "gain.controller" in itokit("export @lqg --controller gain.controller --out c --report gain.controller", 2)
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    subprocess.run(["cc", facts["selftest"], facts["source"], "-lm", "-o", "selftest"], check=True)
+    assert subprocess.run("./selftest", capture_output=True).stdout.startswith(b"Passed")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--filter mixture", "cannot be exported"),
+        ("--filter none", "nothing to export"),
+        ("--prefix 1st", "no name in C"),
+    ],
+)
+def test_export_refuses_with_the_reason(itokit, options, message):
+    assert message in itokit(f"export @lqg {options} --out c", 2)

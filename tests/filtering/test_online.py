@@ -1,5 +1,8 @@
 """One reading at a time, forecasts and checkpoints."""
 
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +90,41 @@ def test_bad_updates_are_refused(arguments, message):
 def test_threads_do_not_change_the_result(make_particles):
     one, three = (make_particles(*PARTS, particles=30_001, threads=threads).run(LOG) for threads in (1, 3))
     np.testing.assert_array_equal(one.cov, three.cov)
+
+
+@pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy, lambda filter: pickle.loads(pickle.dumps(filter))])
+def test_a_copy_goes_on_apart_from_its_original(make, twin):
+    original, whole = small(make), small(make).run(LOG)
+    for time, row in LOG.iloc[:4].iterrows():
+        kept = original.update(time, [row.y], [row.torque])
+    other, before = twin(original), kept.copy()
+    original.update(1.5, [-0.5], [3])
+    np.testing.assert_array_equal(kept, before)
+    means = [other.update(time, [row.y], [row.torque]) for time, row in LOG.iloc[4:].iterrows()]
+    np.testing.assert_array_equal(means, whole.mean[3:])
+
+
+def test_a_refused_update_changes_nothing(make):
+    online, means = small(make), {}
+    for time, row in LOG.iterrows():
+        means[time] = online.update(time, [row.y], [row.torque])
+        for arguments in [
+            (time - 0.1, [0]),
+            (np.nan, [0]),
+            (time + 1, [np.inf]),
+            (time + 1, [0, 0]),
+            (time + 1, ["a"]),
+        ]:
+            with pytest.raises(sde.InputError):
+                online.update(*arguments)
+    np.testing.assert_array_equal(list(means.values()), small(make).run(LOG).mean)
+
+
+def test_filters_on_several_threads_share_nothing(make):
+    def follow(shift):
+        online = small(make)
+        return [online.update(time, [row.y + shift], [row.torque]) for time, row in LOG.iterrows()]
+
+    shifts = np.linspace(-0.1, 0.1, 6)
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal(list(pool.map(follow, shifts)), list(map(follow, shifts)))

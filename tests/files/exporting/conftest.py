@@ -24,9 +24,9 @@ def run(*command):
 class Machine:
     """One state of an export, called as a program in C would."""
 
-    def __init__(self, exported, single):
+    def __init__(self, exported, single, name="first"):
         self.exported, self.real = exported, np.float32 if single else np.float64
-        library = exported.source.with_suffix(".so")
+        library = exported.source.with_name(f"{name}.so")
         sources = exported.source, exported.selftest
         run("gcc", "-std=c99", *STRICT, "-O1", "-shared", "-fPIC", "-DITOKIT_NO_MAIN", *sources, "-lm", "-o", library)
         self.c = ctypes.CDLL(str(library))
@@ -34,6 +34,9 @@ class Machine:
         self.state, self.params = ctypes.c_void_p(self.memory.ctypes.data), self.memory
         self.c.itokit_selftest.restype = ctypes.c_double
         self.c.itokit_init(self.state)
+
+    def rebuilt(self):
+        return Machine(self.exported, self.real is np.float32, "second")
 
     def array(self, values):
         return None if values is None else np.ascontiguousarray(values, dtype=self.real).ctypes
@@ -88,3 +91,20 @@ def machine(tmp_path_factory):
 @pytest.fixture(name="run")
 def run_fixture():
     return run
+
+
+@pytest.fixture
+def sanitizers(tmp_path):
+    """Return a compiler's flags for the sanitizers, or skip if even an empty program fails with them."""
+
+    def flags(compiler):
+        wanted = ["-std=c99", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+        (tmp_path / "empty.c").write_text("int main(void) { return 0; }\n")
+        try:
+            run(compiler, *wanted, tmp_path / "empty.c", "-o", tmp_path / "empty")
+            run(tmp_path / "empty")
+        except AssertionError:
+            pytest.skip(f"the sanitizers of {compiler} do not work on this machine")
+        return wanted
+
+    return flags

@@ -153,7 +153,7 @@ def test_any_rate_noise_and_span_give_the_exact_law(rate, noise, span):
 )
 def test_a_given_step_is_refused_wherever_it_becomes_unstable(model, drift, times, step, message):
     with pytest.raises(sde.NumericalError, match=message):
-        sde.simulate(model(drift, lambda x: [[0.1], [0]], 2), [1, 0], times, step=step)
+        sde.simulate(model(drift, lambda x: [[0.1], [0]], 2), [1, 0], times, step=step, seed=14)
 
 
 def test_a_given_step_is_the_papers_scheme_without_the_higher_terms(model, last):
