@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import shutil
 import subprocess
 import sys
 
@@ -63,3 +64,15 @@ def test_silverbox(figures, measured):
 
 def test_emps(figures, measured):
     assert figures("emps", "mass ", measured("emps.mat"), measured("emps_pulses.mat")) == pytest.approx([95.1], abs=0.5)
+
+
+@pytest.mark.skipif(
+    not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")),
+    reason="gcc-arm-none-eabi or qemu-system-arm is not installed",
+)
+def test_cortex_m4(figures):
+    found = figures("cortex_m4", "(?:second in|Python's by|stack) ")
+    upright, off, stack = found[::3], found[1::3], found[2::3]
+    assert upright == [100, 100]
+    assert off[0] < 0.001 and off[1] < 0.05  # of forces up to 10 N
+    assert 100 < min(stack) <= max(stack) < 2048

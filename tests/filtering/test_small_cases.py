@@ -157,7 +157,8 @@ def test_a_blow_up_is_an_error_that_leaves_the_filter_as_it_was(make, sensor):
 def test_forcing_between_rows_is_not_stepped_over(make, sensor, table, forcing, area):
     forced = sde.Model(lambda t, x, u, p: forcing(t), lambda t, x, u, p: 0.1, states=1)
     options = {} if make.exact else {"particles": 1000}
-    estimate = make(forced, [sensor()], UNIT, **options).run(table([12], y=[np.nan]))
+    with pytest.warns(sde.AccuracyWarning, match="no readings"):
+        estimate = make(forced, [sensor()], UNIT, **options).run(table([12], y=[np.nan]))
     assert estimate.mean[0, 0] == pytest.approx(area, abs=0.002 if make.exact else 0.15)
     assert filtering.Transition(forced)([0], 12) == pytest.approx([area], abs=0.002)
 
