@@ -240,8 +240,8 @@ class Controller(abc.ABC):
         """Check a state or several, and return them as (sample, state)."""
         if type(x) is list and all(isinstance(value, float) for value in x):
             x = np.array(x)
-        plain = isinstance(x, np.ndarray) and x.dtype == float and x.shape == (len(self.states),)
-        if plain and math.isfinite(sum(x.tolist())):
+        size = (len(self.states),)
+        if isinstance(x, np.ndarray) and x.dtype == float and x.shape == size and math.isfinite(sum(x.tolist())):
             return x[None]
         if hasattr(x, "keys") or checks.array("x", x).ndim != 2:
             return checks.vector("x", x, self.states)[None]

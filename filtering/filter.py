@@ -18,8 +18,8 @@ from ..engine.storage import PathLike
 from ..sde import Model
 from ..sde.model import require_values
 from ..sde.timeline import Inputs, log_epoch, logged_params
-from . import checkpoints
 from .estimate import Estimate
+from .online import checkpoints
 from .online.live import Live
 from .readings import silent_sensors
 from .recursion import Memory, Pass, Recursion

@@ -11,16 +11,16 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A folder may import from those before it. Its own files come before its subfolders, unless they are named here.
 ORDER = """
-    engine engine/compiler engine/compiler/llvm engine/compiler/program.py engine/compiler/matrices.py
-    engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
+    engine engine/compiler engine/compiler/llvm engine/compiler/c engine/compiler/program.py engine/compiler/routine.py
+    engine/compiler/matrices.py engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
-    filtering filtering/kalman filtering/particle filtering/mixture
+    filtering filtering/online filtering/filter.py filtering/kalman filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/survey.py control/linear_quadratic control/trajectory
     control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral
     control/policy_search
     control/saved.py control/__init__.py
-    files files/logs files/logs/timing files/logs/reading.py files/__init__.py cli cli/commands
+    files files/logs files/logs/timing files/logs/reading.py files/exporting files/__init__.py cli cli/commands
 """.split()  # noqa: SIM905
 SOURCE = sorted(path for top in {name.split("/")[0] for name in ORDER} for path in (ROOT / top).rglob("*.py"))
 

@@ -110,7 +110,7 @@ class Program:
     def by_precision(self, double: float, single: float) -> Symbolic:
         """Return the constant that suits the precision of the arithmetic, such as the size of round-off."""
         constant = self._declare(1)
-        self._block.append(ByPrecision(*self._places(constant), double, single))
+        self._block.append(ByPrecision(self._places(constant)[0], double, single))
         return constant
 
     def cache(self, rows: int, columns: int = 1) -> Symbolic:

@@ -1,1 +1,1 @@
-"""One row at a time, as one compiled routine: for `Filter.update`, and for export."""
+"""A filter in use: one row as a compiled routine, for `Filter.update` and for export, and its checkpoints."""

@@ -50,7 +50,8 @@ class Live:
     ) -> None:
         self._job, self._binding, self._earlier, self._ahead = job, job.bound(), memory, False
         self._call, arrays = caller(self._binding), self._binding.arrays
-        self.mean, self._now = arrays["mean"][: len(states)], memoryview(arrays["now"])
+        self.mean = arrays["mean"][: len(states)]
+        self._now: Any = arrays["now"].data
         self._put_readings = _writer(arrays["readings"], sensors)
         self._put_inputs = _writer(arrays["new inputs"], inputs)
 

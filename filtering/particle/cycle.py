@@ -72,10 +72,9 @@ class Cycle:
         self._routine, self._sampling, self._row = routine, sampling, row
         self._dynamics, self._sensors = sampling.integrator.dynamics, len(sampling.bank.names)
         states = self._dynamics.states
-        self._x, self._before, self._moved = (
-            routine.field(name, role, states, "particles")
-            for name, role in (("x", "kept"), ("copies", "scratch"), ("moved", "scratch"))
-        )
+        self._x = routine.field("x", "kept", states, "particles")
+        self._before = routine.field("copies", "scratch", states, "particles")
+        self._moved = routine.field("moved", "scratch", states, "particles")
         self._posterior, self._weights = (self._per_particle(name, "scratch") for name in ("posterior", "new weights"))
         self._rows = routine.field("rows", "kept", precise=True)
         key = routine.field("key halves", "table", 2, precise=True).get()

@@ -33,7 +33,7 @@ def sweeping_routine(sampling: Sampling) -> CompiledRoutine:
             return signals
 
         signals = Signals.read(record, dynamics, sampling.bank)
-        cycle = Cycle(routine, sampling, Row.between(routine, *times, signals))
+        cycle = Cycle(routine, sampling, Row.between(routine, times[0], times[1], signals))
         cycle.keep()
         routine.field("outcomes", "result", column(*cycle.outcome).numel())[place].put(*cycle.outcome)
         routine.set((number, number + 1))

@@ -59,6 +59,7 @@ def short_path(model: Model, x0: Any, times: Any, inputs: Any, method: Method, s
     idle.append(binding)
     if status or not report.plainly_stable(scheme, report.longest, report.steps):
         return None
+    scale: Any = TimeScale(dynamics, x.copy(), times.item(0), held[0], p, times.item(-1) - times.item(0))
     return Paths(
         times=times,
         states=states.reshape(1, len(times), -1),
@@ -71,7 +72,7 @@ def short_path(model: Model, x0: Any, times: Any, inputs: Any, method: Method, s
         step=report.longest,
         steps=int(report.steps),
         bounded_steps=int(report.touched),
-        time_scale=TimeScale(dynamics, x.copy(), times.item(0), held[0], p, times.item(-1) - times.item(0)),
+        time_scale=scale,
         seed=seed,
         warnings=(),
     )

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import archive
-from ..engine.errors import InputError
-from ..engine.floats import HUGE
-from ..engine.storage import PathLike
-from .algebra import lower_factor
+from ...engine import archive
+from ...engine.errors import InputError
+from ...engine.floats import HUGE
+from ...engine.storage import PathLike
+from ..algebra import lower_factor
 
 FORMAT = 2
 
