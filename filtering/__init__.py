@@ -9,13 +9,13 @@ from .experiments.monte_carlo import Trials, monte_carlo
 from .experiments.simulated_logs import simulate_log
 from .filter import Filter
 from .kalman.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
-from .kalman.transition import Transition
 from .mixture.filter import MixtureFilter
 from .particle.bootstrap import ParticleFilter
 from .particle.ensemble_kalman import EnsembleKalmanFilter
 from .particle.guided import GuidedFilter
 from .prior import Prior
 from .sensors import Sensor
+from .transition import Transition
 
 __all__ = [
     "EnsembleKalmanFilter",

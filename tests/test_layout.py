@@ -14,7 +14,8 @@ ORDER = """
     engine engine/compiler engine/compiler/llvm engine/compiler/c engine/compiler/program.py engine/compiler/routine.py
     engine/compiler/matrices.py engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
-    filtering filtering/online filtering/filter.py filtering/kalman filtering/particle filtering/mixture
+    filtering filtering/online filtering/filter.py filtering/kalman filtering/transition.py
+    filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/survey.py control/linear_quadratic control/trajectory
     control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral

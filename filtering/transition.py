@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine import checks
-from ...engine.caching import built_once
-from ...engine.checks import Array, Vector
-from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import Formula, ca, column, split
-from ...engine.errors import InputError, NumericalError
-from ...engine.floats import HUGE
-from ...sde import Model
-from ...sde.dynamics import Dynamics
-from ...sde.model import model_arguments
-from ...sde.schemes.scheme import Point
-from ..algebra import lower_factor
-from .belief import Belief
-from .bounds import Walls
-from .prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor, gap_table
-from .recursion import GAUSSIAN_TOLERANCE
+from ..engine import checks
+from ..engine.caching import built_once
+from ..engine.checks import Array, Vector
+from ..engine.compiler import Kernel, Program
+from ..engine.compiler.formula import Formula, ca, column, split
+from ..engine.errors import InputError, NumericalError
+from ..engine.floats import HUGE
+from ..sde import Model
+from ..sde.dynamics import Dynamics
+from ..sde.model import model_arguments
+from ..sde.schemes.scheme import Point
+from .algebra import lower_factor
+from .kalman.belief import Belief
+from .kalman.bounds import Walls
+from .kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor, gap_table
+from .kalman.recursion import GAUSSIAN_TOLERANCE
 
 _NARROW = 2.0**-20
 
