@@ -37,7 +37,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "choices": ["auto", "taylor", "exponential"],
         "help": "explicit Taylor-Ito steps, or exponential ones for a stiff model (default: the cheaper)",
     },
-    "--order": {"type": float, "metavar": "{0.5,1.0,1.5,2.0}", "help": "order of the scheme (default 1.5)"},
+    "--order": {"type": float, "metavar": "G", "help": "strong order, from 0.5 to 3.0 in halves (default 1.5)"},
     "--step": {
         "type": number_or_fraction,
         "metavar": "H",

@@ -46,7 +46,7 @@ class ExtendedKalmanFilter(GaussianFilter):
     scheme : {"auto", "taylor", "exponential"}
         By default steps are explicit, and exponential where the model is stiff. "taylor" asks for the moments of
         the Taylor-Ito step, as an `order` does.
-    order : {0.5, 1.0, 1.5, 2.0}, optional
+    order : {0.5, 1.0, 1.5, 2.0, 2.5, 3.0}, optional
         Predict with the mean and covariance of this scheme's step. The default Runge-Kutta rule is more accurate
         for the same work.
     step : float, optional

@@ -8,6 +8,7 @@ import bisect
 import functools
 import itertools
 import math
+from collections import Counter
 from fractions import Fraction
 
 from .words import Term, Word, degree, moment, noise_letters, truncated_moment
@@ -50,18 +51,24 @@ def _joined_moment(word: Word, other: Word, busy: int, cut: tuple[int | None, in
 @functools.cache
 def _error_parts(term: Term, area_q: int) -> tuple[float, ...]:
     signs = {(None, None): 1, (None, area_q): -2, (area_q, area_q): 1}
-    pairs = list(itertools.product(term, term))
+    # Where noises commute, a term has hundreds of words, but most pairs differ only in the noises' names.
+    pairs = Counter(map(_renamed, itertools.product(term, term)))
+    cases = [(sign * count, pair, cut) for cut, sign in signs.items() for pair, count in pairs.items()]
     return tuple(
-        float(sum(sign * _joined_moment(*pair, busy, cut) for cut, sign in signs.items() for pair in pairs))
+        float(sum(weight * _joined_moment(*pair, busy, cut) for weight, pair, cut in cases))
         for busy in range(1, int(2 * degree(term[0])) + 1)
     )
 
 
+def _renamed(words: Term) -> Term:
+    """Number the noises in the order in which the first word has them."""
+    names = {letter: index for index, letter in enumerate(dict.fromkeys((0, *words[0])))}
+    return tuple(tuple(names[letter] for letter in word) for word in words)
+
+
 def joined_error(term: Term, area_q: int, pieces: int) -> float:
     """Return the mean-square error of the term's integral on a unit step that is cut into pieces."""
-    names = {letter: index for index, letter in enumerate(dict.fromkeys((0, *term[0])))}
-    pattern = tuple(sorted(tuple(names[letter] for letter in word) for word in term))
-    parts = enumerate(_error_parts(pattern, area_q), start=1)
+    parts = enumerate(_error_parts(tuple(sorted(_renamed(term))), area_q), start=1)
     return sum(part * math.comb(pieces, busy) for busy, part in parts) / pieces ** (2 * degree(term[0]))
 
 

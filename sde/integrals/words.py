@@ -47,13 +47,18 @@ def chen(word: Word, first: Mapping[Word, Any], second: Callable[[Word], Any]) -
 
 
 @functools.cache
+def _exact_coefficients(degrees: tuple[range, ...]) -> Any:
+    return legendre_coefficients(degrees, [0] * len(degrees), exact=True)
+
+
+@functools.cache
 def series(word: Word, q: int) -> dict[Monomial, Fraction]:
     """Return Theorem 1's series up to degree q, without each normal's factor sqrt(2j + 1).
 
     For a time letter only degree 0 counts, and its zeta is 1.
     """
-    degrees = [range(q + 1 if letter else 1) for letter in word]
-    tensor = legendre_coefficients(degrees, [0] * len(word), exact=True)
+    degrees = tuple(range(q + 1 if letter else 1) for letter in word)
+    tensor = _exact_coefficients(degrees)
     terms: dict[Monomial, Fraction] = defaultdict(Fraction)
     for indices in itertools.product(*degrees):
         monomial = tuple(sorted((letter, j) for letter, j in zip(word, indices) if letter))

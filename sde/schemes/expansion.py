@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.caching import built_once
-from ...engine.checks import MOST_TERMS, Array
+from ...engine.checks import MOST_OPERATIONS, MOST_TERMS, Array
 from ...engine.compiler.formula import Formula, Symbolic, ca, column, curvature, nonzero, symbols
 from ...engine.errors import InputError
 from ...engine.floats import HUGE
@@ -15,7 +15,9 @@ from ..dynamics import Dynamics
 from ..integrals.words import Term, Word, belongs
 from .scheme import Point
 
-ORDERS = (0.5, 1.0, 1.5, 2.0)
+ORDERS = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
+# Above this order, to derive all terms and then count them could take minutes. So their size is foreseen.
+_COUNTED_UP_TO = 2.0
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,27 @@ def coefficients(dynamics: Dynamics, order: float, longest: int | None, point: P
         if len(words := [word for word in words if belongs(word, order)]) + len(found) > MOST_TERMS:
             raise InputError(f"At order {order}, this model has more than {MOST_TERMS:,} terms. Use a lower order.")
         fields = (apply_g(word[0], level[word[1:]]) if word[0] else apply_l(level[word[1:]]) for word in words)
-        level = {word: ca.densify(field) for word, field in zip(words, fields) if not field.is_zero()}
+        earlier, level = level, {word: ca.densify(field) for word, field in zip(words, fields) if not field.is_zero()}
         found |= level
+        if order > _COUNTED_UP_TO and words and len(words[0]) > 2:
+            _require_room(earlier, level, order, int(2 * order) - len(words[0]))
     return found
+
+
+def _require_room(earlier: dict[Word, Symbolic], level: dict[Word, Symbolic], order: float, levels: int) -> None:
+    """Refuse an expansion whose words of noises alone outgrow a limit, if they grow as they did for `levels` more."""
+
+    def size(fields: dict[Word, Symbolic]) -> Array:
+        noisy = [field for word, field in fields.items() if all(word)]
+        return np.array([len(noisy), ca.n_nodes(ca.cse(column(*noisy)))])
+
+    before, now = size(earlier), size(level)
+    terms, operations = now * (now / np.maximum(before, 1)) ** levels
+    if terms > MOST_TERMS or operations > MOST_OPERATIONS:
+        raise InputError(
+            f"At order {order}, this model would have about {terms:,.0f} terms with {operations:,.0f} operations. "
+            f"The limits are {MOST_TERMS:,} and {MOST_OPERATIONS:,}. Use a lower order."
+        )
 
 
 def _gather(words: list[Word], fields: Formula) -> tuple[Term, ...]:

@@ -12,6 +12,7 @@ from ...engine import checks
 from ...engine.checks import Array
 from ...engine.errors import InputError
 from ..dynamics import Dynamics
+from ..integrals.sampler import Sampler
 from ..integrals.truncation import least_pieces
 from ..timeline import Timeline
 from .expansion import ORDERS
@@ -99,7 +100,12 @@ class Method:
 
     def pieces(self, scheme: Scheme, longest: float, time_scale: SupportsFloat) -> int:
         """Return the number of pieces for a run's longest step, or refuse it."""
-        sampler = scheme.sampler
+        if self.path and self.order > 2:
+            # The Levy areas mostly decide, and they are known long before the higher terms are derived.
+            self._pieces(TaylorScheme(scheme.dynamics, 1.0, "path").sampler, longest, time_scale)
+        return self._pieces(scheme.sampler, longest, time_scale)
+
+    def _pieces(self, sampler: Sampler, longest: float, time_scale: SupportsFloat) -> int:
         if not self.path or not sampler.in_pieces:
             return 1
         relative = longest / self.time_scale(time_scale)

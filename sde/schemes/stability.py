@@ -79,7 +79,7 @@ def plainly_stable(scheme: Scheme, reach: float, steps: float) -> bool:
     Where Re z <= 0, a Taylor polynomial of degree n - 1 misses exp(z) by at most |z|^n / n!. So does the logarithm
     of its size exceed zero. Half of the limit is left for the check's rounding of the steps.
     """
-    n = 3 if scheme.order > 1 else 2
+    n = math.ceil(scheme.order) + 1
     return reach <= 1 and steps * reach**n / math.factorial(n) < math.log(_MOST_GROWTH) / 2
 
 

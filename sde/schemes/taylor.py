@@ -32,7 +32,7 @@ class TaylorScheme(Scheme):
 
     With `flow`, the words of zeros go on to (0, 0, 0, 0), as far as they hold no noise. That makes the drift of
     fourth order, which decides the error when the noise is small. A Runge-Kutta rule sums them without derivatives.
-    The words with two zeros and one noise join them, as they carry that small noise along the flow.
+    Below order 2.5, the words with two zeros and one noise join them, as they carry that small noise along the flow.
     """
 
     name = "taylor"
@@ -66,7 +66,7 @@ class TaylorScheme(Scheme):
             noisy = [index for index, term in enumerate(self.terms) if any(term[0])]
             mean = point.x + flow
             x = mean + ito * h**2 / 2 + (coefficients[:, noisy] @ integrals[noisy] if noisy else 0)
-            x += _carried_noise(dynamics).symbolic(*point, self.increments(integrals)) * (h**2 * (1 / 6))
+            x += self._third_order(point, h, coefficients, integrals)
             # From a bound at which it vanishes, the noise comes only as the drift leaves the bound.
             noise = dynamics.diffusion.symbolic(*point.after(h / 2, dynamics.inside(point.x + flow / 2)).arguments)
         else:
@@ -86,6 +86,13 @@ class TaylorScheme(Scheme):
         else:
             missed = ca.fabs(flow_error) + (0 if self.flow else ca.fabs(flow - drift * h))
         return proposal, LocalError(missed, self._last_terms(point, h) + (ito * h**2 / 2) ** 2, 0 * missed)
+
+    def _third_order(self, point: Point, h: Symbolic, coefficients: Symbolic, integrals: Symbolic) -> Symbolic:
+        """Return what the words of length three add to the flow and to the scheme's own words with noise."""
+        if self.order <= 2:
+            return _carried_noise(self.dynamics).symbolic(*point, self.increments(integrals)) * (h**2 * (1 / 6))
+        whole = sum(coefficients[:, index] for index, term in enumerate(self.terms) if term == ((0, 0, 0),))
+        return (whole - _third_derivative(self.dynamics).symbolic(*point)) * (h**3 * (1 / 6))
 
     def mean_and_loadings(self, point: Point, h: Symbolic) -> tuple[Symbolic, Symbolic]:
         """Return the next state's mean, and a matrix S for which its covariance is S S'."""
@@ -113,7 +120,7 @@ class TaylorScheme(Scheme):
         )
 
     def amplification(self, z: Array) -> Array:
-        last = 4 if self.flow else 2 if self.order > 1 else 1
+        last = 4 if self.flow else math.ceil(self.order)
         return sum((z**power / math.factorial(power) for power in range(1, last + 1)), np.ones(z.shape))
 
     def _last_terms(self, point: Point, h: Symbolic) -> Symbolic:

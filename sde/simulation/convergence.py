@@ -18,7 +18,6 @@ from ...engine.progress import progress_bar
 from ..integrals.truncation import AREA_Q
 from ..integrals.wiener import WienerPath
 from ..model import Model, parameter_values
-from ..schemes.expansion import ORDERS
 from ..schemes.method import Accuracy, Method
 from ..timeline import Inputs, Timeline, input_timeline
 from .ensemble import InitialState, first_states
@@ -27,11 +26,8 @@ from .run import Simulation
 from .simulate import simulate
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _INTERVALS_IN_A_STEP = 64
 _REFERENCE_STEPS_IN_A_STEP = 8
@@ -125,7 +121,7 @@ def convergence(
     *,
     start: float = 0.0,
     inputs: Inputs | None = None,
-    orders: Sequence[float] = ORDERS,
+    orders: Sequence[float] = (0.5, 1.0, 1.5, 2.0),
     steps: Sequence[float] | None = None,
     accuracy: Accuracy = "path",
     tolerance: float | None = None,
@@ -134,7 +130,7 @@ def convergence(
     threads: int | None = None,
     progress: bool = False,
 ) -> Convergence:
-    """Run each order at several steps on one Brownian path, against order 2.0 at a much finer step.
+    """Run each order at several steps on one Brownian path, against the highest at a much finer step.
 
     Parameters
     ----------
@@ -144,6 +140,7 @@ def convergence(
         The last time. By default two of the model's time scales after `start`.
     start : float
     orders : sequence of float
+        From 0.5 to 3.0. The reference is of order 2.0 at least.
     steps : sequence of float, optional
         By default five, halving from about a quarter of the time scale.
     accuracy : "path" or PathAccuracy
@@ -180,10 +177,11 @@ def convergence(
         ).states[:, -1]
 
     fine = sizes[-1] / _REFERENCE_STEPS_IN_A_STEP
-    reference = last_states(2.0, fine)
+    best = max(2.0, *(method.order for method in methods))
+    reference = last_states(best, fine)
     # Halving the resolution loses as much area again as the path itself lacks.
     halved = noise.increments.reshape(paths, noise.shape[1] // 2, 2, len(model.noises)).sum(axis=2)
-    floor = _size(last_states(2.0, fine, WienerPath.from_increments(halved, 2 * noise.step)) - reference)
+    floor = _size(last_states(best, fine, WienerPath.from_increments(halved, 2 * noise.step)) - reference)
 
     errors, totals, seconds = np.empty((3, len(methods), len(sizes)))
     with progress_bar(progress, errors.size, "Studying") as tick:

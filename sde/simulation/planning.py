@@ -96,9 +96,10 @@ def plan(
     step = checks.positive("step", step)
     method = Method.of(order, step, accuracy, scheme=scheme)
     (chosen,) = method.schemes(model.dynamics)
-    sampler, rate = chosen.sampler, float(model.dynamics.rate(*model_arguments(model, t, x0, u)))
+    rate = float(model.dynamics.rate(*model_arguments(model, t, x0, u)))
     time_scale = method.time_scale(1 / rate if rate else step)
     pieces, h = method.pieces(chosen, step, time_scale), step / time_scale
+    sampler = chosen.sampler
     allowed = method.path.constant * h ** (2 * method.order + 1) if method.path else np.inf
     integrals = tuple(
         Integral(

@@ -58,8 +58,8 @@ def simulate(
     scheme : {"auto", "taylor", "exponential"}
         The explicit Taylor-Ito scheme, or the exponential one for a stiff drift. "auto" takes the cheaper,
         but always the first if a step, an order below 1.5 or accuracy "path" is asked for.
-    order : {0.5, 1.0, 1.5, 2.0}
-        The strong order of the Taylor-Ito scheme. In law, 1.5 is the best buy and 2.0 adds little.
+    order : {0.5, 1.0, 1.5, 2.0, 2.5, 3.0}
+        The strong order of the Taylor-Ito scheme. In law, 1.5 is the best buy. Higher orders compile slowly.
     step : float, optional
         The longest step of a fixed grid. By default the steps follow the state, and meet `tolerance`.
     accuracy : {"law", "path"} or PathAccuracy, optional

@@ -49,7 +49,7 @@ def test_simulate_lands_on_the_last_time_and_reports_its_step(itokit):
         ("filter @duffing @log --out @log", "would replace the log"),
         ("filter @duffing @log --out nowhere/x.csv", "folder that exists"),
         ("filter @bounded @log", "sensors"),
-        ("simulate @duffing --until 1 --order 3", "order must be"),
+        ("simulate @duffing --until 1 --order 3.5", "order must be"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_line(itokit, line, message):

@@ -1,10 +1,11 @@
-"""Strong orders on a given path, against references that use none of the schemes."""
+"""Strong orders against references that use none of the schemes: on a given path, and on the sampler's own."""
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from itokit import sde
+from itokit.engine.compiler import random_key, standard_normals
 
 INTERVALS, PATHS = 2**12, 200
 STEPS = 2.0 ** -np.arange(3, 7)
@@ -51,6 +52,21 @@ def nonlinear_case(linear):
     return sde.Model(drift, noise, states=2, calculus="stratonovich"), [0.8, -0.5], field
 
 
+def pendulum_case(noises):
+    """Two noises do not commute."""
+
+    def drift(t, x, u=None, p=None):
+        return [x[1] + 0.5 * np.sin(2 * t), -np.sin(x[0]) - 0.3 * x[1]]
+
+    def noise(t, x, u=None, p=None):
+        return [row[:noises] for row in ([0.5 * np.cos(x[1]), 0.3 * x[0]], [0.5 * np.sin(x[0]), 0.4 + 0 * x[0]])]
+
+    def field(t, x, h, rise):
+        return np.array(drift(t, x)) * h + (np.array(noise(t, x)) * rise).sum(axis=1)
+
+    return sde.Model(drift, noise, states=2, calculus="stratonovich"), [0.8, -0.5], field
+
+
 def slope(model, x0, reference, order, noise_for):
     runs = [sde.simulate(model, x0, [0, 1], order=order, step=h, noise=noise_for(h)) for h in STEPS]
     errors = [np.linalg.norm(run.states[:, -1] - reference, axis=1).mean() for run in runs]
@@ -75,6 +91,51 @@ def test_strong_orders_need_and_use_the_areas(linear, case, kind):
         print(case.__name__, kind, order, np.round(slopes, 2))
         assert slopes[0] >= least
         assert slopes[1] < LEAST_SLOPES[1.0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noises", [1, 2])
+def test_the_highest_orders(noises):
+    (model, x0, field), noise = pendulum_case(noises), wiener("given", noises)
+    reference = along_the_path(field, x0, noise)
+    slopes = [slope(model, x0, reference, order, lambda h: noise) for order in (2.5, 3.0)]
+    print(noises, np.round(slopes, 2))
+    assert 2.3 <= slopes[0] < 2.8 <= slopes[1]
+
+
+def behind_the_seed(seed, pieces, paths, fine=32):
+    """Return Brownian paths of two noises whose first four Legendre normals on each piece are the sampler's."""
+    drawn = standard_normals(pieces * 8, paths, key=random_key(seed, "paths")).reshape(pieces, 4, 2, paths)
+    edges = np.linspace(-1, 1, fine + 1)
+    polynomials = [np.sqrt(2 * j + 1) * np.polynomial.Legendre.basis(j).integ()(edges) for j in range(4)]
+    basis = np.diff(polynomials) * np.sqrt(fine) / 2
+    rises = np.random.default_rng(seed).normal(size=(paths, pieces, fine, 2))
+    rises += np.linalg.pinv(basis) @ (drawn.transpose(3, 0, 1, 2) - basis @ rises)
+    return sde.WienerPath.from_increments(rises.reshape(paths, -1, 2) / np.sqrt(pieces * fine), 1 / (pieces * fine))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("order", "counts"),
+    [(1.0, (32, 128, 256)), (1.5, (8, 16, 32)), (2.0, (4, 8, 16)), (2.5, (3, 6, 10)), (3.0, (3, 5, 7))],
+)
+def test_seeded_runs_have_the_strong_order_from_end_to_end(order, counts):
+    """The reference follows a path that the run never saw, in short steps of an order that the tests above check."""
+    (model, x0, _), paths = pendulum_case(2), 64
+
+    def error(steps, constant):
+        options = {"order": order, "step": 1 / steps, "accuracy": sde.PathAccuracy(constant, time_scale=1)}
+        ours = sde.simulate(model, x0, [0, 1], paths=paths, seed=steps, **options).states[:, -1]
+        noise = behind_the_seed(steps, steps * sde.plan(model, x0, **options).pieces, paths)
+        exact = sde.simulate(model, x0, [0, 1], order=2, step=1 / 1024, noise=noise).states[:, -1]
+        return np.linalg.norm(ours - exact, axis=1).mean()
+
+    errors = [error(steps, 1) for steps in counts]
+    found = -np.polyfit(np.log(counts), np.log(errors), 1)[0]
+    print(order, round(found, 2))
+    assert found >= order - 0.2
+    # With one piece to a step. At order 1.0 and these steps, the scheme's own error still hides most of that.
+    assert error(counts[-1], 1e12) > (3 if order > 1 else 1.2) * errors[-1]
 
 
 @pytest.mark.slow

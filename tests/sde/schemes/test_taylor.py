@@ -8,8 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 from itokit import sde
-from itokit.engine.compiler.formula import Formula, symbols
+from itokit.engine.compiler.formula import Formula, column, symbols
 from itokit.sde.schemes.expansion import taylor_expansion
+from itokit.sde.schemes.scheme import Point
 from itokit.sde.schemes.taylor import TaylorScheme
 
 
@@ -83,6 +84,34 @@ def second_moment_error(linear, order, steps):
 def test_second_moments_converge_in_law(linear, order, slope):
     errors = [second_moment_error(linear, order, steps) for steps in (32, 128, 512)]
     assert -np.diff(np.log(errors)) / np.log(4) == pytest.approx([slope, slope], abs=0.05)
+
+
+@pytest.mark.parametrize(("noises", "slope"), [(1, 3), pytest.param(2, 2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [2.5, 3.0])
+def test_the_highest_orders_gain_in_law_only_without_areas(linear, order, noises, slope):
+    _, a, b = linear
+    model = sde.Model(lambda t, x, u, p: a @ x, lambda t, x, u, p: (b[:noises] @ x).T, states=3)
+    errors = [second_moment_error((model, a, b[:noises]), order, steps) for steps in (128, 512)]
+    assert -np.diff(np.log(errors)) / np.log(4) == pytest.approx([slope], abs=0.15)
+
+
+@pytest.mark.parametrize("order", [2.5, 3.0])
+def test_the_default_steps_count_no_word_twice(order):
+    """With the flow, a step differs from the plain one only in the words of four zeros and more."""
+    model = sde.Model(
+        lambda t, x, u, p: drift(t, x, np.sin), lambda t, x, u, p: np.array(diffusion(t, x, np.sin))[:, :1], states=2
+    )
+    point = Point(ca.SX(0.2), ca.SX([0.7, -0.4]), column(), column(), column())
+
+    def difference(h):
+        plain, flowing = (TaylorScheme(model.dynamics, order, "law", flow) for flow in (False, True))
+        integrals = plain.sampler.whole_step(ca.SX(h), ca.SX([0.9, -1.3]))
+        first, second = (
+            each.propose(None, point, ca.SX(h), integrals, column(), False)[0] for each in (plain, flowing)
+        )
+        return float(ca.evalf(ca.norm_2(first.x - second.x)))
+
+    assert difference(0.01) / difference(0.005) == pytest.approx(16, rel=0.05)
 
 
 @pytest.mark.parametrize(("accuracy", "order"), [("law", 1.5), ("law", 2.0), ("path", 1.5), ("path", 2.0)])

@@ -54,6 +54,23 @@ def test_a_plan_beyond_the_limit_is_refused_with_the_alternatives():
         sde.simulate(model_with(crossed), [1, 0], [0, 1], order=2, step=1e-4, accuracy="path")
 
 
+@pytest.mark.parametrize(
+    ("options", "message"), [({"accuracy": "path"}, "normals a step"), ({}, "would have about 262,144 terms")]
+)
+def test_a_large_model_at_a_high_order_is_refused_before_its_terms_are_derived(options, message):
+    tangled = sde.Model(lambda t, x, u, p: -x, lambda t, x, u, p: np.sin(np.add.outer(x, np.roll(x, 1))), states=8)
+    with pytest.raises(sde.InputError, match=message):
+        sde.simulate(tangled, np.ones(8), [0, 1], order=3, step=1e-3, **options)
+
+
+@pytest.mark.parametrize("order", [2.5, 3.0])
+def test_the_highest_orders_plan_integrals_of_multiplicity_five_and_six(order):
+    plan = sde.plan(model_with(crossed), [1, 0], 1 / 8, order=order, accuracy=PAPER)
+    assert max(len(each.words[0]) for each in plan.integrals) == 2 * order
+    assert max(each.error for each in plan.integrals) <= 8 ** -(2 * order + 1)
+    assert plan.pieces == np.ceil(8 ** (2 * order - 1) / 28)
+
+
 def test_variable_steps_keep_the_levy_areas_variance():
     area = sde.Model(lambda t, x, u, p: [0, 0], lambda t, x, u, p: np.diag([1, x[0]]), states=2)
     times = np.array([0, 0.3, 0.3 + 1e-9, 1])

@@ -112,7 +112,7 @@ def test_bad_times_are_refused(times):
 @pytest.mark.parametrize(
     "options",
     [
-        {"order": 3},
+        {"order": 3.5},
         {"step": 0},
         {"step": 1e-30},
         {"paths": 0},
