@@ -20,6 +20,7 @@ GROUPS = [
     "mixture",
     "planning",
     "plants",
+    "optima",
     "transcendental",
     "scaling",
     "startup",
