@@ -29,8 +29,10 @@ steps = 2.0 ** -np.arange(1, 4 if arguments.quick else 6)
 study = sde.convergence(
     spacecraft, [1, 0, 0, 0], until=4, steps=steps, tolerance=1e-3, paths=16 if arguments.quick else 200, seed=1
 )
-for order, errors, seconds in zip(study.orders, study.total_errors, study.seconds):
-    finest = f"at step {steps[-1]}, error {errors[-1]:.1e} in {seconds[-1] * 1e6:.0f} us"
-    print(f"order {order}: slope {study.slopes[order]:.2f}; {finest}")
+for order, (error, total, seconds) in study.to_pandas().xs(steps[-1], level="step").iterrows():
+    print(
+        f"order {order}: slope {study.slopes[order]:.2f}; at step {steps[-1]}, error {error:.1e} on the given path; "
+        f"with the series {total:.1e} (modelled) in {seconds * 1e6:.0f} us (extrapolated)"
+    )
 print(f"floor of the path's resolution {study.error_floor:.1e}")
 save(study.plot(), arguments.out)

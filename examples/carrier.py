@@ -25,8 +25,8 @@ def track(log, edges):
     return np.array(means), np.array(densities)
 
 
-squares, surprises = [], []
-for seed in range(2 if arguments.quick else 50):
+runs, squares, surprises = 20 if arguments.quick else 50, [], []
+for seed in range(runs):
     log = filtering.simulate_log(*parts, times, seed=seed)
     linearised, truth = extended.run(log), log["true_phase"].to_numpy()
     errors = np.array([track(log, 1)[0], linearised.mean[:, 0]]) - truth
@@ -35,7 +35,9 @@ for seed in range(2 if arguments.quick else 50):
         np.abs([cloud.mean[0] - truth[-1], errors[1, -1]]) > 3 * np.sqrt([cloud.cov[0, 0], extended.cov[0, 0]])
     )
 for name, square, share in zip(("particle", "extended"), np.mean(squares, axis=0), np.mean(surprises, axis=0)):
-    print(f"{name}: error within a cycle {np.sqrt(square):.2f} rad rms; ends over 3 sd off in {share:.0%} of runs")
+    print(
+        f"{name}: error within a cycle {np.sqrt(square):.3f} rad rms; ends over 3 sd off in {share:.0%} of {runs} runs"
+    )
 
 log = files.read_log(MODELS.parents[1] / "data" / "carrier_simulated.csv")
 edges = np.linspace(log["true_phase"].min() - 12, log["true_phase"].max() + 12, 200)

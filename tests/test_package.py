@@ -1,3 +1,4 @@
+import ast
 import importlib.metadata
 import re
 import shlex
@@ -14,7 +15,7 @@ from itokit.cli.main import main
 
 LAYERS = ["engine", "sde", "filtering", "control", "files", "cli"]
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_wheel_holds_all_source_and_nothing_outside_itokit(root, tmp_path):
@@ -61,3 +62,17 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
     source = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     assert all(f"def {name}(" in source for name in re.findall(r"`(test_\w+)`", text))
+
+
+def test_each_phrase_on_the_page_of_warnings_is_in_a_message():
+    texts = [
+        node.value
+        for layer in LAYERS
+        for path in (ROOT / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    cells = re.findall(r"(?m)^\| (`.*?`) \|", (ROOT / "docs" / "warnings.md").read_text())
+    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
+    assert len(phrases) > 60
+    assert [phrase for phrase in phrases if not any(phrase in text for text in texts)] == []

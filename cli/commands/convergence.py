@@ -29,7 +29,11 @@ def run(arguments: Namespace) -> Outcome:
         settings(result, "slopes", "steps_for_tolerance") | {"runs": runs.to_dict("records")},
         [
             Table("Orders", ("order", "fitted slope", "step for the tolerance"), summary),
-            Table("Runs", ("order", "step", "error", "with the series", "seconds a path"), runs.to_numpy().tolist()),
+            Table(
+                "Runs",
+                ("order", "step", "error", "with the series (modelled)", "seconds a path (extrapolated)"),
+                runs.to_numpy().tolist(),
+            ),
         ],
         [result.plot],
     )

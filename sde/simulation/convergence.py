@@ -50,7 +50,7 @@ class Convergence:
     total_errors : ndarray, shape (order, step)
         With the estimated error of the truncated series added, as a run with ``accuracy="path"`` has it.
     seconds : ndarray, shape (order, step)
-        That run's time for one path on one thread. NaN where its plan is refused.
+        That run's time for one path on one thread, extrapolated from a sample of its pieces. NaN where its plan is refused.
     slopes : dict of float to float
         The fitted order of `errors`. NaN where the scheme is exact to round-off.
     tolerance : float
@@ -109,7 +109,7 @@ class Convergence:
         by_step.set_xticks(self.steps, [f"{step:.2g}" for step in self.steps])
         by_step.set_xticks([], minor=True)
         by_step.set(xlabel="step", ylabel="strong error", title="On one given path")
-        by_time.set(xlabel="seconds a path", title="With the series of Algorithm 1")
+        by_time.set(xlabel="seconds a path", title="With the series: error modelled, time extrapolated")
         figure.legend(*by_step.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
         return figure
 
