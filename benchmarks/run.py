@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import re
 import sys
 import warnings
+from pathlib import Path
 
 GROUPS = [
     "steps",
@@ -23,6 +25,7 @@ GROUPS = [
     "optima",
     "transcendental",
     "scaling",
+    "processors",
     "startup",
 ]
 
@@ -33,6 +36,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if unknown := set(sys.argv[1:]) - set(GROUPS):
         sys.exit(f"There is no group {min(unknown)!r}. Choose from: {', '.join(GROUPS)}.")
+    facts = dict(re.findall(r"(?m)^(.*?)\s*: (.*)", Path("/proc/cpuinfo").read_text()))
+    print(f"{facts.get('model name')}, {'with' if 'avx512f' in facts.get('flags', '') else 'without'} AVX-512")
     for group in sys.argv[1:] or GROUPS:
         module = importlib.import_module(group)
         print(f"{group}: {module.__doc__}", flush=True)

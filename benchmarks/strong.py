@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import sdeint
 from common import ROOT, best_times, duffing_euler, report, study
+from scipy.interpolate import make_interp_spline
 from steps import numpy_euler
 
 from itokit import sde
@@ -31,6 +32,10 @@ def noise(t, y, args=None, library=jnp):
 
 def legendre(increments, pieces, degrees):
     """Return the path's normals on equal pieces, as (path, piece, noise, degree)."""
+    if INTERVALS % pieces:
+        edges = np.linspace(0, INTERVALS, pieces * (INTERVALS // pieces) + 1)
+        walk = np.cumulative_sum(increments, axis=1, include_initial=True)
+        increments = np.diff(make_interp_spline(np.arange(INTERVALS + 1), walk, k=1, axis=1)(edges), axis=1)
     parts = increments.reshape(PATHS * pieces, -1, 2)
     return sde.IteratedIntegrals.from_increments(parts, 1, step=1 / pieces).normals.reshape(PATHS, pieces, 2, 4)[
         ..., :degrees
@@ -44,20 +49,23 @@ class Fed(Program):
         return self.read("normals", count) if count else column()
 
 
-def ours(model, increments, order, steps, pieces):
-    """Return the last states on the known path, and a job that does the same work from a seed."""
+def ours(model, increments, order, steps, pieces=None):
+    """Return the last states on the known path, and a job that does the same work from a seed.
+
+    With `pieces`, the constant C is tuned so that Algorithm 1 asks for just those. Otherwise it has its default.
+    """
+    tuned = pieces and sde.PathAccuracy(1.001 * steps ** (2 * order - 1) / (28 * pieces), time_scale=1)
+    options = {"order": order, "step": 1 / steps, "accuracy": tuned or "path"}
+    plan = sde.plan(model, [1, 0], **options)
+    pieces, size = plan.pieces, plan.normals // plan.pieces
     scheme, program = TaylorScheme(model.dynamics, order, "path"), Fed()
     stepper = Stepper(program, Integrator(scheme))
     path = stepper.start(column(1, 0))
     stepper.advance(read_interval(program, model.dynamics), path)
     program.write("x", path.x)
     arrays = {"intervals": [0, 1 / steps, steps, pieces], "p": [], "stepping": Stepping.of(scheme, np.zeros(0)).record}
-    normals = legendre(increments, steps * pieces, 4).transpose(1, 3, 2, 0).reshape(-1, 8, PATHS)
+    normals = legendre(increments, steps * pieces, size // 2).transpose(1, 3, 2, 0).reshape(-1, size, PATHS)
     last = program.compile()(PATHS, arrays | {"normals": normals})["x"].T
-    # This constant makes Algorithm 1 ask for just those pieces.
-    accuracy = sde.PathAccuracy(1.001 * steps ** (2 * order - 1) / (28 * pieces), time_scale=1)
-    options = {"order": order, "step": 1 / steps, "accuracy": accuracy}
-    assert sde.plan(model, [1, 0], **options).pieces == pieces
     return last, lambda: sde.simulate(model, [1, 0], [0, 1], paths=TIMED_PATHS, threads=1, **options)
 
 
@@ -116,12 +124,15 @@ def run():
         sde.simulate(model, [1, 0], [0, 1], order=2, step=2**-10, noise=path).states[:, -1],
     )
     methods = {
-        "itokit, order 1.5": [
+        "itokit, order 1.5, tuned C": [
             ours(model, increments, 1.5, *size) for size in ((8, 1), (16, 2), (32, 4), (64, 4), (64, 8), (128, 16))
         ],
-        "itokit, order 2.0": [
+        "itokit, order 2.0, tuned C": [
             ours(model, increments, 2.0, *size) for size in ((8, 2), (16, 2), (32, 4), (64, 4), (64, 8), (64, 32))
         ],
+        "itokit, order 1.5, default C": [ours(model, increments, 1.5, steps) for steps in (8, 16, 24, 32, 48, 64)],
+        "itokit, order 2.0, default C": [ours(model, increments, 2.0, steps) for steps in (8, 12, 16, 24, 32)],
+        "itokit, Euler": [ours(model, increments, 0.5, 2**k) for k in (6, 8, 10, 12, 14)],
         "NumPy Euler": [by_numpy(increments, 2**k) for k in (6, 8, 10, 12, 14)],
         "diffrax Heun": [by_diffrax(diffrax.Heun(), 1, increments, 2**k) for k in (5, 8, 10, 12)],
         "diffrax GeneralShARK": [by_diffrax(diffrax.GeneralShARK(), 2, increments, 2**k) for k in (5, 8, 9, 11)],
@@ -139,8 +150,16 @@ def run():
         axis.loglog(seconds, errors, "o-" if "itokit" in name else ".--", label=name)
     best, rival = (min(value for name, value in needed.items() if ("itokit" in name) == own) for own in (True, False))
     report("against the quickest peer", rival / best, "x", 10)
+    report("  of which the compiler: our Euler against that peer", rival / needed["itokit, Euler"], "x")
+    report("  and the order: against our Euler", needed["itokit, Euler"] / best, "x")
+    for order in (1.5, 2.0):
+        report(
+            f"order {order} with the default C, against that peer",
+            rival / needed[f"itokit, order {order}, default C"],
+            "x",
+        )
     axis.axhline(TARGET, color="0.6", linewidth=0.8)
     axis.set(xlabel="seconds a path, one thread", ylabel="strong error at t = 1", title="Duffing oscillator, simulated")
-    axis.legend(frameon=False, fontsize="small")
+    axis.legend(frameon=False, fontsize="small", ncols=2)
     (ROOT / "build").mkdir(exist_ok=True)
     figure.savefig(ROOT / "build" / "error-against-time.png", dpi=100)

@@ -60,6 +60,7 @@ class Transition:
         # With no noise to cover it, an error in the transition matrix shows in full.
         silent = Formula(model.dynamics.sizes, (), (), (len(model.states), 0))
         self._without_noise = dataclasses.replace(model.dynamics, diffusion=silent)
+        self._last_gap: tuple[object, Array] = None, np.zeros(0)
 
     def __call__(self, x: ArrayLike, dt: float, u: Vector | None = None, t: float = 0.0) -> Array:
         """Return the state after `dt` without noise, in the shape of x.
@@ -121,6 +122,14 @@ class Transition:
         transition = self.jacobian(x, dt, u, t) if cov.any() else cov
         return factor @ factor.T - transition @ cov @ transition.T
 
+    def _gap(self, t: float, dt: float) -> Array:
+        """A filter asks for the same gap at each of its sigma points."""
+        key, gap = self._last_gap
+        if key != (self.model, t, dt):
+            gap = gap_table(self.model, np.array([t]), np.array([t + dt]), None)
+            self._last_gap = (self.model, t, dt), gap
+        return gap
+
     def _predict(
         self, dynamics: Dynamics, x: ArrayLike, dt: float, u: Any, t: float, factor: Array, linked: bool
     ) -> Array:
@@ -130,7 +139,7 @@ class Transition:
         t, mean, inputs, p = model_arguments(self.model, t, np.ravel(x), u)
         arrays = {
             "arguments": np.append(inputs, p),
-            "gaps": gap_table(self.model, np.array([t]), np.array([t + dt]), None),
+            "gaps": self._gap(t, dt),
             "belief": np.vstack([mean, factor])[..., None],
         }
         moments, records = Moments(dynamics, "none", "explicit"), {"result": 1 + len(mean) * (1 + linked)}

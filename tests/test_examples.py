@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 pytestmark = pytest.mark.slow
@@ -27,21 +28,29 @@ def figures(root, tmp_path):
 
 def test_attitude(figures):
     slopes = figures("attitude", "slope ")
-    assert slopes == sorted(slopes) and slopes[-1] > 1.7
+    assert slopes == pytest.approx([0.5, 1, 1.5, 2], abs=0.15)
 
 
 def test_radar(figures):
     gaussian_euler, gaussian, particle_euler, particle = figures("radar", r"\[[\d.]+\.0, ")
-    assert gaussian < gaussian_euler and particle < particle_euler
+    assert gaussian < 0.9 * gaussian_euler and particle < 0.5 * particle_euler
+    assert particle == pytest.approx(gaussian, rel=0.1)
 
 
 def test_carrier(figures):
-    assert figures("carrier", "within a cycle ")[0] < 0.9
+    particle, particle_lost, extended, extended_lost = figures("carrier", "(?:within a cycle|3 sd off in) ")
+    assert particle < 0.65 < extended
+    assert particle_lost == 0 < extended_lost
+
+
+def test_with_filterpy(figures):
+    for euler, _, ours in np.reshape(figures("with_filterpy", "velocity RMSE "), (2, 3)):
+        assert ours < 0.6 * euler
 
 
 def test_two_peaks(figures):
     cloud, mean = figures("two_peaks", "from the \\w+ ")
-    assert cloud < mean / 3
+    assert cloud < mean / 5
 
 
 def test_reactor(figures):
@@ -51,15 +60,18 @@ def test_reactor(figures):
 
 @pytest.mark.skipif(not importlib.util.find_spec("gtsam"), reason="the measured Plaza data come with the extra 'plaza'")
 def test_plaza(figures):
-    assert figures("plaza", "range scale ") == pytest.approx([1.07, 1.07], abs=0.01)
+    found = figures("plaza", "(?:RMSE|range scale) ")
+    assert max(found[::2]) < 0.5  # a filter without the range scale is 4 m off
+    assert found[1::2] == pytest.approx([1.07, 1.07], abs=0.01)
 
 
 def test_tanks(figures, measured):
-    assert max(figures("tanks", "RMSE ", measured("cascaded_tanks.csv"))) <= 0.30
+    assert max(figures("tanks", "RMSE ", measured("cascaded_tanks.csv"))) <= 0.25
 
 
 def test_silverbox(figures, measured):
-    assert max(figures("silverbox", "test RMSE ", measured("silverbox.csv"))) <= 0.6
+    plain, damped = figures("silverbox", "test RMSE ", measured("silverbox.csv"))
+    assert damped < 0.28 < plain < 0.35  # on the gentle first third of the test record
 
 
 def test_emps(figures, measured):

@@ -1,4 +1,4 @@
-"""The manual as a site. Its pages are the repository's Markdown files, so they hold nothing that only Sphinx can read."""
+"""The manual as a site. Its pages are the repository's Markdown files, which hold nothing only for Sphinx."""
 
 import re
 import shutil
@@ -14,6 +14,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "README", ["*.md", "docs/**"]
 myst_heading_anchors, myst_fence_as_directive = 3, ["math"]
 default_role = "literal"
+# A shape such as (time, state) in a type is no reference to an attribute of that name.
+suppress_warnings = ["ref.python"]
 autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple"}
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar, napoleon_use_rtype = True, False

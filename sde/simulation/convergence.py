@@ -50,7 +50,8 @@ class Convergence:
     total_errors : ndarray, shape (order, step)
         With the estimated error of the truncated series added, as a run with ``accuracy="path"`` has it.
     seconds : ndarray, shape (order, step)
-        That run's time for one path on one thread, extrapolated from a sample of its pieces. NaN where its plan is refused.
+        That run's time for one path on one thread, extrapolated from a sample of its pieces.
+        NaN where its plan is refused.
     slopes : dict of float to float
         The fitted order of `errors`. NaN where the scheme is exact to round-off.
     tolerance : float

@@ -58,18 +58,16 @@ def test_mppi_on_the_double_well_and_the_value_function(problem):
     ours, optimal = (control.evaluate(*parts, each, paths=1000) for each in (control.mppi(*parts, period=0.05), best))
     excess, error = ours.minus(optimal)
     print(f"{excess / 1.5459:+.2%} +- {error / 1.5459:.2%}")
-    assert excess + 2 * error < 0.1 * 1.5459 and error < ours.cost_se / 2
+    assert excess + 2 * error < 0.06 * 1.5459 and error < ours.cost_se / 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("from_sensor", [False, True])
-def test_mppi_swings_up(problem, study, from_sensor):
+def test_mppi_swings_up_from_the_state_and_from_the_sensor(problem, study):
     pendulum, parts = study("swing_up"), problem("swing_up")
-    filter = filtering.ParticleFilter(pendulum.model, pendulum.sensors, pendulum.prior, particles=500)
-    result = control.evaluate(
-        *parts, control.mppi(*parts, period=0.05), feedback=filter if from_sensor else None, paths=100
-    )
-    last_second = result.states[:, result.times >= 6 - 1e-9, 0]
-    upright = (abs(np.angle(np.exp(1j * last_second))) < 0.3).all(axis=1).sum()
-    print(upright)
-    assert upright >= 95
+    controller = control.mppi(*parts, period=0.05)
+    for feedback in (None, filtering.ParticleFilter(pendulum.model, pendulum.sensors, pendulum.prior, particles=500)):
+        result = control.evaluate(*parts, controller, feedback=feedback, paths=100)
+        last_second = result.states[:, result.times >= 6 - 1e-9, 0]
+        upright = (abs(np.angle(np.exp(1j * last_second))) < 0.3).all(axis=1).sum()
+        print(upright)
+        assert upright >= 95
