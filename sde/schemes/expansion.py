@@ -69,7 +69,8 @@ def coefficients(dynamics: Dynamics, order: float, longest: int | None, point: P
         if len(words := [word for word in words if belongs(word, order)]) + len(found) > MOST_TERMS:
             raise InputError(f"At order {order}, this model has more than {MOST_TERMS:,} terms. Use a lower order.")
         fields = (apply_g(word[0], level[word[1:]]) if word[0] else apply_l(level[word[1:]]) for word in words)
-        earlier, level = level, {word: ca.densify(field) for word, field in zip(words, fields) if not field.is_zero()}
+        earlier = level
+        level = {word: ca.densify(field) for word, field in zip(words, fields) if not field.is_zero()}
         found |= level
         if order > _COUNTED_UP_TO and words and len(words[0]) > 2:
             _require_room(earlier, level, order, int(2 * order) - len(words[0]))
