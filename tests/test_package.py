@@ -76,3 +76,17 @@ def test_each_phrase_on_the_page_of_warnings_is_in_a_message():
     phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
     assert len(phrases) > 60
     assert [phrase for phrase in phrases if not any(phrase in text for text in texts)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_c_in_the_manual_compiles(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert (
+        main(["new", "rig"])
+        == main(shlex.split("control rig/model.toml --period 0.2 --method lqr --out c --paths 10"))
+        == 0
+    )
+    assert main(shlex.split("export rig/model.toml --controller c --out .")) == 0
+    Path("loop.c").write_text(re.findall(r"```c\n(.*?)```", (ROOT / "docs" / "export.md").read_text(), re.DOTALL)[0])
+    assert subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-c", "loop.c"]).returncode == 0

@@ -24,8 +24,10 @@ def run(arguments: Namespace) -> Outcome:
         raise InputError("--policy and --cvar apply only to --method gradient.")
     if arguments.method not in ("mpc", "mppi") and given(arguments, "lookahead"):
         raise InputError("--lookahead applies only to --method mpc and mppi.")
-    if study.cost and (study.cost.horizon == math.inf) != (arguments.until is not None):
-        raise InputError("Give --until, the last time of the measured runs, if and only if the cost has horizon = inf.")
+    if study.cost and study.cost.horizon == math.inf and arguments.until is None:
+        raise InputError("The cost has no horizon, so give --until: the last time of the runs that measure it.")
+    if study.cost and study.cost.horizon < math.inf and arguments.until is not None:
+        raise InputError("--until applies only to a cost with horizon = inf. Change the horizon instead.")
     inputs = load_forecast(arguments)
     if inputs is None and study.model.known:
         raise InputError(f"The model has the known inputs {listing(study.model.known)}. Give their log with --inputs.")

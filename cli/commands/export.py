@@ -20,6 +20,10 @@ def run(arguments: Namespace) -> Outcome:
         given(arguments, "particles", *NUMERICS),
         {"float32": arguments.float32, "prefix": arguments.prefix},
     )
+    if arguments.particles is not None and kind in ("ekf", "ukf"):
+        raise InputError("--particles applies only to --filter particle.")
+    if not arguments.log and given(arguments, "since", "until"):
+        raise InputError("--from and --until choose the rows of --log, so give that too.")
     if kind == "none":
         if set(settings) - {"seed"}:
             raise InputError(f"--{min(set(settings) - {'seed'})} applies only to a filter.")

@@ -108,6 +108,8 @@ def export(
     prefix, single = checked_prefix(prefix), bool(float32)
     filter, controller = _at_the_start(filter, log), _before_its_first_call(controller)
     model, start = _plant(filter, controller, model, prior)
+    if controller:
+        _require_within_bounds(controller, model)
     if period is not None and log is not None:
         raise InputError("A log has its own times, so leave out the period.")
     period = checks.positive("period", period) if period is not None else controller and controller.period
@@ -140,7 +142,9 @@ def _at_the_start(filter: Filter | None, log: pandas.DataFrame | None) -> Filter
             raise InputError("The log is for the filter's self-test. Give a filter, or leave the log out.")
         return None
     if not isinstance(filter, Filter):
-        raise InputError(f"filter must be a filter, not {type(filter).__name__}. Give a controller as controller=...")
+        raise InputError(
+            f"filter must be a filter, not {type(filter).__name__}. Call export(folder, filter, controller)."
+        )
     if (method := filter.recursion.method) not in _FILTERS:
         raise InputError(f"The filter {method!r} cannot be exported: {_REFUSED[method]}. Use ekf, ukf or particle.")
     if filter.recursion.settings(filter.recursion.first_memory())["accuracy"] == "path":
@@ -182,6 +186,17 @@ def _plant(
     return model, start
 
 
+def _require_within_bounds(controller: Controller, model: Model) -> None:
+    """`evaluate` clips inputs to the plant's bounds, but on the machine nothing would."""
+    for name, (lower, upper) in zip(controller.inputs, controller.bounds.reshape(2, -1).T.tolist()):
+        least, most = model.bounds.get(name, (lower, upper))
+        if lower < least or upper > most:
+            raise InputError(
+                f"The controller keeps {name!r} within ({lower:g}, {upper:g}), but the model allows only "
+                f"({least:g}, {most:g}). Design it again for this model."
+            )
+
+
 def _filter_job(filter: Filter, rows: Rows, single: bool) -> tuple[Job, Replay]:
     recursion = filter.recursion
     job = recursion.exported(*rows)
@@ -196,6 +211,8 @@ def _summary(filter: Filter | None, job: Job | None, controller: Controller | No
         cloud = f" of {job.limits['particles']} particles" if "particles" in job.limits else ""
         start = "at the first update" if filter.time is None else f"at time {filter.time:.12g}"
         yield f"{_FILTERS[filter.recursion.method]}{cloud}, {precision}. Its prior holds {start}."
+        if cloud:
+            yield "Its steps were chosen and checked on the self-test's run, so that must be like the real one."
     if controller:
         first, last = controller.times[[0, -1]]
         span = "without end" if controller.endless else f"from time {first:.12g} to {last:.12g}"

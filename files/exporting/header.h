@@ -42,7 +42,8 @@ void ${name}_init(${name}_state *state);
 /* Take the readings at time t, and the inputs from then on, which those readings see too.
  *
  * NAN is a blank reading, or an input that stays as it is, and a null pointer stands for all NAN. The first call needs
- * every input. The time may repeat, to add a reading or to change an input. */
+ * every input. The time may repeat, to add a reading or to change an input. A call that only changes an input keeps the
+ * innovations and the warnings. */
 int ${name}_update(${name}_state *state, double t, const ${name}_real *readings, const ${name}_real *inputs);
 
 /* The estimate of each state, and the covariance of two. */
@@ -60,7 +61,8 @@ $doubts
 //# controller
 /* Choose the inputs to hold from time t, for the states x. Call it once every period.
  *
- * They are always within their bounds and slew limits. After an error they are the last ones, if there were any.
+ * They are always within their bounds and slew limits. After an error they are the last ones, or are not written
+ * if there were none.
  * known may be null. For mpc, it replaces the forecast by one value of each known input, which holds from now on. Other
  * controllers keep to the known inputs of their design. */
 int ${name}_control(
@@ -75,7 +77,8 @@ unsigned ${name}_control_warnings(const ${name}_state *state);
 $troubles
 
 //# forecast
-/* Replace the forecast by rows of all known inputs, one for each period from time t on. The last holds afterwards. */
+/* Replace the forecast by rows of all known inputs, one for each period from time t on. The last holds afterwards.
+ * No rows, or more than the most, are a bad value. */
 int ${name}_forecast(${name}_state *state, double t, const ${name}_real *known, int rows);
 #define ${NAME}_MOST_FORECAST_ROWS $rows
 

@@ -23,7 +23,7 @@ from ...filtering.rows import log_arrays
 from ...sde import Model, simulate
 from ...sde.model import model_arguments
 
-_SIMULATED_ROWS, MOST_ROWS = 60, 2000
+_FEWEST_ROWS, _SIMULATED_ROWS, MOST_ROWS = 10, 60, 2000
 # A simulated log has rows up to this share of a period off the beat, and this share of blanks.
 _JITTER, _BLANKS = 0.3, 0.15
 _ROWS_IN_A_TIME_SCALE = 5
@@ -75,7 +75,8 @@ def controller_run(controller: Controller, model: Model, prior: TracedPrior, sin
     names, rounded = (*controller.inputs, *controller.forecast.names), np.float32 if single else float
     if set(names) != set(model.inputs):
         raise InputError(f"The controller has the inputs {list(names)}, but the model has {list(model.inputs)}.")
-    times = controller.times[: _SIMULATED_ROWS + 1]
+    endless = controller.times[0] + controller.period * np.arange(_SIMULATED_ROWS + 1)
+    times = endless if controller.endless else controller.times[: _SIMULATED_ROWS + 1]
     x, states, inputs = prior.draw(model, 0, 0, 1)[:, 0], [], []
     for number, (t, end) in enumerate(zip(times.tolist(), times[1:].tolist())):
         states.append(np.array(x, dtype=rounded).astype(float))
@@ -104,6 +105,8 @@ def logged_rows(filter: Filter, log: Any) -> Rows:
 def simulated_rows(filter: Filter, period: float | None, start: float, inputs: Array | None) -> Rows:
     """Return rows at uneven times, with blanks. Without inputs, those of the model swing gently."""
     setup, random = filter.recursion.given, np.random.default_rng(0)
+    if inputs is not None:
+        inputs = np.pad(inputs, ((0, max(_FEWEST_ROWS - len(inputs), 0)), (0, 0)), "edge")
     (model, bank, prior), count = setup, _SIMULATED_ROWS if inputs is None else len(inputs)
     start = start if prior.time is None else prior.time
     if inputs is None:

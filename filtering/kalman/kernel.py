@@ -37,7 +37,7 @@ class Variant:
 class Figures(NamedTuple):
     """What a kernel writes about each row, beside the belief. The first axis is the row's, the last the path's."""
 
-    status: Array  # 0 if the belief is sound; else 1, or `STALLED`
+    status: Array  # 0 if the belief is sound; else 1, `STALLED` or `EXHAUSTED`
     log_likelihoods: Array
     longest: Array
     forced: Array

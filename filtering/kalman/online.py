@@ -17,7 +17,7 @@ from ..sensors import SensorBank
 from .belief import Belief
 from .bounds import truncate
 from .kernel import MOST_SHARPENING, Variant, gaussian_kernel
-from .prediction import MOST_ATTEMPTS, STALLED, Moments, gap_record
+from .prediction import EXHAUSTED, MOST_ATTEMPTS, STALLED, Moments, gap_record
 
 # The bounds of its loops. That of the attempts also has a round before the first, and one after the last.
 LIMITS = {"rows": 1, "attempts": MOST_ATTEMPTS + 2}
@@ -54,6 +54,7 @@ def gaussian_routine(moments: Moments, bank: SensorBank, turns: tuple[float, ...
     status, log_likelihood, longest, forced, sharpening, steps, innovations, spreads, used = figures
     if not exported:
         routine.require(status != STALLED, Status.NEEDS_TRIAL)
+    routine.require(status != EXHAUSTED, Status.TOO_MANY_STEPS)
     routine.require(status == 0, Status.NOT_FINITE)
 
     mean = _reported(routine, dynamics, arrays["last"], arrays["covs"])

@@ -37,6 +37,8 @@ from .taylor import TaylorMoments
 MOST_ATTEMPTS = 100_000
 # How an `Account` says that the gap needs the exponential step.
 STALLED = 2
+# The mark of a gap that used up its attempts.
+EXHAUSTED = 3
 # A step this short, as a share of the gap, is taken whatever its error: at a jump, no step is accurate.
 # Such pairs are for double and for single precision.
 _SHORTEST = 1e-12, 1e-6
@@ -238,7 +240,8 @@ class Predictor:
             if not between:
                 program.set((way.going, way.going * (way.rest > 0)))
         moving.merge_points(first)
-        return Account(way.longest, way.forced, (way.rest > 0) * ca.if_else(way.stalled, STALLED, 1))
+        cause = ca.if_else(way.stalled, STALLED, ca.if_else(way.attempts < attempts if adaptive else 1, 1, EXHAUSTED))
+        return Account(way.longest, way.forced, (way.rest > 0) * cause)
 
     def _choose(self, way: _Progress) -> list[Symbolic]:
         """Tell for each rule whether it takes the next step. The exponential one must outrun its cost."""

@@ -154,7 +154,7 @@ class KalmanRecursion(Recursion):
         records = {"figures": 1, "means": 1, "covs": size, "linked": 1 + size}
         records = {name: count * len(gaps) for name, count in records.items()} | {"last": 1 + len(self.model.states)}
         outputs = kernel(paths, arrays, records=records, rounds=size * (steps + 10 * len(gaps)), threads=threads)
-        if not stiff and outputs["figures"][:, 0].max() == STALLED:
+        if not stiff and (outputs["figures"][:, 0] == STALLED).any():
             return self._call(variant, paths, arrays, True, threads)
         return outputs
 

@@ -152,13 +152,18 @@ class Call:
             Doubt.INACCURATE: column(doubts[Doubt.INACCURATE], self._exact_readings(), coarse),
         }
         flags = routine.variable(sum(int(doubt) * (ca.sum1(column(where)) > 0) for doubt, where in found.items()))
+        latest = routine.field("innovations", "kept", len(bank.names))
         if self._exported:
-            routine.field("flags", "kept").put(flags)
+            # A call that only changes the inputs must not hide what the readings of that time showed.
+            silent = routine.variable(ca.logic_and(self.row.length == 0, ca.sum1(present) + flags == 0))
+            kept = routine.field("flags", "kept")
+            kept.put(ca.if_else(silent, kept.get(), flags))
+            innovations = ca.if_else(silent, latest.get(), innovations)
         else:
             routine.require(flags == 0, Status.NEEDS_CHECK)
         total = routine.field("log_likelihood", "kept", precise=True)
         total.put(routine.precise(total.get()) + log_likelihood)
-        routine.field("innovations", "kept", len(bank.names)).put(innovations)
+        latest.put(innovations)
         for field, value in [*self._changes, (runs, strays)]:
             field.put(value)
 

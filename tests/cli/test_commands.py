@@ -221,6 +221,8 @@ def test_export_writes_a_filter_and_a_saved_controller_that_pass_their_self_test
         ("--filter mixture", "cannot be exported"),
         ("--filter none", "nothing to export"),
         ("--prefix 1st", "no name in C"),
+        ("--particles 50", "--filter particle"),
+        ("--from 3", "--log"),
     ],
 )
 def test_export_refuses_with_the_reason(itokit, options, message):

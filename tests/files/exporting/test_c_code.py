@@ -1,5 +1,7 @@
 """What an export's header promises of the C code, and what is refused."""
 
+import dataclasses
+import math
 import re
 
 import numpy as np
@@ -157,3 +159,18 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
     with pytest.raises(sde.InputError, match="not from an export"):
         files.export(tmp_path, FILTERS["ekf"](), float32=True)
     assert (first.source.read_text(), first.selftest.read_text()) == (text, "int mine;")
+
+
+@pytest.mark.parametrize(("horizon", "updates", "calls"), [(math.inf, 60, 60), (0.1, 10, 1)])
+def test_the_self_test_is_long_enough_whatever_the_horizon(tmp_path, horizon, updates, calls):
+    controller = control.lqr(MODEL, dataclasses.replace(COST, horizon=horizon), PARTS[2], period=0.1)
+    text = files.export(tmp_path, FILTERS["ekf"](), controller).selftest.read_text()
+    assert re.findall(r"row < (\d+);", text) == [str(updates), str(calls)]
+
+
+def test_a_controller_may_not_exceed_the_models_bounds(tmp_path):
+    weaker = sde.Model(
+        lambda t, x, u, p: [x[1], u[0]], states=MODEL.states, inputs=["torque"], bounds={"torque": (-1, 0.5)}
+    )
+    with pytest.raises(sde.InputError, match=r"allows only \(-1, 0.5\)"):
+        files.export(tmp_path, controller=control.lqr(MODEL, COST, [1, 0], period=0.1), model=weaker, prior=[1, 0])

@@ -8,7 +8,7 @@ from itokit import files, filtering, sde
 from itokit.filtering import Prior, Sensor
 
 EKF, UKF = filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter
-BAD_TIME, BAD_VALUE, NOT_FINITE = 1, 2, 3
+BAD_TIME, BAD_VALUE, NOT_FINITE, TOO_MANY_STEPS = 1, 2, 3, 4
 SKIPPED = 1
 slow = pytest.mark.slow
 # The logs have faults on purpose.
@@ -177,8 +177,8 @@ def test_after_a_failed_update_the_state_is_the_last_good_one(machine, growth, k
         ((np.nan, [1]), [BAD_TIME]),
         ((0.2, [np.inf]), [BAD_VALUE]),
         ((0.2, [1], [-np.inf]), [BAD_VALUE]),
-        ((5, [1], [3]), [NOT_FINITE, 4]),
-        ((1e300, [1]), [NOT_FINITE, 4]),
+        ((5, [1], [3]), [NOT_FINITE, TOO_MANY_STEPS]),
+        ((1e300, [1]), [NOT_FINITE, TOO_MANY_STEPS]),
     ]
     assert run(faults) == run([])
     assert not board.warnings("filter")
@@ -199,3 +199,14 @@ def test_a_time_may_repeat_to_add_a_reading(machine):
     log = pd.DataFrame({"y": [0.1, 0.3, np.nan], "z": [0, np.nan, 0.2], "torque": [0, 1, -1]}, index=[0.5, 1, 1])
     filter = EKF(pendulum(), sensors(), PRIOR)
     np.testing.assert_allclose(replayed(machine(filter), filter, log)[0][[0, 2]], filter.run(log).mean, atol=1e-8)
+
+
+@slow
+def test_a_new_input_hides_no_warning_and_a_long_gap_is_no_breakdown(machine):
+    board = machine(EKF(pendulum(lambda t: np.sin(t)), sensors(gate=5), PRIOR))
+    assert board.update(0.1, [60, 0], [0]) == 0
+    innovations = board.read("innovations", 2)
+    assert board.update(0.1, None, [1]) == 0
+    assert (board.warnings("filter"), list(board.read("innovations", 2))) == (SKIPPED, list(innovations))
+    assert board.update(1e7) == TOO_MANY_STEPS
+    assert board.update(0.2) == board.warnings("filter") == 0
