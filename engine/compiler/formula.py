@@ -217,7 +217,11 @@ def symbols(*sizes: int) -> list[Symbolic]:
 
 def column(*parts: Any) -> Symbolic:
     """Stack scalars, vectors and matrices (column by column) into one dense symbolic vector."""
-    return ca.densify(ca.veccat(ca.SX(0, 1), *parts))
+    # Building a program is mostly such calls, and CasADi is slow to pick among its overloads.
+    if len(parts) == 1 and type(only := parts[0]) is ca.SX and only.is_column() and only.is_dense():
+        return ca.SX(only)
+    stacked = ca.veccat(ca.SX(0, 1), *parts)
+    return stacked if stacked.is_dense() else ca.densify(stacked)
 
 
 def entries(vector: Symbolic) -> list[Symbolic]:

@@ -18,6 +18,7 @@ def test_filter_writes_the_estimate_and_its_plot(itokit):
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_cloud_that_collapses_gives_way_to_the_mixture_unless_the_user_chose_it(itokit):
     model = '[states.x]\ndrift = 0\ninitial = { mean = 0, sd = 100 }\n[sensors.y]\nvalue = "x"\nsd = 0.01'
     Path("wide.toml").write_text(model)

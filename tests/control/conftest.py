@@ -5,7 +5,9 @@ from itokit import control, sde
 QUICK = {"lqr": {}, "gradient": {"iterations": 300, "paths": 256}, "dp": {}, "mppi": {}, "ilqg": {}, "mpc": {}}
 
 
-@pytest.fixture(params=QUICK)
+@pytest.fixture(
+    params=[pytest.param(name, marks=pytest.mark.slow if name in ("gradient", "mppi") else []) for name in QUICK]
+)
 def design(request):
     def design(*problem, **options):
         return getattr(control, request.param)(*problem, **QUICK[request.param] | options)

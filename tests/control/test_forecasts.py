@@ -111,6 +111,7 @@ def tank_follower():
     return tank, cost, control.mpc(tank, cost, 1, period=0.25, lookahead=2, inputs={"wanted": 1, "rain": 0})
 
 
+@pytest.mark.slow
 def test_mpc_leaves_no_offset_at_a_set_point_far_from_that_of_its_design(tank_follower):
     tank, cost, controller = tank_follower
     result = control.evaluate(tank, cost, 1, controller, inputs={"wanted": 9}, until=60, paths=2)

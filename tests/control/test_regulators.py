@@ -88,6 +88,7 @@ def test_dp_refuses_limits_on_moves(integrator):
         control.dp(integrator(), control.Cost(horizon=1, rates={"u": 1}), 0, period=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ilqg", "mpc"])
 def test_a_plan_makes_use_of_a_stop(integrator, method):
     """A time of 1/u at the cost rate 4 + u^2 is cheapest at u = 2."""

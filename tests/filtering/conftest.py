@@ -27,17 +27,24 @@ class Maker:
         return METHODS[self.method](*parts, **({} if self.exact else cloud) | options)
 
 
-@pytest.fixture(params=METHODS)
+def cases(*methods):
+    """The quick tests run the shared cases on one Gaussian filter of each kind, and on the plain cloud."""
+    return [
+        pytest.param(name, marks=[] if name in ("ekf", "ukf", "particle") else pytest.mark.slow) for name in methods
+    ]
+
+
+@pytest.fixture(params=cases(*METHODS))
 def make(request):
     return Maker(request.param)
 
 
-@pytest.fixture(params=["particle", "guided", "mixture"])
+@pytest.fixture(params=cases("particle", "guided", "mixture"))
 def make_particles(request):
     return Maker(request.param)
 
 
-@pytest.fixture(params=["particle", "guided"])
+@pytest.fixture(params=cases("particle", "guided"))
 def make_points(request):
     return Maker(request.param)
 

@@ -41,6 +41,7 @@ def test_filters_and_smoothers_agree_with_filterpy(make, table, variance, smooth
     assert estimate.log_likelihood == pytest.approx(log_likelihood, abs=2 * make.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"threshold": 0}, {"threshold": 1}, {"accuracy": "path", "order": 2}]

@@ -180,6 +180,7 @@ def test_smoothing_survives_a_wide_prior(kind, sensor, table):
     assert estimate.sd[0] == pytest.approx(1e-3 * np.sqrt([0.7, 0.2]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_smoothing_survives_a_state_that_decays_to_nothing(sensor, table):
     fading = sde.Model(lambda t, x, u, p: [x[1] - x[0], -2 * x[1]], lambda t, x, u, p: [[1], [0]], states=2)
     parts = fading, [sensor(sd=0.1)], Prior([1, 1], sd=1)

@@ -106,6 +106,7 @@ def test_a_5_percent_chance_constraint_holds_on_fresh_paths(integrator, method, 
     assert 0.02 < careful.violation <= 0.05 < 0.5 < careless.violation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"iterations": 0}, {"policy": control.Law(lambda t, x, m, k: np.sign(k["a"]), {"a": 1})}]
 )

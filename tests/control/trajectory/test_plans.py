@@ -45,6 +45,7 @@ def test_with_noise_that_grows_with_state_and_input_the_gains_are_the_regulators
     assert ours.params["gain"] == pytest.approx(exact.params["gain"], abs=0.03 * abs(exact.params["gain"]).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("designer", PLANNERS)
 def test_a_stiff_plant_is_planned_as_exactly_as_the_regulator_does(designer):
     model = sde.Model(lambda t, x, u, p: [x[1], 1e5 * (u[0] - x[1])], states=2, inputs=1)
@@ -133,6 +134,7 @@ def test_mpc_says_when_a_call_cannot_keep_a_constraint_and_then_recovers(walled)
     assert 0.5 < controller(0.2, [0]) <= 1 and controller.feasible
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
 def test_mpc_returns_an_input_within_bounds_from_any_state_at_any_time(walled):
     controller = control.mpc(*walled, period=0.1)

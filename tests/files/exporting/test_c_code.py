@@ -151,6 +151,7 @@ def test_what_cannot_be_exported_is_refused_with_the_reason(tmp_path, arguments,
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_only_an_earlier_export_is_replaced(tmp_path):
     first = files.export(tmp_path, FILTERS["ekf"]())
     text = first.source.read_text()
@@ -161,6 +162,7 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
     assert (first.source.read_text(), first.selftest.read_text()) == (text, "int mine;")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "updates", "calls"), [(math.inf, 60, 60), (0.1, 10, 1)])
 def test_the_self_test_is_long_enough_whatever_the_horizon(tmp_path, horizon, updates, calls):
     controller = control.lqr(MODEL, dataclasses.replace(COST, horizon=horizon), PARTS[2], period=0.1)

@@ -61,6 +61,7 @@ def test_shared_own_and_logged_parameters_are_those_of_a_regression(regression, 
     assert sum(each.log_likelihood for each in result.estimates.values()) == pytest.approx(exact.llf)
 
 
+@pytest.mark.slow
 def test_profile_intervals_have_their_closed_forms(regression):
     filter, log = regression
     result, exact = filtering.fit(filter, log.groupby("run"), FREE, profile=True), least_squares(log, [])

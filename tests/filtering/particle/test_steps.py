@@ -32,6 +32,7 @@ def test_the_step_is_long_again_once_it_can_be(sensor, drift, noise, bounds, pri
     assert abs(estimate.mean[:, 0] - log["true_x1"]).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [filtering.ParticleFilter, filtering.GuidedFilter, filtering.EnsembleKalmanFilter])
 def test_a_stiff_cloud_agrees_with_the_exact_filter(kind, sensor, table):
     fast = sde.Model(lambda t, x, u, p: -1e6 * x, lambda t, x, u, p: np.sqrt(2e6), states=1)

@@ -73,6 +73,7 @@ def test_a_state_without_noise_needs_no_small_steps_at_its_bound_and_holds_back_
     assert paths.states[0, -1] == pytest.approx([1, 100]) and paths.steps < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"step": 0.05}, {"scheme": "exponential"}])
 def test_the_mean_time_to_leave_an_interval(model, assert_mean, options):
     drifting = model(lambda x: 1, lambda x: 1)

@@ -114,6 +114,7 @@ def test_the_default_steps_count_no_word_twice(order):
     assert difference(0.01) / difference(0.005) == pytest.approx(16, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("accuracy", "order"), [("law", 1.5), ("law", 2.0), ("path", 1.5), ("path", 2.0)])
 def test_compiled_paths_have_the_exact_second_moments(linear, accuracy, order):
     model, a, b = linear

@@ -92,6 +92,7 @@ def test_slow_growth_is_refused_although_no_step_is_stiff(model, options):
         sde.simulate(model, [1, 0], [0, 0, 100], order=0.5, step=0.1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 def test_slow_growth_is_refused_where_no_two_states_act_on_each_other(large):
     """The modes are the fourth roots of one, which `squared_rate` does not see. A large model has no `rate_bound`."""
