@@ -112,7 +112,7 @@ def test_control_regulates_without_end_up_to_a_given_time(itokit):
     )
     Path("aim.csv").write_text("aim\n1\n1\n")
     command = "control m.toml --method mpc --period 0.05 --lookahead 0.5 --inputs aim.csv --log-period 1"
-    assert "Give --until" in itokit(command, code=2)
+    assert "so give --until" in itokit(command, code=2)
     result = itokit(f"{command} --until 10 --paths 2 --out c --json")
     assert (result["cost"], result["lookahead"]) == pytest.approx((1, 0.5), rel=0.005)
     assert control.load("c")(1e6, [0], {"aim": 2}) == pytest.approx(2, rel=0.05)
