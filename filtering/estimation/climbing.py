@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _PATIENCE = 15
 _MOVED, _UNMOVED, _CURVATURES = 0.01, 1e-4, 12
 # On a long log, the starts see only its first part: this share of it, with at least so many readings.
 _FIRST_SHARE, _FIRST_READINGS = 1 / 16, 4000
+# Most steps of a start go on getting near. They are taken on this share of that part, until they promise this little.
+_OPENING, _NEAR = 1 / 4, 1.0
 
 
 class Summit(NamedTuple):
@@ -112,8 +115,16 @@ def polished(
     return summit._replace(cut_short=True), curvature
 
 
+def _climb_in_turn(stages: Sequence[Likelihood], z: Array, iterations: int, tick: Progress) -> Summit:
+    """Climb the last likelihood. The earlier ones are quicker, and each moves the start if the next one agrees."""
+    for stage, following in itertools.pairwise(stages):
+        nearer = climb(stage, z, iterations, tick, enough=_NEAR).z
+        z = nearer if following(nearer).value > following(z).value else z
+    return climb(stages[-1], z, iterations, tick)
+
+
 def best_of(
-    likelihood: Likelihood,
+    stages: Sequence[Likelihood],
     starts: Sequence[Array],
     iterations: int,
     workers: Executor | None,
@@ -122,8 +133,8 @@ def best_of(
 ) -> Summit:
     """Climb from every start. `tick` is told of shares of the work, also within a start if the workers are `near`."""
     if len(starts) == 1:
-        return climb(likelihood, starts[0], iterations, approaching(tick, 1))
-    job = functools.partial(climb, likelihood.but(workers=None))
+        return _climb_in_turn(stages, starts[0], iterations, approaching(tick, 1))
+    job = functools.partial(_climb_in_turn, [stage.but(workers=None) for stage in stages])
     jobs = ((start, iterations, approaching(tick, 1 / len(starts)) if near else silent) for start in starts)
     summits = []
     for summit in each(job, jobs, workers):
@@ -138,14 +149,14 @@ def _highest(summits: list[Summit]) -> Summit:
     return next(summit for summit in summits if summit.value >= top - GAIN)
 
 
-def beginning(likelihood: Likelihood) -> Likelihood | None:
-    """Return the likelihood of the first part of each log, if the logs are so long that this saves time."""
+def beginnings(likelihood: Likelihood) -> list[Likelihood]:
+    """Return the likelihoods of growing first parts of each log, if the logs are so long that this saves time."""
     if (share := max(_FIRST_SHARE, _FIRST_READINGS / likelihood.readings)) > 1 / 4:
-        return None
-    records = likelihood.records
-    lengths = [int(share * len(record.rows.times)) for record in records]
-    if min(lengths) < _FIRST_READINGS / 20:
-        return None
-    return likelihood.but(
-        records=[each._replace(rows=each.rows.part(slice(rows))) for each, rows in zip(records, lengths)]
-    )
+        return []
+    records, parts = likelihood.records, []
+    for part in (_OPENING * share, share):
+        lengths = [int(part * len(record.rows.times)) for record in records]
+        if min(lengths) >= _FIRST_READINGS / 20:
+            cut = [each._replace(rows=each.rows.part(slice(rows))) for each, rows in zip(records, lengths)]
+            parts.append(likelihood.but(records=cut))
+    return parts

@@ -18,7 +18,7 @@ from ...engine.parallel import each
 from ...engine.progress import Progress, approaching
 from ...sde.edges import find_edges
 from ..kalman.recursion import KalmanRecursion, gaussian_twin
-from .climbing import Summit, beginning, best_of, climb, polished
+from .climbing import Summit, beginnings, best_of, climb, polished
 from .likelihood import Likelihood
 from .records import Layout, Record
 from .surface import noisy_peak
@@ -90,7 +90,7 @@ class Search:
     @lazy
     def _guide(self) -> Likelihood:
         """What leads the search, and gives the curvature. On a long log it takes longer steps."""
-        return self.likelihood.rough() if beginning(self.likelihood) else self.likelihood
+        return self.likelihood.rough() if beginnings(self.likelihood) else self.likelihood
 
     @lazy
     def _jumps(self) -> bool:
@@ -113,27 +113,27 @@ class Search:
         offsets = np.random.default_rng(0).normal(0, _START_SD, (count, len(layout.own.names)))
         for start, offset in zip(starts[1:], offsets[1:]):
             start[layout.places] += offset
-        if (part := beginning(self._guide)) and self.iterations:
-            summit = self._best_of(part, starts)
+        if (parts := beginnings(self._guide)) and self.iterations:
+            summit = self._best_of(parts, starts)
             summit = climb(self._guide, summit.z, self.iterations, approaching(self.tick, _SHARES[1]))
             # The beginning of a log may not show what a parameter does. Then the starts need all of it.
             if summit.value > -math.inf:
                 peak = self._finished(summit)
                 if not (peak.complaint or any(peak.warnings(layout.whole))):
                     return peak
-                other = self._best_of(self._guide, starts)
+                other = self._best_of([self._guide], starts)
                 return self._finished(other) if other.value > summit.value + 1 else peak
-        return self._finished(self._best_of(self._guide, starts))
+        return self._finished(self._best_of([self._guide], starts))
 
     def from_peak(self, peak: Peak) -> Peak:
         """Search from the peak of a likelihood that differs little."""
         return self._finished(climb(self.likelihood, peak.z, self.iterations))
 
-    def _best_of(self, likelihood: Likelihood, starts: Array) -> Summit:
+    def _best_of(self, stages: list[Likelihood], starts: Array) -> Summit:
         def tick(done: float) -> None:
             self.tick(_SHARES[0] * done)
 
-        return best_of(likelihood, list(starts), self.iterations, self.workers, tick, near=not self.executor)
+        return best_of(stages, list(starts), self.iterations, self.workers, tick, near=not self.executor)
 
     def _finished(self, summit: Summit) -> Peak:
         if not self.gaussian:

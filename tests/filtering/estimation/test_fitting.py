@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas
 import pytest
 from filterpy.common import van_loan_discretization
 from scipy import stats
@@ -154,6 +155,21 @@ def test_parameters_of_very_different_sizes_have_their_closed_forms(constant):
     assert result.params["c"] == pytest.approx(readings.mean() - 1, abs=1e-5)
     assert result.params["s"] == pytest.approx(sd, rel=1e-4)
     assert result.se == pytest.approx({"c": sd / 200**0.5, "s": sd / 400**0.5}, rel=1e-3)
+
+
+@pytest.mark.parametrize("quiet", [0, 2000, 10_000])
+def test_a_long_log_gives_least_squares_however_late_its_input_begins(quiet):
+    random, times = np.random.default_rng(0), np.arange(20_000.0)
+    u = random.normal(size=len(times)) * (times >= quiet)
+    log = pandas.DataFrame({"u": u, "y": 3 + 0.5 * u + random.normal(0, 0.2, len(u))}, times)
+    model = sde.Model(lambda t, x, u, p: [0], states=1, inputs=["u"], params={"a": 1, "b": 4, "sd": 1})
+    sensor = Sensor("y", lambda t, x, u, p: p["a"] + p["b"] * u[0], sd=lambda t, x, u, p: p["sd"])
+    filter = filtering.ExtendedKalmanFilter(model, [sensor], Prior(0, sd=1))
+    result = filtering.fit(filter, log, dict.fromkeys(model.params, POSITIVE))
+    line = stats.linregress(u, log["y"])
+    sd = np.std(log["y"] - line.slope * u)
+    assert result.converged
+    assert list(result.params.values()) == pytest.approx([line.intercept, line.slope, sd], rel=1e-5)
 
 
 def test_parameters_that_trade_off_are_named(constant):
