@@ -1,5 +1,6 @@
 """Timing, reporting and the models that the benchmarks share."""
 
+import contextlib
 import dataclasses
 import itertools
 import os
@@ -39,6 +40,14 @@ def best_times(*jobs, repeats=5):
             job()
         times[index] = min(times[index], *timeit.repeat(job, number=1, repeat=-(-repeats // 3)))
     return times
+
+
+@contextlib.contextmanager
+def on_all_processors():
+    pinned = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, ALL_PROCESSORS)
+    yield
+    os.sched_setaffinity(0, pinned)
 
 
 def report(what, value, unit="", least=None, most=None):

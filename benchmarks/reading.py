@@ -1,11 +1,12 @@
 """Reading long simulated logs, against pandas.read_csv."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas
-from common import best_times, in_new_process, report
+from common import best_times, in_new_process, on_all_processors, report
 
 from itokit import files
 
@@ -17,6 +18,13 @@ def memory(code):
     before = "import pandas\nprint(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)"
     start, peak = in_new_process(f"{before}\n{code}")
     return peak - start
+
+
+@on_all_processors()
+def unpinned_times(path, options):
+    """Time both in a new process, as pandas counts its processors only once."""
+    jobs = f"lambda: files.read_log({path!r}), lambda: pandas.read_csv({path!r}, **{options})"
+    return in_new_process(f"import pandas\nprint(*best_times({jobs}, repeats=9))")[:2]
 
 
 def run():
@@ -36,8 +44,11 @@ def run():
         path = str(Path(folder, "log.csv"))
         for kind, (frame, options) in kinds.items():
             frame.rename_axis("time").to_csv(path, sep=options.get("sep", ","), decimal=options.get("decimal", "."))
-            ours, theirs = best_times(lambda: files.read_log(path), lambda: pandas.read_csv(path, **options), repeats=3)  # noqa: B023
+            jobs = partial(files.read_log, path), partial(pandas.read_csv, path, **options)
+            ours, theirs = best_times(*jobs, repeats=9)
             report(f"{kind}: time ({ours:.2f} s), over pandas' ({theirs:.2f} s)", ours / theirs, "x", most=2)
+            ours, theirs = unpinned_times(path, options)
+            report(f"{kind}: where pandas may use threads ({theirs:.2f} s)", ours / theirs, "x", most=2)
             ours, theirs = memory(f"files.read_log({path!r})"), memory(f"pandas.read_csv({path!r}, **{options})")
             report(f"{kind}: memory ({ours:.0f} MB), over pandas' ({theirs:.0f} MB)", ours / theirs, "x", most=3)
         with open(path, "w") as stream:

@@ -1,12 +1,11 @@
 """Threads, many particles, and streamed statistics."""
 
-import os
-
-from common import ALL_PROCESSORS, DUFFING_LOG, best_times, in_new_process, report, study
+from common import DUFFING_LOG, best_times, in_new_process, on_all_processors, report, study
 
 from itokit import files, filtering, sde
 
 
+@on_all_processors()
 def run():
     duffing, log = study("duffing"), files.read_log(DUFFING_LOG).iloc[:40]
 
@@ -18,8 +17,6 @@ def run():
         filter = filtering.ParticleFilter(duffing.model, duffing.sensors, duffing.prior, **options)
         return lambda: filter.run(log)
 
-    pinned = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, ALL_PROCESSORS)
     one, two = best_times(ensemble(1), ensemble(2))
     report("400,000 paths: two threads against one", one / two, "x", 1.7)
     small, one, two = best_times(cloud(10**5, 1), cloud(10**6, 1), cloud(10**6, 2))
@@ -29,4 +26,3 @@ def run():
     job += "sde.summarize(d.model, d.prior, [0, 1], paths=1e8, step=1/16)"
     seconds, peak = in_new_process(f"{job}; print(time.perf_counter() - start)")
     report(f"peak memory of statistics over 1e8 paths ({seconds:.0f} s)", peak, "MB", most=500)
-    os.sched_setaffinity(0, pinned)

@@ -1,5 +1,6 @@
 """Whole commands, and how soon Ctrl-C stops one."""
 
+import os
 import signal
 import subprocess
 import time
@@ -8,6 +9,7 @@ from common import COMMAND, DUFFING_LOG, MODELS, best_times, report
 
 
 def run():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     lines = ["--help"], ["filter", MODELS / "duffing.toml", DUFFING_LOG]
     jobs = [lambda line=line: subprocess.run([COMMAND, *line], check=True, capture_output=True) for line in lines]
     for line, seconds, most in zip(lines, best_times(*jobs), (0.3, 2)):
