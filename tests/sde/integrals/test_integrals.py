@@ -28,7 +28,7 @@ def path_sum(increments, noises, weights=None, ito=True):
     for noise, weight in zip(noises, weights or [0] * len(noises)):
         heights = running[:, :-1] if ito else (running[:, :-1] + running[:, 1:]) / 2
         rises = increments[..., noise - 1] if noise else STEP / INTERVALS
-        running = np.cumulative_sum(heights * (-middles) ** weight * rises, axis=1, include_initial=True)
+        running = np.pad(np.cumsum(heights * (-middles) ** weight * rises, axis=1), ((0, 0), (1, 0)))
     return running[:, -1]
 
 
