@@ -116,7 +116,9 @@ class Body:
             frame = pandas.read_csv(io.BytesIO(content), **plain, **self._options)
         except (ValueError, OverflowError):
             return None
-        parts = [_cells_or_numbers(column.to_numpy()) for _, column in frame.items()]
+        # Before version 3, pandas hands a column of bytes back as objects.
+        kinds = self._options["dtype"]
+        parts = [_cells_or_numbers(column.to_numpy(kinds.get(place))) for place, column in frame.items()]
         if any(part.dtype != float or not np.isnan(part).all() for part in parts[width:]):
             return None
         # A cell that fills its bytes may have been cut short.
