@@ -85,15 +85,15 @@ def test_threads_and_processes_give_the_same_fit(regression):
 def test_a_logged_parameter_must_come_from_somewhere_and_be_one_value(regression):
     filter, log = regression
     with pytest.raises(sde.InputError, match=r"Experiment 1: The column 'Dose' .* holds 1, 2, 4"):
-        filtering.fit(filter, [log[:10], log.sort_index()], FREE)
+        filtering.fit(filter, [log.iloc[:10], log.sort_index()], FREE)
     with pytest.raises(sde.InputError, match="cannot be fitted"):
-        filtering.fit(filter, log[:10], ["dose"])
+        filtering.fit(filter, log.iloc[:10], ["dose"])
     with pytest.raises(sde.InputError, match="each cannot be 'a'"):
         filtering.fit(filter, log.groupby("run"), ["b"], each=["a"])
     for run in (lambda: sde.simulate(filter.model, 0, [0, 1]), lambda: filter.update(0, [1])):
         with pytest.raises(sde.InputError, match="'dose' has no value"):
             run()
-    assert filter.with_params(a=2.5, b=0.5).run(log[20:]).diagnostics().loc["y", "rms"] < 1
+    assert filter.with_params(a=2.5, b=0.5).run(log.iloc[20:]).diagnostics().loc["y", "rms"] < 1
 
 
 def test_many_values_for_few_readings_are_reported(regression):

@@ -60,7 +60,7 @@ def test_a_free_simulation_uses_no_reading_after_the_first_fifty():
 
 def test_several_logs_are_scored_together_and_drawn_apart(log):
     filter = ExtendedKalmanFilter(*PARTS)
-    logs = {"early": log[:30], "late": log[30:]}
+    logs = {"early": log.iloc[:30], "late": log.iloc[30:]}
     parts, both = [filtering.validate(filter, each) for each in logs.values()], filtering.validate(filter, logs)
     squares = np.average([each.rmse["y"] ** 2 for each in parts], weights=[each.readings["y"] for each in parts])
     assert both.rmse["y"] == pytest.approx(np.sqrt(squares))
