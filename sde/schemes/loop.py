@@ -89,7 +89,11 @@ class Stepper:
     def advance(self, interval: Interval, path: Path, noise: Noise | None = None, shadow: Shadow | None = None) -> None:
         """Move a path through an interval. It stands still once it has stopped, or is no longer finite."""
         program = self.program
-        going = ca.logic_or(self._running(path.state), self._running(shadow.path.state) if shadow else 0)
+        going = self._running(path.state)
+        if shadow:
+            # Once either has overflowed there is nothing to compare, and the other has no unit for its error.
+            comparable = ca.logic_and(finite(path.x), finite(shadow.path.x))
+            going = ca.logic_and(ca.logic_or(going, self._running(shadow.path.state)), comparable)
         gone, integrator = program.variable(0), self.integrator
         if integrator.grid_first or not integrator.adaptive:
             self._repeat(self._grid_steps(interval, gone), interval, path, noise, shadow)

@@ -160,6 +160,13 @@ def test_a_blow_up_is_explained(step, end):
         sde.simulate(model(lambda x: x**2), 1, [0, end], step=step)
 
 
+def test_a_noisy_blow_up_is_explained_at_its_time():
+    """Without noise the state is infinite at 1 / 18. With it, a trial path and its shadow overflow at other steps."""
+    escaping = sde.Model(lambda t, x, u, p: x**3, lambda t, x, u, p: 0.3, states=1)
+    with pytest.raises(sde.NumericalError, match=r"time 0\.05.*256 of 256.*blows up"):
+        sde.simulate(escaping, 3, [0, 3], paths=256)
+
+
 def test_a_pulse_of_one_sample_acts_in_full():
     pulse = pd.DataFrame({"u": [0, 1000, 0]}, index=[0, 0.5, 0.501])
     assert sde.simulate(INTEGRATOR, 0, [0, 1], inputs=pulse, step=1).states[0, -1, 0] == pytest.approx(1)
