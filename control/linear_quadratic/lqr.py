@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-
 from ...engine.checks import Vector
 from ...engine.errors import NumericalError, warn
+from ...engine.floats import LARGE
 from ...sde import Model
 from ...sde.schemes.method import Method
 from ...sde.simulation.ensemble import InitialState
@@ -66,8 +65,10 @@ def lqr(
     if cost.stop:
         warnings.append("lqr designs as if no run ever stopped. Use dp or mppi to make use of the stop.")
     if not (problem.constrained or (exact and controller.params["gain"].any())):
-        with contextlib.suppress(NumericalError):
+        try:
             warnings += _unsuited(until_settled(problem, time_constant), trim, controller, plan=not warnings)
+        except NumericalError as error:
+            warnings.append(f"The design could not be checked on trial paths. {error}")
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
@@ -83,7 +84,8 @@ def _unsuited(problem: Problem, trim: Trim, controller: Feedback, plan: bool) ->
     inert = not (controller.params["gain"].any() or controller.params["offset"].any())
     if inert and Score.of(problem, no_feedback(problem)).costs.any():
         return [f"The regulator does no better than no control. {remedy}"]
-    rivals = constant_rivals(problem, trim)
-    return outdone(problem, ours, rivals, remedy) or (
-        outdone(problem, ours, planned_rival(problem, trim), remedy) if plan else []
-    )
+    if beaten := outdone(problem, ours, constant_rivals(problem, trim), remedy):
+        return beaten
+    if plan and (beaten := outdone(problem, ours, planned_rival(problem, trim), remedy)):
+        return beaten
+    return [f"On trial paths the design does not stay finite. {remedy}"] if ours.costs.max() >= LARGE else []

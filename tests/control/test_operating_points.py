@@ -13,6 +13,15 @@ TANK = sde.Model(lambda t, x, u, p: [u[0] - np.sqrt(x[0]) + x[1], 0], states=["h
 LEVEL = control.Cost(lambda t, x, u, p: (x[0] - 4) ** 2 + 0.01 * u[0] ** 2, horizon=10)
 
 
+def test_lqr_does_not_claim_a_plant_that_escapes_from_every_rival_too():
+    plant = sde.Model(
+        lambda t, x, u, p: x**3 + u, lambda t, x, u, p: 0.3, states=1, inputs=["u"], bounds={"u": (-1, 1)}
+    )
+    cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=3)
+    with pytest.warns(sde.AccuracyWarning, match="does not stay finite"):
+        assert not control.lqr(plant, cost, 3, period=0.1, about=([0], [0])).converged
+
+
 def test_lqr_does_not_linearise_in_free_fall():
     controller = control.lqr(ROCKET, HOVER, [1, 0], period=0.1)
     assert controller.about.u == pytest.approx([9.81, 0], abs=1e-6)
