@@ -3,6 +3,7 @@
 from .llvm.binding import Binding, CompiledRoutine
 from .llvm.kernel import Kernel, random_key, thread_count
 from .program import Builder, Inline, Program, standard_normals
+from .records import Layout, Record, Value, entry
 from .routine import Field, Job, Routine
 from .statements import Status
 
@@ -14,9 +15,13 @@ __all__ = [
     "Inline",
     "Job",
     "Kernel",
+    "Layout",
     "Program",
+    "Record",
     "Routine",
     "Status",
+    "Value",
+    "entry",
     "random_key",
     "standard_normals",
     "thread_count",

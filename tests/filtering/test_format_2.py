@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from itokit import filtering, sde
+from itokit import sde
 from itokit.filtering import Prior, Sensor
 
 FOLDER = Path(__file__).with_name("format_2")
