@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,13 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_configure(config):
+    """Start with an empty cache, which the workers and their subprocesses inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["ITOKIT_CACHE"] = tempfile.mkdtemp(prefix="itokit-cache-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")

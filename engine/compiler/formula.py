@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from ..caching import built_once, lazy
+from ..caching import Owner, exclusive, lazy, remembered
 from ..checks import MOST_OPERATIONS, Array
 from ..errors import InputError
 
@@ -56,7 +56,7 @@ _SINGULAR = {"sqrt", "pow", "hypot", "atan2", "asin", "acos", "acosh"}
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Owner):
     """A function from several vectors to a vector or a matrix, as a list of scalar operations.
 
     A node is ``("input", position)``, ``("const", value)`` or ``(operation, earlier node, ...)``.
@@ -193,7 +193,8 @@ class Formula:
         return cls(tuple(sizes), tuple(map(tuple, nodes)), tuple(outputs), tuple(shape))
 
 
-@built_once
+@exclusive
+@remembered
 def _as_function(formula: Formula) -> Any:
     def apply(name: str, *operands: Symbolic) -> Symbolic:
         return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)

@@ -88,7 +88,7 @@ class Routine(Program):
         purpose: int = 0,
     ) -> None:
         """Run a kernel on fields, which have one record for it unless `records` says more. See `Launch`."""
-        assert self._callees.setdefault(name, kernel) is kernel
+        assert self._callees.setdefault(name, kernel) == kernel
         assert all(port in arrays or kind == "write" for port, (kind, _) in kernel.ports.items())
         arrays = {port: field for port, field in arrays.items() if port in kernel.ports}
         passed = {port: Passed(field.first, Index() + (records or {}).get(port, 1)) for port, field in arrays.items()}
@@ -99,7 +99,7 @@ class Routine(Program):
         """Return the routine for a `Job`."""
         callees = [(name, kernel.listing) for name, kernel in self._callees.items() if kernel.listing]
         listing = self._listing()._replace(fields=self._fields, callees=callees)
-        return CompiledRoutine(listing, tuple(self._callees.values()))
+        return CompiledRoutine.of(listing, tuple(self._callees.values()))
 
 
 class Job(NamedTuple):

@@ -30,10 +30,16 @@ _STATUS, _HOSTED = (len(HEADER) + ROUTINE_WORDS.index(word) for word in ("status
 
 @dataclass(frozen=True, eq=False)
 class CompiledRoutine:
-    """A routine's listing, and the kernels that it launches."""
+    """A routine's listing, the kernels that it launches, and its LLVM text."""
 
     listing: Listing
     callees: tuple[Kernel, ...]
+    source: str
+
+    @classmethod
+    def of(cls, listing: Listing, callees: tuple[Kernel, ...]) -> CompiledRoutine:
+        """Translate a listing."""
+        return cls(listing, callees, generate_routine(listing))
 
     def sizes(self, limits: Mapping[str, int]) -> dict[str, int]:
         """Return the length of each field."""
@@ -47,7 +53,7 @@ class CompiledRoutine:
     @lazy
     def codes(self) -> list[Code]:
         """The machine code of the routine, and then of each callee."""
-        return [machine_code(generate_routine(self.listing)), *(machine_code(each.source) for each in self.callees)]
+        return [machine_code(self.source), *(callee.code for callee in self.callees)]
 
     @lazy
     def room(self) -> tuple[int, int]:

@@ -62,14 +62,14 @@ def generator() -> Code:
     return machine_code(generator_source())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Kernel:
     """A compiled program. It pickles as its source, without the listing, and is compiled where it runs."""
 
     source: str
-    ports: dict[str, Port]
+    ports: dict[str, Port] = field(hash=False)
     memory: int  # the vectors that it needs
-    listing: Listing | None = field(default=None, repr=False)
+    listing: Listing | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, listing: Listing, memory: int) -> Kernel:
@@ -127,6 +127,11 @@ class Kernel:
         return outputs
 
     @lazy
+    def code(self) -> Code:
+        """The machine code, which is freed with the kernel."""
+        return machine_code(self.source)
+
+    @lazy
     def _instructions(self) -> int:
         return self.source.count("\n")
 
@@ -149,7 +154,8 @@ class Kernel:
         progress: Progress,
     ) -> None:
         """Run the paths of a table, on threads where that pays."""
-        code, cost = machine_code(self.source), self._cost(paths, rounds)
+        code = self.code
+        cost = self._cost(paths, rounds)
 
         # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
         def run(first: int, last: int, held: object = held) -> int:
