@@ -17,16 +17,9 @@ from ..sde.timeline import find_column
 from .arguments import LOG_OPTIONS
 
 NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
-_GAUSSIAN = {
-    "ekf": filtering.ExtendedKalmanFilter,
-    "ukf": filtering.UnscentedKalmanFilter,
-    "mixture": filtering.MixtureFilter,
-}
-_CLOUDS = {
-    "particle": filtering.ParticleFilter,
-    "guided": filtering.GuidedFilter,
-    "enkf": filtering.EnsembleKalmanFilter,
-}
+# By name, so that only the one in use is imported.
+_GAUSSIAN = {"ekf": "ExtendedKalmanFilter", "ukf": "UnscentedKalmanFilter", "mixture": "MixtureFilter"}
+_CLOUDS = {"particle": "ParticleFilter", "guided": "GuidedFilter", "enkf": "EnsembleKalmanFilter"}
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -96,11 +89,11 @@ def _with_columns(study: files.Study, assignments: Sequence[str]) -> files.Study
 def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:
     """Return the named filter. One that carries Gaussians takes only the options that it has a use for."""
     if method in _CLOUDS:
-        return _CLOUDS[method](study.model, study.sensors, study.prior, **options)
+        return getattr(filtering, _CLOUDS[method])(study.model, study.sensors, study.prior, **options)
     if options.get("accuracy") == "path":
         raise InputError(f"The method {method} follows moments, not paths. Drop --accuracy, or use particles.")
     taken = ("scheme", "order", "step", "tolerance", *(("particles", "seed", "threads") if method == "mixture" else ()))
-    return _GAUSSIAN[method](
+    return getattr(filtering, _GAUSSIAN[method])(
         study.model, study.sensors, study.prior, **{name: options[name] for name in taken if name in options}
     )
 

@@ -1,5 +1,7 @@
 """Run a command, and turn what goes wrong into one plain message and an exit code."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -14,6 +16,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     arguments.argv = list(sys.argv[1:] if argv is None else argv)
     os.environ["MPLBACKEND"] = "agg"
+    if argv is None:
+        # The process is ours. Searching the libraries for garbage, as they load and at exit, takes a tenth of a run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         # Imported only now, so that --help answers at once.
         from ..engine.errors import AccuracyWarning, InputError, NumericalError

@@ -7,7 +7,6 @@ import platform
 import shlex
 from argparse import Namespace
 from html import escape
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +61,8 @@ def files_read(arguments: Namespace) -> dict[str, str]:
 
 
 def _provenance(arguments: Namespace) -> list[tuple[str, Any]]:
+    from importlib.metadata import version  # slow to import
+
     rows = [("command", shlex.join(["itokit", *arguments.argv]))]
     rows += [("seed", arguments.seed)] if hasattr(arguments, "seed") else []
     for name, path in files_read(arguments).items():
