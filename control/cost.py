@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from ..engine import checks
 from ..engine.errors import InputError
+from ..engine.pickling import Portable
 from ..sde.model import ModelFunction
 
 # A smaller risk would take too many simulated paths to check.
@@ -13,7 +14,7 @@ _LEAST_RISK = 0.001
 
 
 @dataclass(frozen=True)
-class Cost:
+class Cost(Portable):
     """The integral of `running` over the horizon, plus `terminal` at its end.
 
     Parameters
