@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,6 +16,8 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+# `python -m pytest` puts the checkout on the path, where the folder control/ would hide python-control.
+sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != ROOT.resolve()]
 
 
 def pytest_configure(config):
@@ -64,7 +67,5 @@ def linear():
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    import sys
-
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
