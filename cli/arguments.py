@@ -1,7 +1,8 @@
 """The command line's grammar."""
 
 import argparse
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, TypedDict
 
 from .. import __version__
 
@@ -15,7 +16,20 @@ def number_or_fraction(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a fraction, such as 0.25 or 1/610.35") from None
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+class _Option(TypedDict, total=False):
+    """Keywords of `argparse.ArgumentParser.add_argument`."""
+
+    action: str
+    choices: list[str]
+    default: object
+    dest: str
+    help: str
+    metavar: str
+    nargs: str
+    type: Callable[[str], object]
+
+
+_OPTIONS: dict[str, _Option] = {
     "model": {"metavar": "MODEL", "help": "model file (TOML)"},
     "log": {"metavar": "LOG", "help": "log file (text, xlsx, MAT or Parquet)"},
     "logs": {"nargs": "+", "metavar": "LOG", "help": "log files (text, xlsx, MAT or Parquet), one for each experiment"},
@@ -68,7 +82,7 @@ _NUMERICS = (
     "--set",
 )
 # The keyword arguments of files.read_log.
-LOG_OPTIONS: dict[str, dict[str, Any]] = {
+LOG_OPTIONS: dict[str, _Option] = {
     "time": {
         "metavar": "COLUMN",
         "action": "append",

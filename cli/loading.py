@@ -1,9 +1,11 @@
 """Turn arguments into the study, the log and the keyword arguments of the library."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +19,8 @@ from ..sde.timeline import find_column
 from .arguments import LOG_OPTIONS
 
 NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
+# The size of a cloud that is run many times, or on a small processor.
+FEW_PARTICLES = 1000
 # By name, so that only the one in use is imported.
 _GAUSSIAN = {"ekf": "ExtendedKalmanFilter", "ukf": "UnscentedKalmanFilter", "mixture": "MixtureFilter"}
 _CLOUDS = {"particle": "ParticleFilter", "guided": "GuidedFilter", "enkf": "EnsembleKalmanFilter"}
@@ -86,7 +90,7 @@ def _with_columns(study: files.Study, assignments: Sequence[str]) -> files.Study
     return dataclasses.replace(study, model=model, sensors=tuple(sensors.values()))
 
 
-def make_filter(method: str, study: files.Study, options: dict[str, Any]) -> Any:
+def make_filter(method: str, study: files.Study, options: Mapping[str, object]) -> filtering.Filter:
     """Return the named filter. One that carries Gaussians takes only the options that it has a use for."""
     if method in _CLOUDS:
         return getattr(filtering, _CLOUDS[method])(study.model, study.sensors, study.prior, **options)

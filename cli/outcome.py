@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 # A log-likelihood is shown as if this were its error, since only differences near 1 matter.
 LIKELIHOOD_PRECISION = 0.1
+
+Fact = str | float | bool | None
 
 
 class Table(NamedTuple):
@@ -30,8 +32,8 @@ class Outcome:
     """
 
     title: str
-    facts: dict[str, Any]
-    details: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, Fact]
+    details: Mapping[str, object] = field(default_factory=dict)
     tables: Sequence[Table] = ()
     figures: Sequence[Callable[[], Any]] = ()
     report: Path | None = None  # a page that is written even without --report
@@ -40,8 +42,11 @@ class Outcome:
     @property
     def headline(self) -> Table:
         """The facts as a table."""
-        shown = self.facts | {name: rounded(self.facts[name], error) for name, error in self.precisions.items()}
-        return Table(self.title, (), [(name.replace("_", " "), value) for name, value in shown.items()])
+        rows = [
+            (name.replace("_", " "), rounded(value, self.precisions.get(name)) if isinstance(value, float) else value)
+            for name, value in self.facts.items()
+        ]
+        return Table(self.title, (), rows)
 
 
 def rounded(value: float, error: float | None) -> str | float:
@@ -75,7 +80,7 @@ def cell(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def settings(result: Any, *names: str) -> dict[str, Any]:
+def settings(result: object, *names: str) -> dict[str, Fact]:
     """Return those of a result's attributes that apply."""
     return {name: value for name in names if (value := getattr(result, name)) is not None}
 

@@ -52,7 +52,7 @@ def deliver(outcome: Outcome, messages: list[str], arguments: Namespace) -> None
         with replacing(path) as stream:
             stream.write(page(outcome, messages, arguments).encode(errors="backslashreplace"))
     if arguments.json:
-        print(json.dumps(_plain(outcome.facts | outcome.details | {"warnings": messages})))
+        print(json.dumps(_plain({**outcome.facts, **outcome.details, "warnings": messages})))
     else:
         print(_printable("\n\n".join(map(_as_text, [outcome.headline, *outcome.tables]))), flush=True)
     for warning in messages:

@@ -9,7 +9,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -36,7 +36,7 @@ _DAMAGE = (
 )
 
 
-def save(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+def save(path: PathLike, kind: str, version: int, content: Mapping[str, object]) -> None:
     """Write nested dicts and lists of numbers, text, arrays and formulas."""
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as members:
 
@@ -70,11 +70,12 @@ def opened(path: PathLike, kind: str, version: int) -> Iterator[tuple[dict[str, 
                 raise ValueError("it unpacks to an implausible size")
             return members.read(name)
 
-        def decode(value: dict[str, Any]) -> Any:
-            if value.keys() == {"array", "shape"} and isinstance(value["array"], str):
-                return np.frombuffer(read(value["array"]), "<f8").reshape(value["shape"]).astype(float)
-            if value.keys() == {"formula"} and isinstance(value["formula"], list):
-                return Formula.from_lists(*value["formula"])
+        def decode(value: Mapping[str, object]) -> object:
+            match value:
+                case {"array": str(member), "shape": list(shape)} if len(value) == 2:
+                    return np.frombuffer(read(member), "<f8").reshape(shape).astype(float)
+                case {"formula": list(parts)} if len(value) == 1:
+                    return Formula.from_lists(*parts)
             return value
 
         document = json.loads(read("document.json"), object_hook=decode)

@@ -1,8 +1,8 @@
 """The two errors and the one warning that the toolkit raises."""
 
 import difflib
+import inspect
 import itertools
-import sys
 import traceback
 import warnings
 from collections.abc import Iterable
@@ -25,8 +25,9 @@ def warn(messages: Iterable[str]) -> tuple[str, ...]:
     kept = tuple(messages)
     for message in kept:
         # Point at the user's line, however deep inside the toolkit this is.
-        frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-        depth = sum(1 for _ in itertools.takewhile(lambda module: module.startswith("itokit."), frames))
+        stack = traceback.walk_stack(inspect.currentframe())
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in stack)
+        depth = sum(1 for _ in itertools.takewhile(lambda module: module.startswith("itokit."), modules))
         warnings.warn(message, AccuracyWarning, stacklevel=depth + 1)
     return kept
 

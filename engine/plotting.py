@@ -11,6 +11,7 @@ import numpy as np
 from .checks import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -31,7 +32,7 @@ def figure(rows: int = 1, columns: int = 1, height: float = 3.6, **options: Any)
     return made, list(map(_styled, axes.flat))
 
 
-def mosaic(layout: Any, heights: Sequence[float]) -> tuple[Figure, dict[str, Any]]:
+def mosaic(layout: Any, heights: Sequence[float]) -> tuple[Figure, dict[str, Axes]]:
     """Return a new figure with rows of these heights, and its axes by the names that `layout` places."""
     from matplotlib import pyplot
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..engine.compiler.formula import numeric
 from ..engine.compiler.tracing import erf, interp
 from ..engine.errors import InputError, suggest
 
@@ -45,10 +46,6 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
 RESERVED = {"t", "pi", "and", "or", "not"}
 
 
-def _numeric(test: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *operands: 1.0 * test(*operands)
-
-
 _COMPARISONS = {
     "<": np.less,
     "<=": np.less_equal,
@@ -59,9 +56,9 @@ _COMPARISONS = {
 }
 # From the loosest binding to the tightest.
 _LEVELS: list[dict[str, Callable[..., Any]]] = [
-    {"or": _numeric(np.logical_or)},
-    {"and": _numeric(np.logical_and)},
-    {sign: _numeric(test) for sign, test in _COMPARISONS.items()},
+    {"or": numeric(np.logical_or)},
+    {"and": numeric(np.logical_and)},
+    {sign: numeric(test) for sign, test in _COMPARISONS.items()},
     {"+": np.add, "-": np.subtract},
     {"*": np.multiply, "/": np.divide},
 ]
@@ -70,7 +67,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (function, _) in FUNCTIONS.items()},
     **{sign: function for level in _LEVELS for sign, function in level.items()},
     "negate": operator.neg,
-    "not": _numeric(np.logical_not),
+    "not": numeric(np.logical_not),
     "list": lambda *values: list(values),
 }
 

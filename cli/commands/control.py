@@ -6,20 +6,19 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any, cast
 
-from ... import control, files
+from ... import control, files, filtering
 from ...engine.errors import InputError, NumericalError, listing, warn
-from ..loading import NUMERICS, given, load_forecast, load_study, make_filter
-from ..outcome import Outcome, Table, digits, rounded, settings, with_error
+from ..loading import FEW_PARTICLES, NUMERICS, given, load_forecast, load_study, make_filter
+from ..outcome import Fact, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
 
-_PARTICLES = 1000
 # MPPI and particle filters take a millisecond a call, so they get about this many by default.
 _SLOW_CALLS = 40_000
 
 
 def run(arguments: Namespace) -> Outcome:
     """Design a controller, and compare it with no control on the same fresh paths."""
-    study, numerics = load_study(arguments), given(arguments, *NUMERICS)
+    study = load_study(arguments)
     if arguments.method != "gradient" and given(arguments, "policy", "cvar"):
         raise InputError("--policy and --cvar apply only to --method gradient.")
     if arguments.method not in ("mpc", "mppi") and given(arguments, "lookahead"):
@@ -34,19 +33,16 @@ def run(arguments: Namespace) -> Outcome:
     feedback, kind = None, arguments.filter or ("particle" if arguments.method == "mppi" else "ukf")
     if arguments.feedback == "filter":
         feedback = make_filter(
-            kind, study, {"particles": _PARTICLES} | given(arguments, "particles", "seed", "threads")
+            kind, study, {"particles": FEW_PARTICLES} | given(arguments, "particles", "seed", "threads")
         )
     elif given(arguments, "filter", "particles"):
         raise InputError("--filter and --particles apply only with --feedback filter.")
-    controller = _design(arguments, study, feedback, numerics, inputs)
+    controller = _design(arguments, study, feedback, inputs)
     slow = arguments.method == "mppi" or (feedback is not None and kind not in ("ekf", "ukf"))
     periods = max(round(((arguments.until or controller.times[-1]) - controller.times[0]) / controller.period), 1)
     paths = min(max(_SLOW_CALLS // periods, 100), 1000) if slow else 2000 if arguments.method == "mpc" else 20_000
-    options = (
-        {"period": arguments.period, "inputs": inputs, "paths": paths, "progress": True}
-        | numerics
-        | given(arguments, "paths", "executor", "until")
-    )
+    options = {"period": arguments.period, "inputs": inputs, "paths": paths, "progress": True}
+    options |= given(arguments, *NUMERICS, "paths", "executor", "until")
     evaluate: Any = functools.partial(
         control.evaluate, study.model, cast(control.Cost, study.cost), study.prior, **options
     )
@@ -66,16 +62,16 @@ def run(arguments: Namespace) -> Outcome:
 
 
 def _design(
-    arguments: Namespace, study: files.Study, feedback: Any, numerics: dict[str, Any], inputs: Any
+    arguments: Namespace, study: files.Study, feedback: filtering.Filter | None, inputs: Any
 ) -> control.Controller:
-    options = {} if arguments.method == "lqr" else numerics | given(arguments, "policy", "cvar", "lookahead")
+    options = {} if arguments.method == "lqr" else given(arguments, *NUMERICS, "policy", "cvar", "lookahead")
     if arguments.method not in ("lqr", "mppi"):
         options |= {"feedback": feedback, "progress": True}
     designer = getattr(control, arguments.method)
     return designer(study.model, study.cost, study.prior, period=arguments.period, inputs=inputs, **options)
 
 
-def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: dict[str, Any]) -> Outcome:
+def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: dict[str, Fact]) -> Outcome:
     """Return the outcome for the first of the evaluations, beside the second if there is one."""
     (name, result), *others = evaluations.items()
     facts = settings(result, "cost", "cost_se", "violation", "violation_se") | facts | {"paths": len(result.costs)}
@@ -112,12 +108,7 @@ def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: d
         {"comparison": {label: dict(zip(keys, figures)) for label, *figures in rows}},
         [Table("Costs on the same simulated paths", header, [_shown(*row) for row in rows])],
         [lambda: result.plot(baseline, (name, other))],
-        precisions={
-            key + end: facts[f"{key}_se"]
-            for key in ("cost", "violation")
-            for end in ("", "_se")
-            if key + "_se" in facts
-        },
+        precisions={key + end: getattr(result, f"{key}_se") for key in ("cost", "violation") for end in ("", "_se")},
     )
 
 

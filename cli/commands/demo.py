@@ -6,6 +6,7 @@ from typing import Any
 
 from ... import control, files, filtering
 from ...engine.storage import make_folder
+from ..loading import given
 from ..outcome import Outcome
 from ..output import copy_packaged, packaged, write_figure
 from .control import describe
@@ -19,12 +20,7 @@ def run(arguments: Namespace) -> Outcome:
     assert study.cost
     model, cost, prior, arguments.model_text = study.model, study.cost, study.prior, study.text
     filter = filtering.UnscentedKalmanFilter(model, study.sensors, prior)
-    options: dict[str, Any] = {
-        "feedback": filter,
-        "seed": arguments.seed,
-        "threads": arguments.threads,
-        "progress": True,
-    }
+    options = given(arguments, "seed", "threads") | {"feedback": filter, "progress": True}
     controllers = {
         "chance-constrained": control.gradient(
             model, cost, prior, period=_PERIOD, policy="affine", iterations=300, **options

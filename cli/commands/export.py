@@ -5,10 +5,8 @@ from argparse import Namespace
 
 from ... import control, files
 from ...engine.errors import InputError
-from ..loading import NUMERICS, given, load_log, load_study, make_filter
+from ..loading import FEW_PARTICLES, NUMERICS, given, load_log, load_study, make_filter
 from ..outcome import Outcome, Table
-
-_PARTICLES = 1000
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -29,7 +27,7 @@ def run(arguments: Namespace) -> Outcome:
             raise InputError(f"--{min(set(settings) - {'seed'})} applies only to a filter.")
         filter, options = None, options | {"model": study.model, "prior": study.prior}
     else:
-        filter = make_filter(kind, study, ({"particles": _PARTICLES} if kind == "particle" else {}) | settings)
+        filter = make_filter(kind, study, ({"particles": FEW_PARTICLES} if kind == "particle" else {}) | settings)
     options |= {"log": load_log(arguments)} if arguments.log else given(arguments, "period")
     written = files.export(arguments.out, filter, controller, **options)
     facts = {

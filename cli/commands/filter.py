@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> Outcome:
         ("state", "rms error", "claimed sd", "in the 90% band"),
         [(state, *map(digits, figures)) for state, *figures in errors.itertuples()],
     )
-    details = outcome.details | {"simulated": errors.to_dict("index")}
+    details = {**outcome.details, "simulated": errors.to_dict("index")}
     return dataclasses.replace(
         outcome, details=details, tables=[*outcome.tables, table], figures=[*outcome.figures, trials.plot]
     )
@@ -79,7 +79,7 @@ def describe(name: str, estimate: filtering.Estimate) -> Outcome:
         details,
         [Table(f"At time {estimate.times[-1]:.12g}", ("state", "mean", "sd"), shown), innovation_table([estimate])],
         [estimate.plot, estimate.plot_readings],
-        precisions={"log_likelihood": LIKELIHOOD_PRECISION} | ({} if estimate.ess is None else {"least_ess": 1.0}),
+        precisions={"log_likelihood": LIKELIHOOD_PRECISION, "least_ess": 1.0},
     )
 
 

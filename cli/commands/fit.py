@@ -2,17 +2,15 @@
 
 import itertools
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 from ... import files, filtering
 from ...engine.errors import InputError, listing, warn
-from ..loading import NUMERICS, given, load_experiments, load_study, make_filter, usual_method
+from ..loading import FEW_PARTICLES, NUMERICS, given, load_experiments, load_study, make_filter, usual_method
 from ..outcome import LIKELIHOOD_PRECISION, Outcome, Table, rounded, settings, with_error
 from .filter import innovation_table
 
-_PARTICLES = 1000
 # Up to this many parameters get a whole table of correlations. Of more, only the strongest pairs are listed.
 _MOST_IN_A_MATRIX = 8
 
@@ -21,7 +19,7 @@ def run(arguments: Namespace) -> Outcome:
     """Maximise a filter's likelihood, or sample with it."""
     study, logs = load_study(arguments), load_experiments(arguments, arguments.logs)
     method = arguments.method or ("particle" if arguments.maximize and arguments.particles else usual_method(study))
-    filter = make_filter(method, study, {"particles": _PARTICLES} | given(arguments, "particles", *NUMERICS))
+    filter = make_filter(method, study, {"particles": FEW_PARTICLES} | given(arguments, "particles", *NUMERICS))
     common = {"each": study.each, "progress": True} | given(arguments, "seed", "executor")
     if arguments.maximize or arguments.method in (None, "ekf", "ukf"):
         options = given(arguments, "starts", "profile", "threads")
@@ -44,7 +42,7 @@ def _guess(study: files.Study, name: str) -> float:
 
 
 def _maximum(study: files.Study, result: filtering.Fit, method: str, profiled: bool) -> Outcome:
-    facts: dict[str, Any] = settings(result, "log_likelihood", "log_likelihood_se", "aic", "bic", "converged")
+    facts = settings(result, "log_likelihood", "log_likelihood_se", "aic", "bic", "converged")
     facts |= {"method": method, "rows": sum(len(each.times) for each in result.estimates.values())}
     facts |= {"experiments": len(result.estimates)} if len(result.estimates) > 1 else {}
     params, rows = {}, []
@@ -72,7 +70,7 @@ def _maximum(study: files.Study, result: filtering.Fit, method: str, profiled: b
         {"params": params, "correlation": result.correlation},
         [Table("Parameters", header, rows), *_correlations(result), innovation_table(result.estimates.values())],
         [result.plot] if len(result.estimates) > 1 else [result.plot, result.estimate.plot],
-        precisions={name: error for name in ("log_likelihood", "log_likelihood_se", "aic", "bic") if name in facts},
+        precisions=dict.fromkeys(("log_likelihood", "log_likelihood_se", "aic", "bic"), error),
     )
 
 

@@ -20,7 +20,8 @@ ca: Any = casadi
 Symbolic = Any
 
 
-def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+def numeric(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a test that gives 1 or 0, so that its results can be added."""
     return lambda *operands: 1.0 * test(*operands)
 
 
@@ -29,7 +30,7 @@ _UNARY: dict[str, Callable[..., Any]] = {
     "sq": np.square,
     "twice": lambda a: 2 * a,
     "inv": lambda a: np.divide(1.0, a),
-    "not": _truth(np.logical_not),
+    "not": numeric(np.logical_not),
     "erf": np.vectorize(math.erf, otypes=[float]),
     **{name: getattr(np, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "floor", "ceil")},
     **{name: getattr(np, name) for name in ("fabs", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -43,9 +44,9 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "fmin": np.minimum,
     "fmax": np.maximum,
     "if_else_zero": lambda condition, value: np.where(condition, value, 0.0),
-    "and": _truth(np.logical_and),
-    "or": _truth(np.logical_or),
-    **{name: _truth(getattr(operator, name)) for name in ("lt", "le", "eq", "ne")},
+    "and": numeric(np.logical_and),
+    "or": numeric(np.logical_or),
+    **{name: numeric(getattr(operator, name)) for name in ("lt", "le", "eq", "ne")},
     **{name: getattr(np, name) for name in ("pow", "atan2", "hypot", "fmod", "copysign")},
 }
 _NUMPY = _UNARY | _BINARY
@@ -113,7 +114,7 @@ class Formula(Owner):
         return hash((self.sizes, self.nodes, self.outputs, self.shape))
 
     @lazy
-    def _distinct(self) -> tuple[Formula, Array]:
+    def distinct(self) -> tuple[Formula, Array]:
         """The formula of each different output, and which of those each output is. Most of a large matrix is zeros."""
         outputs, places = np.unique(np.array(self.outputs, dtype=int), return_inverse=True)
         return Formula(self.sizes, self.nodes, tuple(outputs.tolist()), outputs.shape), places
@@ -137,7 +138,7 @@ class Formula(Owner):
         vectors = [np.atleast_1d(np.asarray(argument, dtype=float)) for argument in arguments]
         inputs = [row for vector, size in zip(vectors, self.sizes, strict=True) for row in vector[:size]]
         batch = np.broadcast_shapes(*(vector.shape[1:] for vector in vectors))
-        distinct, places = self._distinct
+        distinct, places = self.distinct
         result = np.empty((len(distinct.outputs), *batch))
         with np.errstate(all="ignore"):
             values = distinct.interpret(inputs, np.float64, lambda name, *operands: _NUMPY[name](*operands))
@@ -199,7 +200,8 @@ def _as_function(formula: Formula) -> Any:
     def apply(name: str, *operands: Symbolic) -> Symbolic:
         return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)
 
-    (inputs,), (distinct, places) = symbols(sum(formula.sizes)), formula._distinct
+    (inputs,) = symbols(sum(formula.sizes))
+    distinct, places = formula.distinct
     flat = column(*distinct.interpret(entries(inputs), ca.SX, apply))
     flat = flat[places.tolist(), 0] if places.size else flat
     return ca.Function(
@@ -263,7 +265,7 @@ def nonzero(matrix: Symbolic) -> Array:
 def dependence(values: Symbolic, variables: Symbolic) -> Array:
     """Tell, as (value, variable), which variables appear in each value, even where its slope is zero."""
     size = variables.numel()
-    distinct, places = Formula.of([variables, column(*other_symbols(values, variables))], column(values))._distinct
+    distinct, places = Formula.of([variables, column(*other_symbols(values, variables))], column(values)).distinct
     inputs = [1 << place if place < size else 0 for place in range(sum(distinct.sizes))]
     masks = distinct.interpret(inputs, lambda number: 0, lambda name, *operands: operands[0] | operands[-1])
     raw = np.frombuffer(b"".join(mask.to_bytes(size // 8 + 1, "little") for mask in masks), np.uint8)

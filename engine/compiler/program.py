@@ -24,6 +24,7 @@ from .statements import (
     Bind,
     ByPrecision,
     Expression,
+    FieldType,
     For,
     Index,
     Listing,
@@ -256,11 +257,11 @@ class Program:
 
     def compile(self) -> Kernel:
         """Return the program as a kernel."""
-        return Kernel.of(self._listing(), self._memory // self.span * (1 + self.differentiates))
+        return Kernel.of(self._listing({}, []), self._memory // self.span * (1 + self.differentiates))
 
-    def _listing(self) -> Listing:
+    def _listing(self, fields: dict[str, FieldType], callees: list[tuple[str, Listing]]) -> Listing:
         layout = self._ports, len(self._slots), self._cached, self._memory, self._firm_zero, self.span > 1
-        return Listing(self._block, *layout, self._instants, self._precise, {}, [])
+        return Listing(self._block, *layout, self._instants, self._precise, fields, callees)
 
     @contextmanager
     def _nested(self, statement: Callable[[list[Statement]], Statement]) -> Iterator[None]:

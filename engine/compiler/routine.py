@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
 from .formula import Symbolic, column
 from .llvm.binding import Binding, CompiledRoutine
 from .llvm.kernel import Kernel
@@ -98,8 +100,7 @@ class Routine(Program):
     def finished(self) -> CompiledRoutine:
         """Return the routine for a `Job`."""
         callees = [(name, kernel.listing) for name, kernel in self._callees.items() if kernel.listing]
-        listing = self._listing()._replace(fields=self._fields, callees=callees)
-        return CompiledRoutine.of(listing, tuple(self._callees.values()))
+        return CompiledRoutine.of(self._listing(self._fields, callees), tuple(self._callees.values()))
 
 
 class Job(NamedTuple):
@@ -110,7 +111,7 @@ class Job(NamedTuple):
     limits: Mapping[str, int]
 
     @property
-    def first_values(self) -> dict[str, Any]:
+    def first_values(self) -> Mapping[str, ArrayLike]:
         """The values, with those of the fields that hold limits."""
         return {LIMIT + name: limit for name, limit in self.limits.items()} | dict(self.values)
 

@@ -227,7 +227,7 @@ def _to_casadi(value: Any) -> Symbolic:
     return ca.reshape(flat, values.shape[::-1]).T if values.ndim == 2 else flat
 
 
-class _Parameters(dict[str, Any]):
+class _Parameters(dict[str, Symbol | float]):
     def __missing__(self, name: str) -> NoReturn:
         raise InputError(f"There is no parameter {name!r}. {suggest(name, self)}")
 

@@ -6,8 +6,8 @@ import dataclasses
 import functools
 import io
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable
+from typing import Literal, TypedDict
 
 import numpy as np
 
@@ -23,6 +23,17 @@ from .table import Column, Table, as_text, require_room
 _BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
 # So many first cells show a column's kind.
 _FIRST_CELLS = 20
+
+
+class _Options(TypedDict):
+    """Keywords of `pandas.read_csv`."""
+
+    sep: str
+    dtype: dict[Hashable, str | type[object]]
+    decimal: str
+    na_values: Collection[str]
+    skip_blank_lines: bool
+    float_precision: Literal["round_trip"] | None
 
 
 class MarksChanged(Exception):
@@ -85,7 +96,7 @@ class Body:
         return [2 * sum(map(is_number, sample)) < len(sample) for sample in samples]
 
     @lazy
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> _Options:
         """What pandas must know of the layout."""
         columns, separator = self._columns, self.layout.separator
         marks = {column.mark for column, text in zip(columns, self._texts) if column.sample and not text}
@@ -101,7 +112,8 @@ class Body:
             "decimal": mark,
             "na_values": _BLANKS,
             "skip_blank_lines": len(columns) > 1,
-        } | _exactly()
+            "float_precision": _exact_parser(),
+        }
 
     def _plain(self, block: str, content: bytes) -> list[Array] | None:
         """Return a block's columns, unless it holds anything but rows of the table."""
@@ -160,13 +172,13 @@ class Body:
 
 
 @functools.cache
-def _exactly() -> dict[str, Any]:
-    """Return the option that a pandas needs whose quick parser misses the last digits."""
+def _exact_parser() -> Literal["round_trip"] | None:
+    """Return the slower parser of numbers if this pandas's usual one misses the last digits."""
     import pandas
 
     numbers = np.random.default_rng(0).random(50) / 1000
     text = io.StringIO("\n".join(map(repr, numbers.tolist())))
-    return {} if np.array_equal(pandas.read_csv(text, header=None)[0], numbers) else {"float_precision": "round_trip"}
+    return None if np.array_equal(pandas.read_csv(text, header=None)[0], numbers) else "round_trip"
 
 
 def _cells_or_numbers(values: Array) -> Array:

@@ -62,7 +62,7 @@ def read_mat(content: bytes, like: str | None) -> Table:
     )
 
 
-def _variables(content: bytes) -> dict[str, Any]:
+def _variables(content: bytes) -> dict[str, object]:
     from scipy.io import loadmat
 
     if content[_HEADER - 4 : _HEADER] in (b"\0\2IM", b"\2\0MI"):

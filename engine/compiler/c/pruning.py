@@ -86,32 +86,39 @@ class _Needs:
                 return Load(*zip(*wanted), wide=wide) if wanted else None
             case ByPrecision(slot):
                 return statement if slot in self.slots else None
-            case Bind(counter, value):
-                return statement._replace(value=self._use(value)) if counter in self.counters else None
-            case Read() | Normals():
-                # Later records and normals follow on from these.
-                return statement._replace(
-                    slots=tuple(slot if slot in self.slots else UNUSED for slot in statement.slots)
-                )
+            case Bind(counter, value, most):
+                return Bind(counter, self._use(value), most) if counter in self.counters else None
+            # Later records and normals follow on from these.
+            case Read(name, slots):
+                return Read(name, self._needed(slots))
+            case Normals(slots):
+                return Normals(self._needed(slots))
             case Write(name, values):
                 return Write(name, self._use(values)) if name in self._written else None
-            case Store(places, values):
+            case Store(places, values, wide):
                 self._reach(*places)
-                return statement._replace(values=self._use(values)) if places else None
-            case Require(condition):
-                return statement._replace(condition=self._use(condition))
+                return Store(places, self._use(values), wide) if places else None
+            case Require(condition, status):
+                return Require(self._use(condition), status)
             case Launch(_, paths, arrays):
                 self._reach(paths, *(index for passed in arrays.values() for index in passed))
                 return statement
-            case Loop() | When():
-                body = self.block(statement.body)
-                return statement._replace(condition=self._use(statement.condition), body=body) if body else None
-            case For() | Aside():
-                if (body := self.block(statement.body)) and isinstance(statement, For):
-                    self._reach(statement.limit)
-                return statement._replace(body=body) if body else None
+            case Loop(condition, shared, most, body) if body := self.block(body):
+                return Loop(self._use(condition), shared, most, body)
+            case When(condition, body) if body := self.block(body):
+                return When(self._use(condition), body)
+            case For(counter, limit, body) if body := self.block(body):
+                self._reach(limit)
+                return For(counter, limit, body)
+            case Aside(body) if body := self.block(body):
+                return Aside(body)
+            case Loop() | When() | For() | Aside():
+                return None
             case _:
                 return statement
+
+    def _needed(self, slots: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(slot if slot in self.slots else UNUSED for slot in slots)
 
     def _use(self, expression: Expression, wanted: Iterable[int] | None = None) -> Expression:
         expression = _outputs(expression, range(len(expression.formula.outputs)) if wanted is None else wanted)

@@ -78,7 +78,7 @@ class Binding:
     def __init__(self, routine: CompiledRoutine, values: Mapping[str, Any], limits: Mapping[str, int]) -> None:
         self._routine, self._places = routine, {}
         self.arrays: dict[str, Array] = {}
-        self.notes: dict[str, Any] = {}  # for the caller, on what it has put into the arrays
+        self.notes: dict[str, object] = {}  # for the caller, on what it has put into the arrays
         (code, *callees), (memory, totals), sizes = routine.codes, routine.room, routine.sizes(limits)
         blocks = -(-max([1, *limits.values()]) // BLOCK)
         own, *room = self._room = [aligned_zeros(size) for size in (routine.listing.memory, memory, totals * blocks, 1)]

@@ -73,7 +73,8 @@ class Generator:
     lanes = LANES
 
     def __init__(self, listing: Listing) -> None:
-        statements, ports, variables, cached, memory, firm_zero, self.solo = listing[:7]
+        statements, ports, variables, cached, memory, firm_zero = listing[:6]
+        self.solo = listing.solo or self.lanes == 1
         function = self.function = Function("ptr %table, ptr noalias %memory, i64 %first, i64 %last")
         self.ports = ports
         self.spans = slots_with_spans(statements) if self.solo else set()

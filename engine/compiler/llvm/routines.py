@@ -27,7 +27,7 @@ class _RoutineGenerator(Generator):
         self._places = {name: place for place, name in enumerate(names)}
         self._callees = [callee for _, callee in listing.callees]
         self._loaded: dict[str, Value] = {}
-        super().__init__(listing._replace(solo=True))
+        super().__init__(listing)
 
     def _words(self, names: tuple[str, ...], offset: int) -> dict[str, Value]:
         """Load the routine's own words along with the header's, so that no loop has to."""

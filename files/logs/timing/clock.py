@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -203,7 +203,7 @@ class ClockFinder:
         readings, stamps = self._stamps(places[0])
         if readings and columns[1:]:
             if self._kinds[places[1]] != "plain":
-                stamps = self._stamps(places[1])[1]._replace(unclear=False)
+                stamps = replace(self._stamps(places[1])[1], unclear=False)
             else:
                 stamps = time_of_day(columns[1:], readings[0].numbers, self._numbers)
         elif columns[1:]:
@@ -228,7 +228,7 @@ class ClockFinder:
         if not (readings := stamps.days()):
             # A date that exists in no order is the likeliest culprit.
             starts = np.flatnonzero(np.diff(stamps.dates, prepend=-1))[:10_000]
-            row = next((row for row in starts if not stamps._replace(dates=stamps.dates[[row]]).days()), starts[-1])
+            row = next((row for row in starts if not replace(stamps, dates=stamps.dates[[row]]).days()), starts[-1])
             raise InputError(
                 f"Line {lines[row]}: the date {column.texts[row]!r} does not exist, or is unlike the others. Mend it."
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ class Days(NamedTuple):
     has_year: bool = True
 
 
-class Stamps(NamedTuple):
+@dataclass(frozen=True)
+class Stamps:
     """The fields of a column's cells."""
 
     dates: Array | None  # each one's spelling and its three numbers, as the digits of one integer
