@@ -14,6 +14,9 @@ import numpy as np
 from itokit import files, filtering, sde
 from itokit.engine.compiler import Program
 
+# Times that include compilation must not be those of an earlier run's code.
+os.environ["ITOKIT_CACHE"] = "off"
+
 ROOT = Path(__file__).parents[1]
 COMMAND = Path(sys.executable).with_name("itokit")
 ALL_PROCESSORS = os.sched_getaffinity(os.getppid())
