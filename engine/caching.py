@@ -21,8 +21,6 @@ from .disk_cache import stored
 # How many results of one function stay in memory: of the latest calls, and for one owner.
 _RECENT = 8
 _OWNED = 64
-# How many calls of one function are still known by their hash, once their results are gone.
-_RECOGNISED = 4096
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Value = TypeVar("_Value")
@@ -56,23 +54,32 @@ class lazy(Generic[_Value]):
         return instance.__dict__.setdefault(self._compute.__name__, self._compute(instance))
 
 
-@dataclasses.dataclass(eq=False)
-class _Entry:
-    call: Hashable
+class _Call:
+    """A function's arguments, by which calls compare, and its result."""
+
     result: object
+
+    def __init__(self, arguments: tuple[Hashable, ...]) -> None:
+        self.arguments = arguments
+        self._hash = hash(arguments)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Call) and self.arguments == other.arguments
 
 
 class Owner:
     """An argument, such as a formula, that keeps alive what `remembered` functions have made from it."""
 
     @lazy
-    def _entries(self) -> dict[object, deque[_Entry]]:
+    def _calls(self) -> dict[object, deque[_Call]]:
         return defaultdict(lambda: deque(maxlen=_OWNED))
 
-    def own(self, function: object, entry: _Entry) -> None:
+    def own(self, function: object, call: _Call) -> None:
         """Keep a function's result for as long as this object lives."""
-        if entry not in self._entries[function]:
-            self._entries[function].append(entry)
+        self._calls[function].append(call)
 
 
 def _owners(value: object) -> Iterator[Owner]:
@@ -89,27 +96,27 @@ def remembered(function: _Function) -> _Function:
     """Cache a function by its arguments, without a lock. Threads that race may each call it.
 
     A result stays while an `Owner` among the arguments lives, or while it is one of the latest. The function itself
-    owns results that have no owner, and those that it had to make twice, as for equal models that come and go.
+    owns results that have no owner, and those that it soon had to make again, as for equal models that come and go.
     """
-    # Only owners hold an entry. It holds them in turn, so the garbage collector frees them together.
-    entries: weakref.WeakValueDictionary[int, _Entry] = weakref.WeakValueDictionary()
-    made: deque[int] = deque(maxlen=_RECOGNISED)
+    # Only owners hold a call. It holds them in turn, so the garbage collector frees them together.
+    calls: weakref.WeakKeyDictionary[_Call, weakref.ref[_Call]] = weakref.WeakKeyDictionary()
+    made: deque[int] = deque(maxlen=_OWNED)  # the hashes of the latest calls that were not found
     itself = Owner()
 
     @functools.lru_cache(maxsize=_RECENT)
     def find(*arguments: Any, **options: Any) -> object:
-        call = arguments, tuple(options.items())
-        key = hash(call)
-        owners = list(_owners(call))
-        entry = entries.get(key)
-        if entry is None or entry.call != call:
-            entry = entries[key] = _Entry(call, function(*arguments, **options))
-            if key in made or not owners:
-                owners.append(itself)
-            made.append(key)
-        for owner in owners:
-            owner.own(function, entry)
-        return entry.result
+        call = _Call((arguments, *options.items()))
+        if (known := calls.get(call)) and (earlier := known()):
+            return earlier.result
+        call.result = function(*arguments, **options)
+        calls[call] = weakref.ref(call)
+        owners = {id(owner): owner for owner in _owners(call.arguments)}
+        for owner in owners.values():
+            owner.own(function, call)
+        if hash(call) in made or not owners:
+            itself.own(function, call)
+        made.append(hash(call))
+        return call.result
 
     return cast(_Function, functools.update_wrapper(find, function, updated=()))
 

@@ -120,17 +120,17 @@ _room: dict[Path, int] = {}
 def _trim(folder: Path) -> int:
     """Remove the files that were used longest ago, until there is some room below the cap. Return that room."""
     files = []
-    for path in folder.iterdir():
+    for file in os.scandir(folder):
         with suppress(OSError):  # another process may be trimming too
-            status = path.lstat()
-            files.append((status.st_mtime_ns, status.st_size, path))
+            status = file.stat(follow_symlinks=False)
+            files.append((status.st_mtime_ns, status.st_size, file.path))
     room = MOST_BYTES // 16
     total = room
     for _, size, path in sorted(files, reverse=True):
         total += size
         if total > MOST_BYTES:
             with suppress(OSError):
-                path.unlink()
+                os.unlink(path)
     return room
 
 

@@ -1,5 +1,6 @@
 import ast
 import importlib.metadata
+import pkgutil
 import re
 import shlex
 import shutil
@@ -41,6 +42,39 @@ def test_python_control_is_not_replaced():
     import control
 
     assert control.tf([1], [1, 1]).dcgain() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", ["0", "1"])
+def test_python_m_pytest_finds_python_control(root, workers):
+    test = "tests/test_package.py::test_python_control_is_not_replaced"
+    line = [sys.executable, "-m", "pytest", "-n", workers, "-p", "no:cacheprovider", test]
+    finished = subprocess.run(line, cwd=root, capture_output=True, text=True)
+    assert "1 passed" in finished.stdout, finished.stdout
+
+
+@pytest.mark.parametrize("layer", ["sde", "filtering", "control", "files"])
+def test_public_names_are_there_on_demand(layer):
+    package = importlib.import_module(f"itokit.{layer}")
+    assert set(package.__all__) <= set(dir(package))
+    # A module of the same name would take a function's place once it is imported.
+    assert {each.name for each in pkgutil.iter_modules(package.__path__)} & set(package.__all__) <= {"legendre"}
+    assert [getattr(package, name).__name__.split(".")[-1] for name in package.__all__] == package.__all__
+    with pytest.raises(AttributeError, match=f"'itokit.{layer}' has no attribute 'nothing'"):
+        _ = package.nothing
+
+
+@pytest.mark.slow
+def test_any_public_name_can_be_the_first_to_be_imported():
+    code = """
+import importlib, sys
+for layer in ("sde", "filtering", "control", "files"):
+    for name in importlib.import_module(f"itokit.{layer}").__all__:
+        for module in [module for module in sys.modules if module.startswith("itokit.")]:
+            del sys.modules[module]
+        getattr(importlib.import_module(f"itokit.{layer}"), name)
+"""
+    subprocess.run([sys.executable, "-P", "-c", code], check=True)
 
 
 @pytest.mark.slow

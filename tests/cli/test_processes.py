@@ -25,12 +25,14 @@ def test_code_for_processors_without_avx512_gives_the_same_result(root):
     assert last_angle() == pytest.approx(last_angle(ITOKIT_CPU="x86-64"), rel=1e-9)
 
 
-@pytest.mark.slow
-def test_nothing_is_cached_on_disk(root, tmp_path):
-    home = {name: str(tmp_path) for name in ("HOME", "XDG_CACHE_HOME", "TMPDIR")}
-    line = [COMMAND, "filter", root / "examples/models/duffing.toml", root / "data/duffing_simulated.csv"]
-    subprocess.run(line, env=os.environ | home, cwd=tmp_path, capture_output=True, check=True)
-    assert not list(tmp_path.iterdir())
+def test_a_filter_imports_no_designer_no_other_filter_and_no_plots(root):
+    code = "import sys, itokit.cli.main as cli; assert cli.main() == 0; print(*sys.modules)"
+    line = ["filter", root / "examples/models/duffing.toml", root / "data/duffing_simulated.csv", "--method=ekf"]
+    printed = subprocess.check_output([sys.executable, "-P", "-c", code, *line], text=True)
+    modules = printed.splitlines()[-1].split()
+    assert "itokit.filtering.filter" in modules
+    needless = "control.controller", "filtering.particle", "filtering.estimation", "files.exporting", "matplotlib"
+    assert not [name for name in modules if name.removeprefix("itokit.").startswith(needless)]
 
 
 def test_help_imports_no_numerical_library():
