@@ -16,6 +16,7 @@ from ..engine.compiler import Binding, CompiledRoutine, Job, Kernel, Program, Ro
 from ..engine.compiler.formula import Formula, ca, column, split, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
+from ..engine.pickling import Portable
 from ..sde.angles import nearest_turn
 from ..sde.model import sample_arguments
 from .controller import Controller, Decision, Situation, fields_for
@@ -28,7 +29,7 @@ LawFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
 
 
 @dataclass(frozen=True)
-class Law:
+class Law(Portable):
     """Your own feedback law, such as a PID, for `gradient` to tune or for `evaluate` to run compiled.
 
     Parameters
@@ -246,7 +247,7 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
 
 
 @dataclass(kw_only=True, eq=False)
-class PlainFunction(Controller):
+class PlainFunction(Controller, Portable):
     """A user's function of (t, x), called once for each path. It is not traced, so it may do anything."""
 
     function: Callable[[float, Array], Any]

@@ -16,6 +16,7 @@ from ..engine.compiler import random_key, standard_normals
 from ..engine.compiler.formula import Formula
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
+from ..engine.pickling import Portable
 from ..sde import Model
 from ..sde.model import parameter_values
 from .algebra import is_covariance, root
@@ -25,7 +26,7 @@ Moment = Vector | Callable[[dict[str, float]], Vector]
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class Prior(Portable):
     """The distribution of the first state: Gaussian, or from `Prior.uniform` or `Prior.from_samples`.
 
     Gaussian filters use its mean and covariance. Draws are clipped to the states' bounds.

@@ -17,6 +17,7 @@ from ..engine.compiler import random_key, standard_normals
 from ..engine.compiler.formula import Formula, Symbolic, ca, column, dependence, entries, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
+from ..engine.pickling import Portable
 from ..sde import Model
 from ..sde.model import ModelFunction, sample_arguments, trace_vector
 from .algebra import gaussian_log_density
@@ -27,7 +28,7 @@ _LEAST_COUNT_VARIANCE = 0.5
 
 
 @dataclass(frozen=True)
-class Sensor:
+class Sensor(Portable):
     """One column of readings. A blank reading is skipped, so sensors may run at any rates.
 
     Parameters

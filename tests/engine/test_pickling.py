@@ -6,11 +6,13 @@ import pickle
 import subprocess
 import sys
 import threading
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
 
-from itokit import control, sde
+from itokit import control, files, filtering, sde
 
 MODEL = sde.Model(lambda t, x, u, p: u - x, lambda t, x, u, p: 0.3, states=1, inputs=1)
 
@@ -37,6 +39,30 @@ def test_a_copy_is_equal_even_if_it_could_not_be_pickled():
     assert copy.deepcopy(cost).rates is not cost.rates
     with pytest.raises((pickle.PicklingError, AttributeError), match="lambda"):
         pickle.dumps(cost)
+
+
+def test_a_study_keeps_the_lambdas_of_its_sensors_and_prior():
+    sensor = filtering.Sensor("y", lambda t, x, u, p: 2 * x[0], lambda t, x, u, p: 1.0)
+    study = files.Study(MODEL, (sensor,), filtering.Prior(lambda p: [1.0], sd=lambda p: 0.5), cost_with(1), {}, "")
+    study = pickle.loads(pickle.dumps(study))
+    filter = pickle.loads(pickle.dumps(filtering.ExtendedKalmanFilter(study.model, study.sensors, study.prior)))
+    # The gain is 2 * 0.25 / (4 * 0.25 + 1), and the innovation is 4.
+    assert filter.update(0, [6], [0]) == pytest.approx([2])
+
+
+def test_a_law_keeps_its_lambdas():
+    law = control.Law(lambda t, x, memory, k: -k["p"] * x[0], {"p": 2}, memory=[0], update=lambda t, x, m, k: m + x)
+    law = pickle.loads(pickle.dumps(law))
+    assert (law.output(0, [3], 1, law.params), law.update(0, 3, 1, law.params)) == (-6, 4)
+
+
+@pytest.mark.slow
+def test_a_plain_lambda_is_evaluated_in_other_processes():
+    def cost(**options):
+        return control.evaluate(MODEL, cost_with(1), 1, lambda t, x: -x, period=0.25, paths=20, **options).cost
+
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        assert cost(executor=executor) == cost()
 
 
 def scored(model, cost):
