@@ -194,7 +194,7 @@ def _search(problem: Problem, priced: bool, lasting: bool = True) -> Trim:
     setting = np.concatenate([[t, problem.span], known, problem.values(t)])
     low, high = bounds_of(model, model.states + problem.inputs)
     frozen = np.flatnonzero(role.constant)
-    low[frozen] = high[frozen] = model.dynamics.clip(mean)[frozen]
+    low[frozen] = high[frozen] = model.space.project(mean)[frozen]
 
     def figures(z: Array) -> tuple[Array, Array, Array]:
         terms, slopes, margins = (each.full() for each in equations.figures(z, setting))

@@ -17,7 +17,6 @@ from ..engine.compiler.formula import Formula, ca, column, split, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
 from ..engine.pickling import Portable
-from ..sde.angles import nearest_turn
 from ..sde.model import sample_arguments
 from .controller import Controller, Decision, Situation, fields_for
 from .forecast import Forecast
@@ -200,7 +199,7 @@ def affine_feedback(problem: Problem, method: str, law: Affine, opening: Affine 
     (periods, inputs, seen), states = law.gains.shape, len(problem.model.states)
     arguments = _, x, _, weights = symbols(1, seen, 0, inputs * (seen + 1) + seen)
     matrix, centre = split(weights, inputs * (seen + 1), seen)
-    output = ca.reshape(matrix, seen + 1, inputs).T @ column(nearest_turn(x, centre, problem.model.angles.turns), 1)
+    output = ca.reshape(matrix, seen + 1, inputs).T @ column(problem.model.space.nearest(x, centre), 1)
 
     def flat(each: Affine) -> Array:
         return np.hstack([np.dstack([each.gains, each.offsets]).reshape(periods, -1), each.centres])

@@ -23,6 +23,7 @@ from ..sde.schemes.loop import Draw, Noise, Stepper
 from ..sde.schemes.scheme import Point
 from ..sde.schemes.steps import Interval, each_interval
 from ..sde.simulation.ensemble import with_stop
+from ..sde.space import StateSpace
 from ..sde.timeline import Timeline
 from .cost import Cost
 from .forecast import Forecast
@@ -74,8 +75,7 @@ class Task(NamedTuple):
         dynamics = Dynamics(
             Formula.of(point, column(plain.drift.symbolic(t, x, u, p), worth * running)),
             Formula.of(point, ca.vertcat(plain.diffusion.symbolic(t, x, u, p), ca.SX(1, plain.noises)), matrix=True),
-            (*plain.lower, -math.inf),
-            (*plain.upper, math.inf),
+            plain.space.extended(1),
             (0,) * chosen + Forecast.blank(model).ramps,
             stop and Formula.of(point, stop.symbolic(t, x, u, p)),
             ledgers=1,
@@ -89,7 +89,7 @@ class Task(NamedTuple):
         """Return the task for a saved controller."""
         dynamics = self.dynamics
         return {
-            "dynamics": [dynamics.drift, dynamics.diffusion, dynamics.lower, dynamics.upper],
+            "dynamics": [dynamics.drift, dynamics.diffusion, dynamics.space.lower, dynamics.space.upper],
             "stop": dynamics.stop,
             "cost": [self.terminal, self.margin, self.final_margin],
             "constraints": [self.constraints, self.always],
@@ -112,7 +112,7 @@ class Task(NamedTuple):
         if not fits or len(lower) != len(upper) or always not in range(len(constraints.outputs) + 1):
             raise ValueError("the model does not fit the controller")
         dynamics = Dynamics(
-            drift, diffusion, tuple(map(float, lower)), tuple(map(float, upper)), ramps, stop, ledgers=1
+            drift, diffusion, StateSpace(tuple(map(float, lower)), tuple(map(float, upper))), ramps, stop, ledgers=1
         )
         return cls(dynamics, terminal, margin, final_margin, constraints, int(always), chosen)
 
@@ -153,7 +153,7 @@ def through_period(stepper: Stepper, u: Symbolic, advance: Callable[[Interval], 
     """Call `advance` on each interval of the next period, with the chosen input held. Return the time at its end."""
     end = stepper.program.variable(0)
     with each_interval(stepper.program, stepper.dynamics) as each:
-        advance(each._replace(inputs=column(u, *entries(each.inputs)[u.numel() :])))
+        advance(each.replace(inputs=column(u, *entries(each.inputs)[u.numel() :])))
         stepper.program.set((end, each.end))
     return end
 

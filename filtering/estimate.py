@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..engine import checks, plotting
 from ..engine.checks import Array
 from ..engine.errors import InputError
-from ..sde.angles import Angles
+from ..sde.space import StateSpace
 from .algebra import standard_deviations
 from .charts import Series, readings_figure
 from .diagnostics import astray, band_width, collapsed, judge
@@ -69,7 +69,7 @@ class Estimate:
         The readings that were skipped, as beyond a gate or impossible.
     ess : ndarray, shape (time,), or None
         The effective sample size of a particle filter.
-    by_row, angles
+    by_row, space
         What `readings`, `lost` and `coverage` draw on. These may change.
     names, sensors : tuple of str
     method : str
@@ -89,7 +89,7 @@ class Estimate:
     rejected: Array = field(repr=False)
     ess: Array | None = field(repr=False)
     by_row: RowInnovations = field(repr=False)
-    angles: Angles = field(repr=False)
+    space: StateSpace = field(repr=False)
     names: tuple[str, ...]
     sensors: tuple[str, ...]
     method: str
@@ -253,7 +253,7 @@ class Estimate:
         values = checks.array("truth", truth)
         if values.shape != self.mean.shape:
             raise InputError(f"truth has shape {values.shape}, but must be {self.mean.shape}, times by states.")
-        return self.angles.nearest(values, self.mean)
+        return self.space.nearest(values, self.mean)
 
 
 def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:

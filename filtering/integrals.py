@@ -16,7 +16,6 @@ import numpy as np
 from ..engine.caching import exclusive
 from ..engine.compiler.formula import Formula, ca, column, dependence, symbols
 from ..sde import Model
-from ..sde.angles import Angles
 from .distributions import count_formulas
 from .prior import TracedPrior
 from .sensors import SensorBank
@@ -91,11 +90,8 @@ def _longer(model: Model, names: tuple[str, ...], drift: Formula, diffusion: For
     longer, count, dynamics = copy.copy(model), len(names), model.dynamics
     longer.states = model.states + names
     longer.bounds = model.bounds | dict.fromkeys(names, (-math.inf, math.inf))
-    longer.angles = Angles(model.angles.turns + (0.0,) * count)
-    lower, upper = dynamics.lower + (-math.inf,) * count, dynamics.upper + (math.inf,) * count
-    longer.dynamics = dataclasses.replace(
-        dynamics, drift=drift, diffusion=diffusion, lower=lower, upper=upper, ledgers=count
-    )
+    space = dynamics.space.extended(count)
+    longer.dynamics = dataclasses.replace(dynamics, drift=drift, diffusion=diffusion, space=space, ledgers=count)
     return longer
 
 

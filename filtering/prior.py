@@ -199,7 +199,7 @@ class TracedPrior:
         cov = checks.array("The prior's covariance", self.cov(parameter_values(model)))
         if not is_covariance(cov):
             raise InputError("The prior's cov must be symmetric and positive semi-definite. Check its entries.")
-        for name, value, clipped, variance in zip(model.states, mean, model.dynamics.clip(mean), np.diag(cov)):
+        for name, value, clipped, variance in zip(model.states, mean, model.space.project(mean), np.diag(cov)):
             if abs(value - clipped) > 3 * math.sqrt(variance):
                 raise InputError(f"The prior puts {name!r} at {value:g}, outside its bounds {model.bounds[name]}.")
         return mean, (cov + cov.T) / 2
@@ -210,10 +210,10 @@ class TracedPrior:
         if self.samples is not None:
             # Going through a shuffled list uses every sample equally often.
             order = np.random.default_rng(random_key(seed, purpose)).permutation(len(self.samples))
-            return model.dynamics.clip(self.samples[order[np.arange(first, first + count) % len(order)]].T)
+            return model.space.project(self.samples[order[np.arange(first, first + count) % len(order)]]).T
         normals = standard_normals(len(mean), count, key=random_key(seed, purpose), first_path=first)
         if self.uniform_states:
             from scipy.special import erf
 
             normals[list(self.uniform_states)] = math.sqrt(3) * erf(normals[list(self.uniform_states)] / math.sqrt(2))
-        return model.dynamics.clip(mean[:, None] + np.einsum("ij,jn->in", root(cov), normals))
+        return model.space.plus(mean[:, None], np.einsum("ij,jn->in", root(cov), normals), axis=0)

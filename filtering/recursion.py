@@ -203,7 +203,7 @@ class Recursion(abc.ABC):
         If so many values were `fitted` for each reading, no warning advises a fit.
         """
         (memory, rows, track), model = taken, self.given.model
-        settings = self.settings(memory) | {"angles": model.angles, "epoch": epoch}
+        settings = self.settings(memory) | {"space": model.space, "epoch": epoch}
         misfits = diagnostics.misfits(self.sensors, np.where(track.rejected, np.nan, track.innovations), fitted)
         warnings = (*self.incidents(taken, fitted), *self.warnings(memory), *misfits)
         labels = {"names": model.states, "sensors": self.sensors.names, "method": self.method}

@@ -20,6 +20,7 @@ from ..engine.errors import InputError
 from ..engine.pickling import Portable
 from ..sde import Model
 from ..sde.model import ModelFunction, sample_arguments, trace_vector
+from ..sde.space import StateSpace
 from .algebra import gaussian_log_density
 from .distributions import DISTRIBUTIONS, Distribution, count_formulas, drawn_counts, student_log_density
 
@@ -181,6 +182,11 @@ class SensorBank:
         return np.logical_or.reduce([dependence(each, point[2]) for each in (self.value(*point), self.sd(*point), own)])
 
     @property
+    def space(self) -> StateSpace:
+        """The space of the readings."""
+        return StateSpace.circles(self.wraps)
+
+    @property
     def gaussian(self) -> list[int]:
         """The sensors whose errors are Gaussian."""
         return [index for index, pair in enumerate(zip(self.dofs, self.densities)) if not any(pair)]
@@ -224,8 +230,7 @@ class SensorBank:
 
     def wrapped(self, difference: Symbolic) -> Symbolic:
         """Take each angle's difference the short way round."""
-        pairs = zip(entries(difference), self.wraps)
-        return column(*(value - turn * ca.floor(value / turn + 0.5) if turn else value for value, turn in pairs))
+        return self.space.nearest(column(difference), 0 * difference)
 
     def log_likelihood(self, y: Symbolic, present: Symbolic, *point: Symbolic) -> Symbolic:
         """Return the log-density of the readings that are present."""
@@ -285,11 +290,11 @@ def _turn(model: Model, sensor: Sensor, value: Formula) -> float:
 @exclusive
 def _inherited_turn(model: Model, value: Formula) -> float:
     """Return by how much a value changes with a turn of the model's angles, if that is one fixed number; else 0."""
-    if not model.angles:
+    if not model.space.angles:
         return 0.0
     point = symbols(*value.sizes)
     slopes = entries(column(ca.jacobian(value.symbolic(*point), point[1])))
-    changes = {abs(float(slope)) * turn for slope, turn in zip(slopes, model.angles.turns) if slope.is_constant()} - {0}
+    changes = {abs(float(slope)) * turn for slope, turn in zip(slopes, model.space.turns) if slope.is_constant()} - {0}
     return changes.pop() if len(changes) == 1 else 0.0
 
 

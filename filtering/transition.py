@@ -22,7 +22,7 @@ from ..sde.schemes.scheme import Point
 from .algebra import lower_factor
 from .kalman.belief import Belief
 from .kalman.bounds import Walls
-from .kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor, gap_table
+from .kalman.prediction import MOST_ATTEMPTS, STALLED, Limits, Moments, Predictor
 from .kalman.recursion import GAUSSIAN_TOLERANCE
 
 _NARROW = 2.0**-20
@@ -33,13 +33,13 @@ def _kernel(moments: Moments, linked: bool) -> Kernel:
     dynamics = moments.dynamics
     program, (_, states, inputs, parameters) = Program(firm_zero=dynamics.singular, solo=True), dynamics.sizes
     u, p = split(program.shared("arguments", inputs + parameters), inputs, parameters)
-    belief, gap = Belief.empty(program, states, linked), Gap.read(program)
+    start, end = split(program.shared("times", 2), 1, 1)
+    belief = Belief.empty(program, states, linked)
     belief.read("belief")
     belief.mark_origin()
-    predictor = Predictor(program, moments, column(HUGE, 0), GAUSSIAN_TOLERANCE / 100)
-    walls = Walls(program, dynamics, singular=False) if dynamics.bounded else None
-    start = Point(gap.start, None, u, ca.SX.zeros(dynamics.slope_size), p)
-    account = predictor.predict(belief, start, gap, MOST_ATTEMPTS, walls)
+    walls = Walls(program, dynamics, singular=False) if dynamics.space.bounded else None
+    predictor = Predictor(belief, moments, column(HUGE, 0), Limits(GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS, 0), walls)
+    account = predictor.predict(Point(start, None, u, ca.SX.zeros(dynamics.slope_size), p), end)
     program.write("unfinished", account.unfinished)
     belief.write("result")
     return program.compile()
@@ -60,7 +60,6 @@ class Transition:
         # With no noise to cover it, an error in the transition matrix shows in full.
         silent = Formula(model.dynamics.sizes, (), (), (len(model.states), 0))
         self._without_noise = dataclasses.replace(model.dynamics, diffusion=silent)
-        self._last_gap: tuple[object, Array] = None, np.zeros(0)
 
     def __call__(self, x: ArrayLike, dt: float, u: Vector | None = None, t: float = 0.0) -> Array:
         """Return the state after `dt` without noise, in the shape of x.
@@ -122,14 +121,6 @@ class Transition:
         transition = self.jacobian(x, dt, u, t) if cov.any() else cov
         return factor @ factor.T - transition @ cov @ transition.T
 
-    def _gap(self, t: float, dt: float) -> Array:
-        """A filter asks for the same gap at each of its sigma points."""
-        key, gap = self._last_gap
-        if key != (self.model, t, dt):
-            gap = gap_table(self.model, np.array([t]), np.array([t + dt]), None)
-            self._last_gap = (self.model, t, dt), gap
-        return gap
-
     def _predict(
         self, dynamics: Dynamics, x: ArrayLike, dt: float, u: Any, t: float, factor: Array, linked: bool
     ) -> Array:
@@ -139,7 +130,7 @@ class Transition:
         t, mean, inputs, p = model_arguments(self.model, t, np.ravel(x), u)
         arrays = {
             "arguments": np.append(inputs, p),
-            "gaps": self._gap(t, dt),
+            "times": [t, t + dt],
             "belief": np.vstack([mean, factor])[..., None],
         }
         moments, records = Moments(dynamics, "none", "explicit"), {"result": 1 + len(mean) * (1 + linked)}

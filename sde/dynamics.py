@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from ..engine.caching import built_once, exclusive, lazy
 from ..engine.checks import Array
-from ..engine.compiler.formula import Formula, Symbolic, ca, clip, column, dependence, nonzero, symbols
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, dependence, nonzero, symbols
 from .edges import find_edges
 from .holds import derivative_count
+from .space import StateSpace
 
 
 class Structure(NamedTuple):
@@ -31,8 +31,7 @@ class Dynamics:
 
     drift: Formula
     diffusion: Formula
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
+    space: StateSpace
     degrees: tuple[int, ...]  # of the polynomial that each input follows between rows
     stop: Formula | None = None  # a path ends when this rises above zero
     ledgers: int = 0  # so many last states only keep accounts, such as a cost, and are part of no conserved total
@@ -48,19 +47,20 @@ class Dynamics:
         return self.sizes[1]
 
     @property
+    def dimensions(self) -> dict[str, int]:
+        """The sizes that records name."""
+        _, states, inputs, params = self.sizes
+        return {"states": states, "inputs": inputs, "slopes": self.slope_size, "params": params}
+
+    @property
     def noises(self) -> int:
         """The number of Wiener processes."""
         return self.diffusion.shape[1]
 
-    @property
-    def bounded(self) -> bool:
-        """Whether any state has a bound."""
-        return any(map(math.isfinite, self.lower + self.upper))
-
     @lazy
     def walled(self) -> list[int]:
         """The states that move, and have a bound."""
-        bounded = np.isfinite([self.lower, self.upper]).any(axis=0)
+        bounded = np.isfinite([self.space.lower, self.space.upper]).any(axis=0)
         return sorted(set(np.flatnonzero(bounded).tolist()) - set(self.constants()))
 
     @property
@@ -89,13 +89,11 @@ class Dynamics:
         """Return the drift and the noise's columns side by side."""
         return ca.horzcat(self.drift.symbolic(*point), self.diffusion.symbolic(*point))
 
-    def inside(self, x: Symbolic) -> Symbolic:
-        """Clip a symbolic state to its bounds."""
-        return clip(x, self.lower, self.upper)
-
-    def clip(self, x: Array) -> Array:
-        """Clip states, which are the first axis, to their bounds."""
-        return np.clip(x.T, self.lower, self.upper).T if self.bounded else x
+    def noise_vanishes(self, state: int, bound: Symbolic, t: Symbolic, x: Symbolic, *others: Symbolic) -> Symbolic:
+        """Return 1 if a state has no noise at its bound, for this (t, x, u, p). Otherwise the bound is a wall."""
+        at_bound = column(x)
+        at_bound[state] = bound
+        return ca.sumsqr(self.diffusion.symbolic(t, at_bound, *others)[state, :]) == 0
 
     @property
     def slope_size(self) -> int:
@@ -129,7 +127,7 @@ class Dynamics:
         """Return one over the time scale at each point: that of the fastest mode of drift or noise."""
         radii = np.abs(self.eigenvalues(*point)).max(axis=-1)
         rates = np.maximum(radii[..., 0], np.square(radii[..., 1:]).sum(axis=-1))
-        widths = np.subtract(self.upper, self.lower)
+        widths = np.subtract(self.space.upper, self.space.lower)
         if (boxed := np.isfinite(widths) & (widths > 0)).any():
             # Noise that fills the room between two bounds sets a time scale too.
             variances = np.nan_to_num(np.square(self.diffusion(*point)).sum(axis=1))[boxed]

@@ -1,147 +1,275 @@
-"""The parts of a model that depend on time alone. A step's error estimate cannot see a pulse that it passes over."""
+"""Cut time into stretches where the parts of a model that depend on time alone switch, and limit the steps in each.
+
+A step's error estimate cannot see a pulse that it passes over. So switches are found from the formula, by interval
+arithmetic, and each gets a sliver of time to itself. `next_stretch` is the one rule: programs go through
+`each_stretch`, and `around_forcing` runs it on a whole timeline.
+
+Times here count from an `origin`, so that they keep their digits on a clock that has run for long.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.caching import built_once
 from ..engine.checks import Array
-from ..engine.compiler import Kernel, Program
-from ..engine.compiler.formula import Formula, Symbolic, ca, column, split, symbols
-from ..engine.floats import HUGE
+from ..engine.compiler import Kernel, Program, Record, Value, entry
+from ..engine.compiler.enclosure import enclose
+from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ..engine.errors import InputError
+from ..engine.floats import LARGE
 from .dynamics import Dynamics
-from .edges import jumps_at, side
-from .timeline import Timeline
+from .edges import side
+from .timeline import Timeline, spacing
 
+# A forcing is looked at in the first number of places, and in the second if those leave a doubt.
+_GLANCES, SAMPLES = 8, 256
+# Steps see for themselves a forcing that keeps to a parabola within this share of its range.
+_GENTLE = 0.01
+# The search for one switch halves so often at most. It then looks only at the ends of as many equal pieces.
+MOST_HALVINGS = 2**14
+_MOST_STRETCHES = 10_000_000
 _GOLDEN_SHARE = 0.618034
-SAMPLES = 256
-# A jump is narrowed down this often by half, to about 1e-12 of its interval.
-BISECTIONS = 32
-_SAMPLES_AT_ONCE = 2**16
-# An interval below this share of the span only holds a jump.
-SLIVER = 1e-9
+# These go from one level to another about the zero of their operand. So do the others, within an exponential or a
+# divisor, or they make a bump there. Either may be too narrow for any sample to hit.
+_SIGMOIDS, _BUMPS = ("tanh", "erf", "atan"), ("exp", "sq", "pow", "cosh")
 
 
-def jump_times(dynamics: Dynamics, edges: Array, p: Array, samples: int = SAMPLES) -> Array:
-    """Return a time just before and one just after each jump of the forcing between the edges."""
-    sides, found = timed_parts(dynamics)[1], [np.zeros(0)]
-    if not sides.outputs:
-        return found[0]
-    for _, times in _sample_times(
-        edges[:-1], edges[1:], np.concatenate([[0], share_of(np.arange(samples), samples, np.floor), [1]])
-    ):
-        values = _at(sides, times, p)
-        side, row, place = np.nonzero(values[..., 1:] != values[..., :-1])
-        before, after, first = times[row, place], times[row, place + 1], values[side, row, place]
-        for _ in range(BISECTIONS if len(side) else 0):
-            middle = (before + after) / 2
-            same = _at(sides, middle, p)[side, range(len(side))] == first
-            before, after = np.where(same, middle, before), np.where(same, after, middle)
-        # Round-off in the time of a step must not carry it across.
-        margin = after - before + 8 * np.spacing(np.abs(times).max())
-        found += [before - margin, after + margin]
-    times = np.concatenate(found)
-    return times[(times > edges[0]) & (times < edges[-1])]
+class Stretch(Record):
+    """A time without a switch, or a sliver that holds one, and the longest step that the forcing allows in it."""
+
+    start: Value = entry(kind="precise")
+    end: Value = entry(kind="precise")
+    longest: Value = entry()
+    unsure: Value = entry()  # whether the search gave up before it could rule out a switch
 
 
-def longest_step(
-    program: Program, dynamics: Dynamics, start: Symbolic, length: Symbolic, p: Symbolic, samples: Any = SAMPLES
-) -> Symbolic:
-    """Return the longest step in a stretch of time that cannot pass over a feature of the forcing.
+class Forcing(NamedTuple):
+    """The largest `parts` of a model that depend on time alone, and the `sides` that change where they switch."""
 
-    A step may last half as long as the steepest part of the forcing would take to cross its range.
-    """
-    forcing = timed_parts(dynamics)[0] if dynamics.timed else None
-    if not (forcing and forcing.outputs):
-        return ca.SX(math.inf)
-
-    def sampled(number: Symbolic) -> list[Symbolic]:
-        share = program.variable(share_of(number, samples))
-        values = value_at(forcing, start + length * share, p)
-        # The limits keep differences from overflowing.
-        return [
-            share,
-            program.variable(ca.if_else(values > -np.inf, ca.fmin(values, HUGE), ca.if_else(values < 0, -HUGE, 0))),
-        ]
-
-    share, values = sampled(ca.SX(0))
-    low, high, steepest = program.variable(values), program.variable(values), program.variable(0 * values)
-    with program.loop(samples - 1) as before:
-        next_share, following = sampled(before + 1)
-        program.set(
-            (steepest, ca.fmax(steepest, ca.fabs(following - values) / (next_share - share))),
-            (low, ca.fmin(low, following)),
-            (high, ca.fmax(high, following)),
-            (share, next_share),
-            (values, following),
-        )
-    moving = high - low > program.by_precision(1e-9, 1e-5) * ca.fmax(high, -low)
-    crossing = ca.mmin(ca.if_else(moving, (high - low) / steepest, 1))
-    return program.variable(ca.if_else(crossing < 1 / 4, crossing * length / 2, math.inf))
+    parts: Formula
+    sides: Formula
 
 
 @built_once
-def _longest_steps(dynamics: Dynamics) -> Kernel:
+def forcing_of(dynamics: Dynamics) -> Forcing:
+    """Return a model's forcing, as formulas of (t, p)."""
+    t, _, _, p = point = symbols(*dynamics.sizes)
+    whole = Formula.of(point, column(dynamics.fields(*point)))
+    needs = whole.dependencies()
+    values = whole.values(*point)
+    timed = [index for index, need in enumerate(needs) if need - {3} == {0}]
+    used = {each for node, need in zip(whole.nodes, needs) if need & {1, 2} and node[0] != "input" for each in node[1:]}
+    parts = [values[index] for index in timed if index in used or index in whole.outputs]
+    sides = []
+    within: set[int] = set()  # an exponential or a divisor
+    for index in reversed(timed):
+        name, *operands = whole.nodes[index]
+        if name == "input":
+            continue
+        shapes = name in _BUMPS or (name == "mul" and operands[0] == operands[1])
+        if name in _SIGMOIDS or (shapes and index in within):
+            sides.append(ca.sign(values[operands[0]]))
+        elif name not in ("log", "sqrt", "pow"):
+            sides.append(side(name, values[index], *(values[each] for each in operands)))
+        within.update(operands if index in within else operands[-1:] if name in ("exp", "inv", "div") else ())
+    switching = [each for each in sides if each is not None and ca.depends_on(each, t)]
+    return Forcing(Formula.of([t, p], column(*parts)), Formula.of([t, p], column(*switching)))
+
+
+def duration(program: Program, start: Symbolic, end: Symbolic) -> Symbolic:
+    """Return the time between two doubles as an ordinary number, which in single precision is a float."""
+    return program.variable(program.instant(end) - program.instant(start), constant=True)
+
+
+def has_switches(dynamics: Dynamics) -> bool:
+    """Tell whether an interval may have several stretches."""
+    return dynamics.timed and bool(forcing_of(dynamics).sides.outputs)
+
+
+def next_stretch(
+    program: Program,
+    dynamics: Dynamics,
+    origin: Symbolic,
+    start: Symbolic,
+    end: Symbolic,
+    p: Symbolic,
+    samples: Symbolic | None = SAMPLES,
+) -> Stretch:
+    """Return the first stretch of the time from start to end. Without `samples`, its steps have no limit."""
+    stretch = Stretch(start, end, ca.SX(math.inf), ca.SX(0))
+    if not dynamics.timed:
+        return stretch
+    parts, sides = forcing_of(dynamics)
+    is_sliver = ca.SX(0)
+    if sides.outputs:
+        # Round-off in the time of a step must not carry it across a switch.
+        margin = program.precise(8 * spacing(ca.fabs(origin) + end) + program.by_precision(0, 2e-7) * end)
+        before, after, stretch.unsure = _first_switch(program, sides, origin, start - margin, end + margin, margin, p)
+        is_sliver = program.variable(ca.logic_and(before < start + 3 * margin, before < after), constant=True)
+        stretch.end = program.precise(ca.fmin(ca.if_else(is_sliver, after + 2 * margin, before - margin), end))
+    if parts.outputs and samples is not None:
+        length = program.precise(stretch.end - start)
+        stretch.longest = _longest_step(program, parts, origin + start, length, p, samples, 1 - is_sliver)
+    return stretch
+
+
+@contextmanager
+def each_stretch(
+    program: Program,
+    dynamics: Dynamics,
+    origin: Symbolic,
+    start: Symbolic,
+    end: Symbolic,
+    p: Symbolic,
+    samples: int | None = SAMPLES,
+) -> Iterator[Stretch]:
+    """Repeat the enclosed statements for each stretch, and at least once. All paths must have the same times."""
+    if not has_switches(dynamics):
+        yield next_stretch(program, dynamics, origin, start, end, p, samples)
+        return
+    reached = program.precise(start)
+    going = program.variable(1, constant=True)
+    with program.loop_while(going, "stretches", shared=True):
+        stretch = next_stretch(program, dynamics, origin, reached, end, p, samples)
+        yield stretch
+        program.set((reached, stretch.end), (going, stretch.end < end))
+
+
+def _first_switch(
+    program: Program, sides: Formula, origin: Symbolic, start: Symbolic, end: Symbolic, least: Symbolic, p: Symbolic
+) -> tuple[Symbolic, Symbolic, Symbolic]:
+    """Return times on both sides of the first switch, `least` apart at most, and whether one may have been missed.
+
+    Both times are infinite if there is none. A piece of time is passed if no side can change in it, and else halved.
+    """
+    clear = program.precise(start)
+    reach = program.precise(end)
+    tries, found, unsure = (program.variable(0, constant=True) for _ in range(3))
+    going = ca.logic_and(clear < end, ca.logic_not(found))
+    with program.loop_while(going, 6 * MOST_HALVINGS):
+        width = program.precise(reach - clear)
+        ends = [program.instant(origin + each) for each in (clear, reach)]
+        lower, upper = enclose(sides, [ends[0], p], [ends[1], p])
+        may_change = ca.logic_and(ca.sum1(lower < upper), width > least)
+        changes = ca.sum1(ca.fabs(sides.symbolic(ends[0], p) - sides.symbolic(ends[1], p)) > 0) > 0
+        affordable = ca.logic_or(tries < MOST_HALVINGS, width * MOST_HALVINGS > end - start)
+        narrow = ca.logic_and(changes, width <= least)
+        passed = program.variable(going * ca.logic_not(changes + may_change * affordable), constant=True)
+        halved = going * ca.logic_not(passed + narrow)
+        program.set(
+            (clear, ca.if_else(passed, reach, clear)),
+            (reach, ca.if_else(passed, ca.fmin(reach + 2 * width, end), ca.if_else(halved, clear + width / 2, reach))),
+            (tries, tries + 1),
+            (found, ca.logic_or(found, going * narrow)),
+            (unsure, ca.logic_or(unsure, passed * may_change)),
+        )
+    return ca.if_else(found, clear, math.inf), ca.if_else(found, reach, math.inf), unsure
+
+
+def _longest_step(
+    program: Program,
+    parts: Formula,
+    start: Symbolic,
+    length: Symbolic,
+    p: Symbolic,
+    samples: Symbolic,
+    wanted: Symbolic,
+) -> Symbolic:
+    """Return the longest step that cannot pass over a feature of the forcing, where that is `wanted`.
+
+    Unless each part is gentle, a step may last half as long as the steepest would take to cross its range.
+    """
+
+    def kept(value: Symbolic) -> Symbolic:
+        return program.variable(value, constant=True)
+
+    def at(share: Symbolic) -> Symbolic:
+        values = column(parts.symbolic(start + length * share, p))
+        # The limits keep differences from overflowing.
+        return kept(ca.if_else(values > -LARGE, ca.fmin(values, LARGE), ca.if_else(values < 0, -LARGE, 0)))
+
+    first, middle, last = at(0), at(1 / 2), at(1)
+    lower, upper = enclose(parts, [start, p], [start + length, p])
+    possible = kept(upper - lower)
+    longest = kept(math.inf)
+    count = kept(_GLANCES)
+    doubtful = kept(wanted * samples * length > 0)
+    with program.loop_while(doubtful, 2):
+        share, values = kept(0), kept(first)
+        low, high, steepest, departure = kept(first), kept(first), kept(0 * first), kept(0 * first)
+        with program.loop(count + 1, SAMPLES + 1) as number:
+            # Being uneven, the samples cannot fall into step with a period.
+            turns = _GOLDEN_SHARE * number**2
+            s = kept(ca.fmin((number + 1 / 4 + (turns - ca.floor(turns)) / 2) / count, 1))
+            following = at(s)
+            parabola = first + s * (last - first) + 2 * s * (1 - s) * (2 * middle - first - last)
+            program.set(
+                (steepest, ca.fmax(steepest, ca.fabs(following - values) / (s - share))),
+                (departure, ca.fmax(departure, ca.fabs(following - parabola))),
+                (low, ca.fmin(low, following)),
+                (high, ca.fmax(high, following)),
+                (share, s),
+                (values, following),
+            )
+        round_off = program.by_precision(1e-9, 1e-5) * ca.fmax(high, -low)
+        rough = departure > _GENTLE * (high - low) + round_off
+        crossing = ca.mmin(ca.if_else(ca.logic_and(rough, steepest), (high - low) / steepest, math.inf))
+        unseen = possible > 2 * (high - low) + round_off
+        program.set(
+            (longest, ca.if_else(doubtful, crossing * length / 2, longest)),
+            (doubtful, doubtful * (count == _GLANCES) * (ca.sum1(rough + unseen) > 0)),
+            (count, ca.fmax(samples, 2 * _GLANCES)),
+        )
+    return longest
+
+
+@built_once
+def _stretches_kernel(dynamics: Dynamics) -> Kernel:
+    """Each path takes one interval, and writes its next few stretches. Those after its end are empty."""
     program = Program()
-    samples, p = split(program.shared("settings", 1 + dynamics.sizes[3]), 1, dynamics.sizes[3])
-    start, end = split(program.read("stretch", 2), 1, 1)
-    program.write("step", longest_step(program, dynamics, start, end - start, p, samples))
+    p = program.shared("p", dynamics.sizes[3])
+    samples = program.shared("samples", 1)
+    origin, start, end = ca.vertsplit(program.variable(program.read("intervals", 3)))
+    with program.loop(program.shared("count", 1)):
+        stretch = next_stretch(program, dynamics, origin, start, end, p, samples)
+        program.write("stretches", *stretch)
+        program.set((start, stretch.end))
     return program.compile()
 
 
-def forcing_steps(dynamics: Dynamics, starts: Array, ends: Array, p: Array, samples: int = SAMPLES) -> Array:
-    """Return the `longest_step` of each stretch of time."""
-    arrays = {"settings": np.append(samples, p), "stretch": np.array([starts, ends])}
-    return _longest_steps(dynamics)(len(starts), arrays, rounds=samples)["step"][0]
-
-
 def around_forcing(dynamics: Dynamics, timeline: Timeline, p: Array, samples: int = SAMPLES) -> tuple[Timeline, Array]:
-    """Return the timeline with an edge at each side of every jump, and each interval's longest step."""
-    if not dynamics.timed:
-        return timeline, np.full(len(timeline.edges) - 1, np.inf)
-    timeline = timeline.refined(jump_times(dynamics, timeline.edges, p, samples))
+    """Return the timeline that has an edge around every switch, and the longest step in each of its intervals.
+
+    With no `samples`, as for a given step, the steps have no limit.
+    """
     edges = timeline.edges
-    limits = forcing_steps(dynamics, edges[:-1], edges[1:], p, samples)
-    holds_a_jump = np.diff(edges) < SLIVER * timeline.span + 64 * np.spacing(np.abs(edges).max())
-    return timeline, np.where(holds_a_jump, np.inf, limits)
-
-
-def share_of(number: Any, samples: Any, floor: Callable[[Any], Any] = ca.floor) -> Any:
-    """Return where a sample lies in an interval. Being uneven, the samples cannot fall into step with a period."""
-    turns = _GOLDEN_SHARE * number**2
-    return (number + 1 / 4 + (turns - floor(turns)) / 2) / samples
-
-
-def value_at(formula: Formula, t: Symbolic, p: Symbolic) -> Symbolic:
-    """Return one of the `timed_parts` at a time."""
-    return column(formula.symbolic(t, ca.SX.zeros(formula.sizes[1]), ca.SX.zeros(formula.sizes[2]), p))
-
-
-def _sample_times(starts: Array, ends: Array, shares: Array) -> Iterator[tuple[slice, Array]]:
-    size = max(_SAMPLES_AT_ONCE // len(shares), 1)
-    for first in range(0, len(starts), size):
-        part = slice(first, first + size)
-        yield part, starts[part, None] + (ends - starts)[part, None] * shares
-
-
-def _at(formula: Formula, times: Array, p: Array) -> Array:
-    return formula(times[None], np.zeros(formula.sizes[1]), np.zeros(formula.sizes[2]), p)
-
-
-@built_once
-def timed_parts(dynamics: Dynamics) -> tuple[Formula, Formula]:
-    """Return the largest parts of the model that depend on time alone, and the sides of the jumps in them."""
-    point = symbols(*dynamics.sizes)
-    whole = Formula.of(point, column(dynamics.fields(*point)))
-    needs, values = whole.dependencies(), whole.values(*point)
-    timed = {index for index, need in enumerate(needs) if need - {3} == {0}}
-    used = {each for node, need in zip(whole.nodes, needs) if need & {1, 2} and node[0] != "input" for each in node[1:]}
-    parts = [values[index] for index in sorted(timed & (used | set(whole.outputs)))]
-    sides = [
-        side(name, values[index], *(values[each] for each in operands))
-        for index, (name, *operands) in enumerate(whole.nodes)
-        if index in timed and jumps_at(name)
-    ]
-    return Formula.of(point, column(*parts)), Formula.of(point, column(*sides))
+    if not (timeline.span and (dynamics.timed if samples else has_switches(dynamics))):
+        return timeline, np.full(len(edges) - 1, np.inf)
+    waiting = np.array([edges[:-1], np.zeros(len(edges) - 1), np.diff(edges)])
+    starts, limits, unsure, count = [], [], False, 1
+    while waiting.size:
+        arrays = {"p": p, "samples": [samples], "intervals": waiting, "count": [count]}
+        work = count * (1 + samples)
+        found = _stretches_kernel(dynamics)(waiting.shape[1], arrays, records={"stretches": count}, rounds=work)
+        stretches = Stretch.layout().unpack(found["stretches"], axis=1)
+        lasting = stretches.end > stretches.start
+        starts.append((waiting[0] + stretches.start)[lasting])
+        limits.append(stretches.longest[lasting])
+        unsure |= bool(stretches.unsure.any())
+        waiting[1] = stretches.end[-1]
+        waiting = waiting[:, waiting[1] < waiting[2]]
+        count = min(2 * count, 1 + 2**16 // (1 + waiting.shape[1]))
+        if waiting.size and sum(map(len, starts)) > _MOST_STRETCHES + len(edges):
+            raise InputError(
+                f"The model switches in time over {_MOST_STRETCHES // 2:,} times in this run. Shorten the run, or "
+                "write the switching signal's mean in its place."
+            )
+    starts, firsts = np.unique(np.concatenate(starts), return_index=True)
+    refined = timeline.refined(starts, unsure)
+    return refined, np.concatenate(limits)[firsts][np.searchsorted(starts, refined.edges[:-1])]

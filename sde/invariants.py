@@ -8,6 +8,7 @@ import numpy as np
 from ..engine.caching import built_once
 from ..engine.checks import Array
 from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
+from ..engine.errors import NumericalError
 from .dynamics import Dynamics
 
 # The model is sampled at this many states for each state and noise, over this many decades of size.
@@ -22,7 +23,7 @@ def conserved_totals(dynamics: Dynamics, p: Array) -> Array:
 
     A total has no negative weights. So a clock is not held back because a ramp beside it has reached its bound.
     """
-    if dynamics.states == 1 or not dynamics.bounded:
+    if dynamics.states == 1 or not dynamics.space.bounded:
         return np.zeros((0, dynamics.states))
     return _totals(dynamics, tuple(p.tolist()))
 
@@ -31,7 +32,7 @@ def conserved_totals(dynamics: Dynamics, p: Array) -> Array:
 def _totals(dynamics: Dynamics, p: tuple[float, ...]) -> Array:
     motions = _sample_motions(dynamics, np.array(p))
     sizes = np.abs(motions).max(axis=1, initial=0)
-    bounded, among = np.isfinite(dynamics.lower) | np.isfinite(dynamics.upper), sizes > 0
+    bounded, among = np.isfinite(dynamics.space.lower) | np.isfinite(dynamics.space.upper), sizes > 0
     among[dynamics.states - dynamics.ledgers :] = False
     motions = motions / np.where(among, sizes, 1)[:, None]
     if len(weights := _unchanged(motions, among)):
@@ -47,7 +48,7 @@ def _totals(dynamics: Dynamics, p: tuple[float, ...]) -> Array:
 def _sample_points(dynamics: Dynamics) -> tuple[Array, Array, Array]:
     """Return (t, x, u) at random points within the bounds. They serve all parameter values."""
     random, count = np.random.default_rng(0), _SAMPLES * (dynamics.states + 4)
-    lower, upper = (np.array(ends)[:, None] for ends in (dynamics.lower, dynamics.upper))
+    lower, upper = (np.array(ends)[:, None] for ends in (dynamics.space.lower, dynamics.space.upper))
     size = 10 ** (random.uniform(-_DECADES, _DECADES, count) + random.uniform(-1, 1, (dynamics.states, count)))
     with np.errstate(all="ignore"):
         kinds = [np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)]
@@ -86,7 +87,13 @@ def _in_a_total(basis: Array) -> Array:
     count, states = basis.shape
     bounds = [(None, None)] * count + [(0, 1)] * states
     gains = np.append(np.zeros(count), -np.ones(states))
-    return linprog(gains, np.hstack([-basis.T, np.eye(states)]), np.zeros(states), bounds=bounds).x[count:] > 1 / 2
+    found = linprog(gains, np.hstack([-basis.T, np.eye(states)]), np.zeros(states), bounds=bounds)
+    if not found.success:
+        raise NumericalError(
+            f"The totals that the model conserves could not be found: {found.message} Use units in which the states "
+            "are of like size, or drop a bound that no path reaches."
+        )
+    return found.x[count:] > 1 / 2
 
 
 @built_once

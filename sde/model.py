@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,12 @@ from ..engine.checks import Array, Vector
 from ..engine.compiler.formula import Formula
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError, suggest
-from .angles import Angles
 from .dynamics import Dynamics, ito_drift
 from .holds import DEGREES, Hold
 from .python_control import Linearization, System, is_system, linearization, model_options
+from .space import StateSpace
 
+_Value = TypeVar("_Value")
 # A function of the time, the states, the inputs and the parameters.
 ModelFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
 # The value of any keyword argument of `Model`.
@@ -67,8 +68,8 @@ class Model:
     states, inputs, known, noises : tuple of str
     params : dict
         A copy of the parameter values. Use `with_params` to change them.
-    dynamics, angles, param_columns, unset
-        The equation as formulas, the states' turns, and the parameters that logs give. They serve itokit's own
+    dynamics, space, param_columns, unset
+        The equation as formulas, the states' space, and the parameters that logs give. They serve itokit's own
         methods, and may change.
 
     Examples
@@ -119,7 +120,7 @@ class Model:
         self._params = {key: checks.number(f"Parameter {key!r}", value) for key, value in values.items()}
         self.bounds = dict.fromkeys(self.states + self.inputs, (-math.inf, math.inf))
         self.bounds |= {key: interval(key, pair) for key, pair in _by_name("bounds", bounds, self.bounds).items()}
-        self.angles = self._angles(_by_name("wrap", wrap, self.states))
+        turns = self._turns(_by_name("wrap", wrap, self.states))
 
         drift_formula, diffusion_formula = self._trace_equation(drift, diffusion)
         count = diffusion_formula.shape[1]
@@ -129,7 +130,8 @@ class Model:
         if calculus == "stratonovich":
             drift_formula = ito_drift(drift_formula, diffusion_formula)
         lower, upper = zip(*(self.bounds[state] for state in self.states))
-        self.dynamics = Dynamics(drift_formula, diffusion_formula, lower, upper, self._degrees(hold))
+        space = StateSpace(lower, upper, turns)
+        self.dynamics = Dynamics(drift_formula, diffusion_formula, space, self._degrees(hold))
 
     @classmethod
     def from_control(
@@ -158,6 +160,11 @@ class Model:
         Model
         """
         return cls(**model_options(system, diffusion, options))
+
+    @property
+    def space(self) -> StateSpace:
+        """The states' bounds and turns. This serves itokit's own methods, and may change."""
+        return self.dynamics.space
 
     @property
     def params(self) -> dict[str, float]:
@@ -271,12 +278,12 @@ class Model:
             )
         return dataclasses.replace(a, shape=(count,)), b
 
-    def _angles(self, wrap: dict[str, Any]) -> Angles:
+    def _turns(self, wrap: Mapping[str, float]) -> tuple[float, ...]:
         turns = {name: checks.positive(f"The wrap of {name!r}", turn) for name, turn in wrap.items()}
         for name in turns:
             if np.isfinite(self.bounds[name]).any():
                 raise InputError(f"The state {name!r} has both a wrap and a bound, but a circle has no ends. Keep one.")
-        return Angles(tuple(turns.get(name, 0.0) for name in self.states))
+        return tuple(turns.get(name, 0.0) for name in self.states)
 
     def _degrees(self, hold: Hold | Mapping[str, Hold]) -> tuple[int, ...]:
         holds = dict.fromkeys(self.inputs, hold) if isinstance(hold, str) else _by_name("hold", hold, self.inputs)
@@ -302,7 +309,7 @@ def _listed(what: str, names: Any) -> Iterable[Any]:
     return [names] if isinstance(names, str) else names
 
 
-def _by_name(what: str, given: Mapping[str, Any] | None, names: Iterable[str]) -> dict[str, Any]:
+def _by_name(what: str, given: Mapping[str, _Value] | None, names: Iterable[str]) -> dict[str, _Value]:
     known = checks.mapping(what, given)
     for key in known:
         if key not in names:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..engine import checks
 from ..engine.checks import Array
+from ..engine.compiler.formula import ca
 from ..engine.errors import InputError, listing, suggest
 from .holds import advanced, sampled, slopes_between
 from .model import Model
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # A log; or, by name, constants or arrays along the times; or an array of times by inputs.
 Inputs: TypeAlias = "pandas.DataFrame | Mapping[str, ArrayLike] | ArrayLike"
 # A step may be longer than asked by round-off, so that this share of an interval decides its number of steps.
-_NEARLY_ALL = 1 - 1e-12
+NEARLY_ALL = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Timeline:
     edges: Array
     inputs: Array
     slopes: Array
+    unsure: bool = False  # whether a switch in time may have been missed
 
     @classmethod
     def through(cls, times: Array, input_times: Array, inputs: Array, degrees: Sequence[int]) -> Timeline:
@@ -63,28 +64,33 @@ class Timeline:
         """The time from the first edge to the last."""
         return float(self.edges[-1] - self.edges[0])
 
-    def refined(self, times: Array) -> Timeline:
+    def refined(self, times: Array, unsure: bool = False) -> Timeline:
         """Return the same inputs on a timeline that also lands on these times."""
         edges = np.union1d(self.edges, times)
         row = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         elapsed = (edges[:-1] - self.edges[row])[:, None]
-        return Timeline(edges, *advanced(self.inputs[row], self.slopes[row], elapsed))
+        inputs, slopes = advanced(self.inputs[row], self.slopes[row], elapsed)
+        return Timeline(edges, inputs, slopes, self.unsure or unsure)
 
     def counts(self, step: Array | float) -> Array:
         """Return each row's least number of equal steps that are no longer than `step`."""
-        if len(self.edges) == 2 and isinstance(step, float) and step > 0:
-            # This is `step_counts` on floats, which are several times quicker than arrays of one.
-            start, end = self.edges.tolist()
-            count = (end - start - 2 * math.ulp(max(abs(start), abs(end)))) / step * _NEARLY_ALL
-            if count <= checks.MOST_STEPS:
-                return np.array([math.ceil(max(count, 1))], dtype=float)
         return step_counts(self.edges[:-1], self.edges[1:], step)
 
 
+def spacing(size: Any, library: Any = ca) -> Any:
+    """Return the gap between a double that is not negative and the one below it. Arrays need NumPy as the `library`."""
+    return size - library.fabs(size * (1 - 2.0**-53))
+
+
+def step_count(start: Any, length: Any, step: Any, library: Any = ca) -> Any:
+    """Count the equal steps in a time so that round-off in the times, even in Unix times, adds none."""
+    slack = 2 * spacing(library.fmax(library.fabs(start), library.fabs(start + length)), library)
+    return library.fmax(library.ceil((length - slack) / step * NEARLY_ALL), 1)
+
+
 def step_counts(start: Any, end: Any, step: Array | float) -> Array:
-    """Count steps so that round-off in the times, even in Unix times, adds none."""
-    slack = 2 * np.spacing(np.maximum(abs(start), abs(end)))
-    counts = np.maximum(np.ceil((end - start - slack) / step * _NEARLY_ALL), 1)
+    """Return the `step_count` of each interval, or refuse that many."""
+    counts = step_count(start, end - start, step, np)
     if counts.sum() > checks.MOST_STEPS:
         raise InputError(
             f"A step of {np.min(step):.3g} needs {counts.sum():.3g} steps on each path, and the limit is "

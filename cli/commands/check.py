@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> Outcome:
     study = study.with_params(**dict.fromkeys(study.model.unset, 1.0))
     model = study.model
     mean, cov = TracedPrior.of(model, study.prior).moments(model)
-    mean, start, u = model.dynamics.clip(mean), study.prior.start or 0.0, np.zeros(len(model.inputs))
+    mean, start, u = model.space.project(mean), study.prior.start or 0.0, np.zeros(len(model.inputs))
     if study.sensors:
         SensorBank.of(model, study.sensors).require_noise(model_arguments(model, start, mean, u))
     if log is not None:

@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> Outcome:
         stopped, stop_time = result.stopped, result.stop_time
     else:
         result = sde.simulate(study.model, study.prior, times, **options)
-        last = study.model.angles.gathered(result.states[:, -1].T)
+        last = study.model.space.gathered(result.states[:, -1].T)
         mean, sd = last.mean(axis=1), last.std(axis=1, ddof=count > 1)
         table = functools.partial(_time_first, result)
         stops = result.stop_times[~np.isnan(result.stop_times)]

@@ -19,10 +19,10 @@ from ...engine.errors import InputError, NumericalError, warn
 from ...engine.progress import progress_bar
 from ...filtering import Filter, Sensor
 from ...sde import Model
-from ...sde.angles import Angles
 from ...sde.schemes.job import forced_warnings
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
+from ...sde.space import StateSpace
 from ...sde.timeline import Inputs
 from ..controller import UNKEPT, Controller, fields_for
 from ..cost import Cost
@@ -61,7 +61,7 @@ class Evaluation:
     estimates : ndarray, shape (path, period, state), or None
         The filter's mean at the start of each period.
     names, input_names : tuple of str
-    angles
+    space
         As for `sde.Paths`.
     scheme, order, accuracy, step, seed
     warnings : tuple of str
@@ -77,7 +77,7 @@ class Evaluation:
     estimates: Array | None = field(repr=False)
     names: tuple[str, ...]
     input_names: tuple[str, ...]
-    angles: Angles = field(default=Angles(), repr=False)
+    space: StateSpace = field(default=StateSpace(), repr=False)
     scheme: str
     order: float
     accuracy: str
@@ -183,7 +183,7 @@ class Evaluation:
         runs = [(self, labels[0], "C0")] + ([(baseline, labels[1], "C1")] if baseline else [])
         for run, label, colour in runs:
             stairs = [(np.repeat(run.times, 2)[1:-1], np.repeat(values, 2, axis=0)) for values in run.inputs.T]
-            gathered = run.angles.gathered(run.states.transpose(1, 2, 0)).swapaxes(0, 1)
+            gathered = run.space.gathered(run.states.transpose(1, 2, 0)).swapaxes(0, 1)
             signals = [(run.times, values) for values in gathered[: len(states)]] + stairs
             for axis, name, (times, values) in zip(axes, states + inputs, signals):
                 middle, lower, upper = np.quantile(values, [0.5, 0.05, 0.95], axis=1)
@@ -297,7 +297,7 @@ def evaluate(
         estimates=runs.estimates.transpose(2, 0, 1) if feedback else None,
         names=model.states,
         input_names=problem.inputs,
-        angles=model.angles,
+        space=model.space,
         scheme=problem.steps.integrator.scheme.name,
         order=problem.method.order,
         accuracy=problem.method.accuracy,

@@ -90,7 +90,8 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
     for period in range(problem.periods):
         # A path that has failed stands still, and must hand its controller nothing harmful.
         states = (
-            np.where(np.abs(x[-1, :plant]) < LARGE, x[-1, :plant], np.tile(origin[:plant], 2)) for x in latest[:2]
+            np.where(np.abs(x[-1, :plant]) < LARGE, x[-1, :plant], np.tile(origin[:plant], 2))
+            for x in (latest.whole, latest.halves)
         )
         try:
             inputs = [agent.choose(period, x, held)[0] for agent, x, held in zip(agents, states, inputs)]
@@ -98,7 +99,7 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
             if not latest.forced.any():
                 raise
             # It was the trial's own short budget that led the controller to where it cannot work.
-            return latest._replace(whole=np.full_like(latest.whole, np.nan))
+            return latest.replace(whole=np.full_like(latest.whole, np.nan))
         part = table[firsts[period] : firsts[period + 1]]
         job = stepping, problem.values(), part, np.array([len(part)])
         added = np.vstack([problem.all_inputs(u, 0 * problem.known[0]) for u in inputs])
@@ -109,7 +110,7 @@ def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interv
         latest = Trial.joined(signed)
         steps.append(latest.steps)
         if period in checked:
-            outputs.append(latest[:3])
+            outputs.append((latest.whole, latest.halves, latest.unresolved))
     whole, halves, unresolved = (np.concatenate(values) for values in zip(*outputs))
-    trial = latest._replace(whole=whole, halves=halves, unresolved=unresolved, steps=np.concatenate(steps))
+    trial = latest.replace(whole=whole, halves=halves, unresolved=unresolved, steps=np.concatenate(steps))
     return with_durations(trial, problem.task.dynamics, problem.edges[0], problem.edges[1:][checked])

@@ -171,7 +171,7 @@ def _first_box(found: Survey) -> Array:
     low, high = np.quantile(visited, [_TAIL, 1 - _TAIL], axis=1)
     pad = np.where(high > low, _PADDING * (high - low), np.abs(low) + 1)
     inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), *problem.limits[..., 0])
-    return np.hstack([problem.model.dynamics.clip(np.array([low - pad, high + pad]).T).T, inputs])
+    return np.hstack([problem.model.space.project(np.array([low - pad, high + pad])), inputs])
 
 
 def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid) -> _Solution:

@@ -105,7 +105,7 @@ def _matrices(task: Task) -> Formula:
 def is_exact(problem: Problem) -> bool:
     """Tell whether the model is linear, the cost quadratic, and nothing has a limit."""
     task, matrices = problem.task, _matrices(problem.task)
-    if task.dynamics.bounded or np.isfinite([*problem.limits, problem.slew]).any():
+    if task.dynamics.space.bounded or np.isfinite([*problem.limits, problem.slew]).any():
         return False
     _, x, u, _ = arguments = symbols(*matrices.sizes)
     one, size = x.numel(), x.numel() + 1 + task.chosen

@@ -15,13 +15,13 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel
 from ...engine.errors import InputError, NumericalError
 from ...engine.floats import LARGE, SMALL, TINY
-from ...sde.angles import Angles
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Scheme
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.taylor import TaylorScheme
+from ...sde.space import StateSpace
 from ..closed_loop.loop import SLOW_BATCH
 from ..controller import Controller, Decision, Situation
 from ..cost import Cost
@@ -133,7 +133,10 @@ class Planner(Controller):
         arrays = self._steps(t + edges, forecast, tables[number % len(tables)])
         arrays |= self.guide.arrays(rows, arrays["known"][-1], final)
         arrays["limits"] = np.hstack([held is not None, *self.bounds[..., 0], self.slew[:, 0], self.moves])
-        mean, last = Angles(self.guide.turns).gathered(cloud.T).mean(axis=2).T, np.zeros((len(self.inputs), paths))
+        mean, last = (
+            StateSpace.circles(self.guide.turns).gathered(cloud.T).mean(axis=2).T,
+            np.zeros((len(self.inputs), paths)),
+        )
         starts = {"x": cloud, "mean": mean, "held": last if held is None else held}
         arrays |= {name: np.repeat(values, search.candidates, axis=-1) for name, values in starts.items()}
         room = self.guide.room(rows, self.bounds)

@@ -11,9 +11,9 @@ from ...engine.checks import Array
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import ca, column, split
 from ...engine.floats import HUGE
-from ...sde.angles import Angles, nearest_turn
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
+from ...sde.space import StateSpace
 from ..laws import Affine
 from ..scenarios import through_scenario
 from ..task import NO_CONSTRAINT, Task, with_known
@@ -51,7 +51,7 @@ class Guide(NamedTuple):
     def inputs(self, row: int, x: Array, held: Array | None) -> Array:
         """Return the law's (input, path) inputs, before any limit."""
         gains, offsets, centre = (each.take(row, axis=0, mode="clip") for each in self.law)
-        near = Angles(self.turns).nearest(x.T, centre[: len(x)]).T
+        near = StateSpace.circles(self.turns).nearest(x.T, centre[: len(x)]).T
         last = centre[len(x) :, None] if held is None else held
         return gains[:, : len(x)] @ near + gains[:, len(x) :] @ last + offsets[:, None]
 
@@ -82,7 +82,7 @@ def rollout_kernel(integrator: Integrator, task: Task, turns: tuple[float, ...])
     follows, lower, upper, slew, moves = split(program.shared("limits", 1 + 4 * inputs), 1, *[inputs] * 4)
     mean, first_held = program.read("mean", states), program.read("held", inputs)
     with program.loop(program.shared("scenarios", 1)):
-        path = stepper.start(task.dynamics.inside(column(program.read("x", states), 0)))
+        path = stepper.start(task.dynamics.space.project(column(program.read("x", states), 0)))
         # The guide will not know which sample of the belief is true, so it keeps the error with which it starts.
         error, u = program.variable(path.x[:-1] - mean), program.variable(first_held)
         margin, terminal = program.variable(NO_CONSTRAINT), program.variable(0)
@@ -91,7 +91,9 @@ def rollout_kernel(integrator: Integrator, task: Task, turns: tuple[float, ...])
                 program.shared("guide", (inputs + 1) * seen + inputs), inputs * seen, inputs, seen
             )
             moved, running = ca.logic_or(follows, period > 0), program.variable(path.stop_time > HUGE)
-            estimate = nearest_turn(column(path.x[:-1] - error, ca.if_else(moved, u, centre[states:])), centre, turns)
+            estimate = StateSpace.circles(turns).nearest(
+                column(path.x[:-1] - error, ca.if_else(moved, u, centre[states:])), centre
+            )
             wanted = ca.reshape(gains, seen, inputs).T @ estimate + offset
             wanted = ca.fmin(ca.fmax(wanted, lower), upper) + program.read("plans", inputs)
             wanted = ca.if_else(moved, ca.fmin(ca.fmax(wanted, u - slew), u + slew), wanted)
@@ -104,7 +106,7 @@ def rollout_kernel(integrator: Integrator, task: Task, turns: tuple[float, ...])
                 (terminal, task.terminal.symbolic(*end)),
             )
         counts, centre, slope, hessian = split(program.shared("ending", 1 + (2 + seen) * seen), 1, seen, seen, seen**2)
-        away = program.variable(nearest_turn(column(path.x[:-1], u), centre, turns) - centre)
+        away = program.variable(StateSpace.circles(turns).nearest(column(path.x[:-1], u), centre) - centre)
         to_go = program.shared("worth", 1) * ca.dot(away, slope + ca.reshape(hessian, seen, seen) @ away / 2)
         program.write("rollouts", path.x[-1] + ca.if_else(counts, to_go, terminal), margin)
     return program.compile()

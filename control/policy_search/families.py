@@ -13,7 +13,6 @@ from ...engine.caching import exclusive
 from ...engine.checks import Array
 from ...engine.compiler.formula import Formula, ca, column, split, symbols
 from ...engine.errors import InputError
-from ...sde.angles import nearest_turn
 from ..controller import fields_for
 from ..interpolation import hat_functions
 from ..laws import Affine, Feedback, Law, affine_feedback, own_feedback
@@ -68,7 +67,7 @@ def network_family(found: Survey, guesses: Sequence[Feedback], hidden: int, seed
     sizes = inputs * (seen + 1), hidden * (seen + 1), inputs * hidden, seen
     arguments = _, x, _, weights = symbols(1, seen, 0, sum(sizes))
     direct, inner, outer, centre = split(weights, *sizes)
-    scaled = column((nearest_turn(x, centre, problem.model.angles.turns) - column(*middle)) / column(*width), 1)
+    scaled = column((problem.model.space.nearest(x, centre) - column(*middle)) / column(*width), 1)
     output = ca.reshape(direct, seen + 1, inputs).T @ scaled
     if hidden:
         output += ca.reshape(outer, inputs, hidden) @ ca.tanh(ca.reshape(inner, seen + 1, hidden).T @ scaled)

@@ -71,7 +71,10 @@ def _backward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
     """Read the forward run's records in reverse, and total the gradient by each period's weights."""
     dynamics, (_, _, remembered, count), inputs = task.dynamics, law.sizes, task.chosen
     has_roots = dynamics.singular or law.singular or task.terminal.singular or integrator.scheme.name != "taylor"
-    program, states = Program(firm_zero=has_roots or dynamics.bounded or dynamics.stop is not None), dynamics.states
+    program, states = (
+        Program(firm_zero=has_roots or dynamics.space.bounded or dynamics.stop is not None),
+        dynamics.states,
+    )
     stepper, actuator, cost_weight = (
         Stepper(program, integrator),
         _Actuator(program, task, law),

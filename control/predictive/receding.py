@@ -12,7 +12,7 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.compiler import Binding, Job
 from ...engine.errors import NumericalError
-from ...sde.angles import Angles
+from ...sde.space import StateSpace
 from ..controller import LOST, UNKEPT, UNSETTLED, Controller, Decision, Situation
 from ..forecast import Forecast
 from ..laws import Affine
@@ -219,7 +219,7 @@ class Receding(Controller):
     def _unforeseen(self, x: Array, record: Array) -> Array:
         """Tell which states lie so far from the design's plan that it may lead to a poor optimum."""
         planned = record[self.optimiser.columns.z][: len(self.states)]
-        near = Angles(self.optimiser.stages.turns).nearest(x[: len(self.states)].T, planned)
+        near = StateSpace.circles(self.optimiser.stages.turns).nearest(x[: len(self.states)].T, planned)
         return (np.abs(near - planned) - self.tube).max(axis=1) > 0
 
     @lazy

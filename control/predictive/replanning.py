@@ -7,7 +7,7 @@ import math
 from ...engine.caching import built_once
 from ...engine.compiler import CompiledRoutine, Field, Routine, Status
 from ...engine.compiler.formula import Symbolic, ca, column, finite
-from ...sde.angles import nearest_turn
+from ...sde.space import StateSpace
 from ..online import Call, Trouble
 from ..trajectory.kernel import optimiser_kernel
 from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY
@@ -122,7 +122,9 @@ class _Replanning:
         """Tell whether the state lies so far from the first guess that this may lead to a poor optimum."""
         states = self._stages.parts.x
         planned, tube = self._guess.part(1, states).get(), self._routine.field("tube", "table", states).get()
-        return ca.sum1(ca.fabs(nearest_turn(self._call.x, planned, self._stages.turns) - planned) > tube) > 0
+        return (
+            ca.sum1(ca.fabs(StateSpace.circles(self._stages.turns).nearest(self._call.x, planned) - planned) > tube) > 0
+        )
 
     def _ending(self) -> Field:
         """Return the cost to go after the plan, as `CostToGo.ending` does, unless Python has given another."""

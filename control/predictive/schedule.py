@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ...engine.compiler import Field, Routine, Status
 from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.statements import Index
-from ...sde.stretches import each_stretch, spacing, step_count
+from ...sde.forcing import each_stretch
+from ...sde.timeline import spacing, step_count
 from ..online import CLOCK_SLACK, Call
 from ..trajectory.optimiser import RIGID_FROM
 from ..trajectory.stages import Period, Stages
@@ -91,11 +92,11 @@ def lay_out(routine: Routine, stages: Stages, call: Call, ahead: int, params: Sy
         with routine.loop_while(reached < end, "steps"):
             values, slopes, cut = rows.reach(reached, end)
             cut = routine.precise(cut)
-            with each_stretch(routine, stages.task.dynamics, t, reached, cut - reached, column(params, t)) as stretch:
+            with each_stretch(routine, stages.task.dynamics, t, reached, cut, column(params, t)) as stretch:
                 longest = ca.fmin(stretch.longest, (end - start) / least_steps)
-                parts = routine.precise(step_count(t + stretch.start, stretch.length, longest))
+                parts = routine.precise(step_count(t + stretch.start, (stretch.end - stretch.start), longest))
                 routine.require(total + parts <= routine.limit("steps"), Status.TOO_MANY_STEPS)
-                step = routine.precise(stretch.length / parts)
+                step = routine.precise((stretch.end - stretch.start) / parts)
                 with routine.loop(parts, "steps") as part:
                     time = stretch.start + part * step
                     steps[routine.index(total, "steps")].put(time, step, values + slopes * (time - reached), slopes)

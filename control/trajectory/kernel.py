@@ -11,7 +11,7 @@ from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.matrices import read
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE
-from ...sde.angles import nearest_turn
+from ...sde.space import StateSpace
 from .passes import Passes, Promise, Rollout
 from .stages import Stages
 from .workspace import Record, Report, Workspace
@@ -59,7 +59,7 @@ def _read_plan(work: Workspace) -> Symbolic:
         work.put("step", k, 0 * record.u)
         work.put("curvatures", k, ca.SX.zeros(len(stages.noise_pairs)))
     x, held = split(program.read("x", stages.parts.x + stages.parts.held), stages.parts.x, stages.parts.held)
-    x = nearest_turn(x, work.path(Index())[0], stages.turns)
+    x = StateSpace.circles(stages.turns).nearest(x, work.path(Index())[0])
     stop = column(work.origin, 1) if stages.parts.stop else column()
     return program.variable(column(x, stop, held, ca.SX.zeros(stages.parts.shift)))
 

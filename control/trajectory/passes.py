@@ -12,7 +12,7 @@ from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.matrices import Matrix, elementwise, product, read, write_rows
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, SMALL
-from ...sde.angles import nearest_turn
+from ...sde.space import StateSpace
 from .box import minimise_in_box
 from .multipliers import Multipliers
 from .shooting import Linearisation, Shooting, convex_root, derived, finite_slopes
@@ -109,7 +109,7 @@ class Passes:
     def _ending(self, z: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
         """Return the cost after the plan; the gradient of the part that "ending" gives; and whether that counts."""
         counts = self._stages.opening(z, ca.SX.zeros(self._stages.parts.u)).running
-        away = self._program.variable(nearest_turn(z, self._centre, self._stages.turns) - self._centre)
+        away = self._program.variable(StateSpace.circles(self._stages.turns).nearest(z, self._centre) - self._centre)
         bend = column(read(Matrix.of(self._program, away.T) @ self._hessian))
         value = self._terminal(z) + counts * ca.dot(away, self._gradient + bend / 2)
         return value, counts * (self._gradient + bend), counts

@@ -60,7 +60,7 @@ class Search:
     def __init__(self, problem: Problem, trim: Trim, regulator: Feedback | None, threads: int = 1) -> None:
         self.problem, self.trim, self.regulator, self._threads = problem, trim, regulator, threads
         mean, cov = problem.start.moments(problem.model)
-        self._x = np.append(problem.model.dynamics.clip(mean), trim.u if problem.remembers else [])[:, None]
+        self._x = np.append(problem.model.space.project(mean), trim.u if problem.remembers else [])[:, None]
         self._cov, self._ending = cov, None
 
     def optima(self, starts: int = STARTS, seed: int = 0, most: int = 1) -> list[Plan]:
@@ -180,7 +180,7 @@ class Search:
             np.array([self._x[: len(trim.x), 0], trim.x]), np.array([trim.u] * 2), [0, -1]
         )
         optimiser = Optimiser(
-            Stages(problem.task, implicit, problem.remembers, problem.model.angles.turns),
+            Stages(problem.task, implicit, problem.remembers, problem.model.space.turns),
             settings,
             steps,
             problem.cost.discount,

@@ -223,7 +223,7 @@ class Shooting:
                 crossed = ca.fmax(first, last) > 0
                 share = ca.if_else(first > 0, 0, ca.if_else(crossed, first / (first - last - TINY), 1))
                 stop = column(before.stop[0] + share * h, ca.logic_and(before.running, ca.logic_not(crossed)))
-            return column(stages.task.dynamics.inside((both[:size] + share * step)[self._moving]), stop)
+            return column(stages.task.dynamics.space.project((both[:size] + share * step)[self._moving]), stop)
 
         if self._linear and change_slopes:
             slopes = self._linear.slopes

@@ -109,7 +109,7 @@ class Stages:
 
     def arguments(self, t: Symbolic, point: Point, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
         """Return the task's (t, x, u, p)."""
-        x = self.task.dynamics.inside(column(point.x, 0))
+        x = self.task.dynamics.space.project(column(point.x, 0))
         return t, x, column(point.u, known + point.shift), p
 
     def at_end(self, t: Symbolic, point: Point, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:

@@ -62,7 +62,7 @@ class Record:
         """Return a copy with some other values."""
         return type(self)(**vars(self) | changes)
 
-    def map(self, function: Callable[..., Any], *others: Self) -> Self:
+    def map(self, function: Callable[..., Any], *others: Record) -> Self:
         """Apply a function to each value, along with the same value of other records."""
         return type(self)(*map(function, self, *others))
 

@@ -12,7 +12,7 @@ from ...engine import checks
 from ...engine.checks import Array
 from ...engine.errors import InputError, warn
 from ...engine.progress import Progress, progress_bar
-from ...sde.angles import short_way
+from ...sde.space import StateSpace
 from ..charts import Series, readings_figure
 from ..diagnostics import band_width
 from ..filter import Filter
@@ -190,7 +190,8 @@ def _scores(series: list[Series], turn: float) -> tuple[float, float, float, int
     )
     if not readings.size:
         return np.nan, np.nan, np.nan, 0
-    centre = np.angle(np.exp(2j * np.pi * readings / turn).mean()) * turn / (2 * np.pi) if turn else readings.mean()
-    squares, variance = float(np.mean(errors**2)), float(np.mean(short_way(readings - centre, np.array(turn)) ** 2))
+    space = StateSpace.circles([turn])
+    squares = float(np.mean(errors**2))
+    variance = float(np.mean(space.minus(readings[:, None], space.mean(readings[None])) ** 2))
     inside = float(np.mean(np.abs(errors) <= band_width(_LEVEL) * spreads))
     return squares**0.5, 1 - squares / variance if variance else np.nan, inside, len(readings)

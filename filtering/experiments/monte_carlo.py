@@ -197,6 +197,6 @@ def _batch(recursion: Recursion, experiment: Experiment, smooth: bool, first: in
         except NumericalError as error:
             results.append(str(error))
         else:
-            errors = track.mean - recursion.given.model.angles.nearest(states[..., path], track.mean)
+            errors = track.mean - recursion.given.model.space.nearest(states[..., path], track.mean)
             results.append([errors[last], standard_deviations(track.cov[last])])
     return results

@@ -7,20 +7,24 @@ Where a state's noise vanishes at a bound, the Gaussian already has the right mo
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.checks import Array
-from ...engine.compiler import Program
+from ...engine.compiler import Kernel, Program
 from ...engine.compiler.factors import reciprocal, root
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, entries, symbols
-from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengths, variable
+from ...engine.compiler.formula import Symbolic, ca, column, entries
+from ...engine.compiler.matrices import Matrix, elementwise, read, read_rows, squared_lengths, variable, write_rows
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, LARGE, SMALL, TINY
 from ...sde import Model
 from ...sde.dynamics import Dynamics
+from ...sde.model import parameter_values
 from ...sde.schemes.scheme import Point
-from ..algebra import LOG_ROOT_TWO_PI, standard_deviations
+from ..algebra import LOG_ROOT_TWO_PI
 from .belief import Belief
 from .columns import Moving
 
@@ -50,48 +54,53 @@ def truncated(mean: Symbolic, sd: Symbolic, lower: Symbolic, upper: Symbolic) ->
     return [peak + sd * centre, root(ca.dot(weights, (offsets - centre) ** 2) / total), log_mass]
 
 
-@built_once
-def cuts(dynamics: Dynamics) -> Array:
-    """Return the lower and upper bounds at which a Gaussian is truncated: all but those where its noise vanishes."""
-    limits = np.array([dynamics.lower, dynamics.upper])
-    t, x, u, p = (np.random.default_rng(0).uniform(0.2, 0.8, size) for size in dynamics.sizes)
-    for side, state in np.argwhere(np.isfinite(limits) & dynamics.structure.direct):
-        at_bound = np.where(np.arange(len(x)) == state, limits[side, state], dynamics.clip(x))
-        if not dynamics.diffusion(t, at_bound, u, p)[state].any():
-            limits[side, state] = (-np.inf, np.inf)[side]
-    return limits
+def cuts(program: Program, dynamics: Dynamics, point: Point, states: Sequence[int] | None = None) -> Matrix | None:
+    """Return the lower and the upper bounds at which a Gaussian about a point is truncated, for all or some states.
+
+    Those are all bounds but the ones at which a noise vanishes that is there a little further in.
+    """
+    space = dynamics.space
+    limits = ca.SX(np.outer([-HUGE, HUGE], np.ones(dynamics.states)))
+    arguments = point.replace(x=space.project(point.x)).arguments
+    ends = [
+        (side, state, bound)
+        for side, bounds in enumerate((space.lower, space.upper))
+        for state, bound in enumerate(bounds)
+        if math.isfinite(bound) and (states is None or state in states)
+    ]
+    for side, state, bound in ends:
+        inside = bound + (1 - 2 * side) * min((space.upper[state] - space.lower[state]) / 3, 1 + abs(bound))
+        at_bound, further_in = (dynamics.noise_vanishes(state, place, *arguments) for place in (bound, inside))
+        limits[side, state] = ca.if_else(at_bound > further_in, limits[side, state], bound)
+    return Matrix.of(program, limits) if ends else None
 
 
 def at_nearer_wall(dynamics: Dynamics, point: Point, state: int, lower_is_nearer: Symbolic) -> list[Symbolic]:
     """Return a state's drift towards one of its bounds, and its noise's variance, both as they are at that bound."""
-    lower, upper = dynamics.lower[state], dynamics.upper[state]
+    lower, upper = dynamics.space.lower[state], dynamics.space.upper[state]
     below = lower_is_nearer if np.isfinite([lower, upper]).all() else int(np.isfinite(lower))
-    x = entries(dynamics.inside(point.x))
+    x = entries(dynamics.space.project(point.x))
     x[state] = ca.if_else(below, max(lower, -HUGE), min(upper, HUGE))
     fields = dynamics.fields(point.t, column(*x), point.u, point.p)[state, :]
     return [(1 - 2 * below) * fields[0], ca.sumsqr(fields[:, 1:])]
 
 
-def log_mass(belief: Belief, limits: Array) -> Symbolic:
+def log_mass(belief: Belief, limits: Matrix | None) -> Symbolic:
     """Return the log of a belief's share within the limits, as if its states were independent.
 
     By as much as a reading raises this, it is more likely under the truncated belief than under the whole.
     """
     program, total = belief.program, belief.program.variable(0)
-    if not np.isfinite(limits).any():
+    if limits is None:
         return total
-    table, variances = _table(program, limits), squared_lengths(belief.own_factor)
+    variances = squared_lengths(belief.own_factor)
     with program.count(belief.states) as state:
-        lower, upper, mean, variance = _entries_of(state, table, belief.mean, variances)
+        lower, upper, mean, variance = _entries_of(state, limits, belief.mean, variances)
         sd = program.variable(root(variance))
         near = program.variable((sd > 0) * (ca.fmin(mean - lower, upper - mean) < _FAR * sd), constant=True)
         with program.when(near):
             program.set((total, total + ca.if_else(near, truncated(mean, sd, lower, upper)[2], 0)))
     return total
-
-
-def _table(program: Program, *rows: Array) -> Matrix:
-    return Matrix.of(program, ca.SX(np.clip(np.vstack(rows), -HUGE, HUGE)))
 
 
 def _entries_of(state: Index, *tables: Matrix) -> list[Symbolic]:
@@ -107,14 +116,15 @@ class Walls:
     def __init__(self, program: Program, dynamics: Dynamics, singular: bool) -> None:
         self._program, self._dynamics, self._singular = program, dynamics, singular
         moves = np.isin(range(dynamics.states), dynamics.walled)
-        self._bounds = _table(program, np.array([dynamics.lower, dynamics.upper]), moves)
+        table = np.array([dynamics.space.lower, dynamics.space.upper, moves])
+        self._bounds = Matrix.of(program, ca.SX(np.clip(table, -HUGE, HUGE)))
 
     def __call__(
         self, moving: Moving, point: Point, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic
     ) -> Symbolic:
         """Set no limit on the next step."""
         program, means, variances = self._program, moving.belief.mean, moving.variances()
-        pressures = self._pressures(point._replace(x=moving.belief.own_mean()))
+        pressures = self._pressures(point.replace(x=moving.belief.own_mean()))
         with program.count(moving.belief.states) as state:
             values = _entries_of(state, self._bounds, pressures, means, variances)
             lower, upper, moves, outward, noise, mean, variance = values
@@ -139,50 +149,63 @@ class Walls:
     def _pressures(self, point: Point) -> Matrix:
         dynamics, pressures = self._dynamics, ca.SX(2, self._dynamics.states)
         for state in dynamics.walled:
-            below = point.x[state] - dynamics.lower[state] < dynamics.upper[state] - point.x[state]
+            below = point.x[state] - dynamics.space.lower[state] < dynamics.space.upper[state] - point.x[state]
             pressures[:, state] = column(*at_nearer_wall(dynamics, point, state, below))
         return Matrix.of(self._program, pressures)
 
 
-def truncate(belief: Belief, dynamics: Dynamics) -> None:
-    """Truncate a belief at each bound in turn, as `reported` does with a covariance."""
-    program, table = belief.program, _table(belief.program, cuts(dynamics))
-    with program.count(belief.states) as state:
-        lower, upper, mean = _entries_of(state, table, belief.mean)
-        row = variable(program, belief.factor.rows(state))
-        direction, sd = belief.direction(row)
-        with program.when(ca.logic_and(ca.fmin(mean - lower, upper - mean) < _FAR * sd, sd > SMALL)):
-            inside, kept, _ = truncated(mean, sd, lower, upper)
-            belief.mean.copy(belief.mean + direction * ((inside - mean) / sd))
-            belief.narrow(row, direction, sd, kept)
+def confine(mean: Matrix, cov: Matrix, dynamics: Dynamics, point: Point) -> None:
+    """Turn a Gaussian's moments into those that are reported: truncated at each bound in turn, and on the circles."""
+    program, space, shape = mean.program, dynamics.space, cov.shape
+    if limits := cuts(program, dynamics, point.replace(x=read(mean).T)):
+        with program.count(dynamics.states) as state:
+            lower, upper, centre = _entries_of(state, limits, mean)
+            sd = program.variable(root(program.load(cov.at(state, state))))
+            near = program.variable(ca.logic_and(ca.fmin(centre - lower, upper - centre) < _FAR * sd, sd > SMALL))
+            with program.when(near):
+                inside, kept, _ = truncated(centre, sd, lower, upper)
+                shift, lost = program.keep(ca.if_else(near, inside - centre, 0), ca.if_else(near, 1 - kept, 0))
+                slopes = cov.rows(state) * reciprocal(sd) ** 2
+                mean.copy(mean + slopes * shift)
+                # Narrowing the rows and then the columns keeps the digits of what is left.
+                for part in cov, cov.T:
+                    operands = (
+                        part,
+                        (slopes * lost).T.repeated(*shape),
+                        variable(program, part.rows(state)).repeated(*shape),
+                    )
+                    elementwise(lambda entry, slope, own: entry - slope * own, *operands, out=part)
+        mean.put(space.project(read(mean).T).T)
+    for state in space.angles:
+        variance = program.load(cov.at(state, state))
+        share = program.variable(space.share_on_circle(state, variance))
+        for part in cov.rows(state), cov.T.rows(state):
+            elementwise(lambda entry, share=share: entry * share, part, out=part)
 
 
 @built_once
-def _truncation() -> Formula:
-    arguments = symbols(1, 1, 1, 1)
-    return Formula.of(arguments, column(*truncated(*arguments)))
+def _confining_kernel(dynamics: Dynamics) -> Kernel:
+    program = Program()
+    _, states, inputs, parameters = dynamics.sizes
+    point = Point(program.read("t", 1), None, program.read("u", inputs), None, program.shared("p", parameters))
+    mean = read_rows(program, "mean", 1, states)
+    cov = read_rows(program, "cov", states, states)
+    confine(mean, cov, dynamics, point)
+    write_rows("new mean", mean)
+    write_rows("new cov", cov)
+    return program.compile()
 
 
-def reported(model: Model, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """Return the moments of Gaussians, stacked along the first axis, within the bounds and on the circles."""
-    mean, cov = _within_bounds(model.dynamics, mean, cov)
-    return mean, model.angles.on_circle(cov)
-
-
-def _within_bounds(dynamics: Dynamics, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """Truncate at each bound in turn."""
-    if not dynamics.bounded:
+def confined(model: Model, t: Array | float, u: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Return what `confine` makes of Gaussians along the first axis, at a time and inputs for all or for each."""
+    if not (model.space.bounded or model.space.angles):
         return mean, cov
-    mean, cov, identity = mean.copy(), cov.copy(), np.eye(dynamics.states)
-    limits = cuts(dynamics)
-    for state in np.flatnonzero(np.isfinite(limits).any(axis=0)):
-        (lower, upper), sd = limits[:, state], standard_deviations(cov)[:, state]
-        near = (np.minimum(mean[:, state] - lower, upper - mean[:, state]) < _FAR * sd) & (sd > SMALL)
-        if near.any():
-            centre, sd = mean[near, state], sd[near]
-            inside, kept, _ = _truncation()(centre[None], sd[None], lower, upper)
-            slopes = cov[near, state] / sd[:, None] ** 2
-            mean[near] += slopes * (inside - centre)[:, None]
-            shrink = identity - ((1 - kept)[:, None] * slopes)[..., None] * identity[state]
-            cov[near] = shrink @ cov[near] @ shrink.mT
-    return dynamics.clip(mean.T).T, cov
+    arrays = {
+        "t": np.reshape(t, (1, -1)),
+        "u": np.atleast_2d(u).T,
+        "p": parameter_values(model),
+        "mean": mean.T,
+        "cov": np.moveaxis(cov, 0, -1),
+    }
+    outputs = _confining_kernel(model.dynamics)(len(mean), arrays, records={"new cov": mean.shape[1]})
+    return outputs["new mean"].T, np.moveaxis(outputs["new cov"], -1, 0)

@@ -159,7 +159,7 @@ class Columns:
 
     def noise(self, loadings: Function, matrix: Matrix, widening: Symbolic = 1) -> tuple[Symbolic, Symbolic]:
         """Return a factor of E[B(x) B(x)'], and by how much B at the centre alone would understate its diagonal."""
-        program, inside = self.program, self.dynamics.inside
+        program, inside = self.program, self.dynamics.space.project
         centre, (rows, columns, varies) = matrices.read(self.centre(matrix)).T, noise_pattern(loadings, self.states)
         if not varies and len(columns) <= len(rows):
             return program.keep(ca.SX(loadings(centre))[:, columns.tolist()])[0], ca.SX(self.states, 1)

@@ -91,7 +91,7 @@ class Corrector:
         """Return the errors' variances, averaged over the belief."""
 
         def squares(x: Symbolic) -> Symbolic:
-            return self._bank.sd(point.t, self._dynamics.inside(x), point.u, point.p) ** 2
+            return self._bank.sd(point.t, self._dynamics.space.project(x), point.u, point.p) ** 2
 
         program, factor, (x,) = self._program, self._belief.own_factor, symbols(self._belief.states)
         centre, reach = program.variable(squares(mean)), sigma_reach(self._belief.states)

@@ -13,10 +13,13 @@ from ...engine.compiler import Program
 from ...engine.compiler.factors import triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, symbols
 from ...engine.compiler.matrices import Matrix, elementwise, read, row_sums, variable
+from ...engine.floats import TINY
 from ...sde.dynamics import Dynamics
+from ...sde.forcing import duration
 from ...sde.holds import CUBIC
 from ...sde.propagators import MOST_DOUBLINGS, SERIES_TERMS, halvings
 from ...sde.schemes.scheme import Point
+from ...sde.timeline import spacing
 from .belief import Belief, side_by_side
 from .columns import Columns, Moving, Points
 from .linearisation import find_curvature, with_slope
@@ -127,12 +130,15 @@ class LinearGap:
             program.variable(ca.SX.zeros(size), constant=True) if program.differentiates else program.cache(size)
         )
 
-    def advance(self, belief: Belief, point: Point, gap: Symbolic, rounded: Symbolic) -> None:
-        """The `rounded` gap differs from the gap only by round-off in the times."""
+    def advance(self, belief: Belief, point: Point, length: Symbolic) -> None:
+        """Gaps that differ only by round-off in the times share their matrices."""
         program, dynamics, flow = self._program, self._dynamics, self._flow
+        quantum = ca.fmin(spacing(ca.fabs(point.t) + length) * 2**10, spacing(length) * 2**30) + TINY
+        gap = duration(program, 0, length)
+        rounded = duration(program, 0, ca.floor(length / quantum + 1 / 2) * quantum)
         key = column(rounded, *(point.u[index] for index in self._inputs))
         with program.when(gap > 0):
-            point = point._replace(x=belief.own_mean())
+            point = point.replace(x=belief.own_mean())
             drift, jacobian = with_slope(
                 lambda x: dynamics.drift.symbolic(point.t, x, point.u, point.p), point.x, False
             )

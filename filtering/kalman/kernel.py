@@ -15,9 +15,9 @@ from ...sde.schemes.scheme import Point
 from ..rows import Signals
 from ..sensors import SensorBank
 from .belief import Belief
-from .bounds import Walls, cuts, log_mass
+from .bounds import Walls, confine, cuts, log_mass
 from .correction import Corrector, Evidence
-from .prediction import Gap, Moments, Predictor
+from .prediction import Limits, Moments, Predictor
 
 # A reading that narrows a variance this much leaves fewer than three digits of the new sd, in double and in single
 # precision.
@@ -62,7 +62,8 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
     _, states, _, parameters = dynamics.sizes
     program = Program(tangents=bool(variant.prior), firm_zero=singular, solo=variant.solo)
-    rows, tolerance, attempts, gates = split(program.shared("settings", 3 + sensors), 1, 1, 1, sensors)
+    rows, gates = split(program.shared("settings", 1 + sensors), 1, sensors)
+    limits = Limits.layout().read(program, "limits", shared=True)
     p, belief = program.variable(program.shared("p", parameters)), Belief.empty(program, states, variant.linked)
     if variant.prior:
         program.set((program.tangent(p), program.read("directions", parameters)))
@@ -71,27 +72,30 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         belief.factor.copy(semidefinite_root(held := Matrix.of(program, ca.tril(ca.sparsify(cov))), held))
     else:
         belief.read("belief")
-    predictor = Predictor(program, moments, program.read("steps", 2), tolerance)
+    walls = Walls(program, dynamics, singular) if dynamics.space.bounded else None
+    predictor = Predictor(belief, moments, program.read("steps", 2), limits, walls)
     corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
-    walls = Walls(program, dynamics, singular) if dynamics.bounded else None
     with program.loop(rows, "rows"):
-        gap, (held, slopes, u, y, present, restarts) = Gap.read(program), Signals.read(program.read, dynamics, bank)
+        start, end = map(program.instant, split(program.shared("gaps", 2), 1, 1))
+        held, slopes, u, y, present, restarts = Signals.read(program.read, dynamics, bank)
         belief.mark_origin()
         belief.restart(restarts)
-        point = Point(gap.start, None, held, slopes, p)
-        account = predictor.predict(belief, point, gap, attempts, walls)
+        point = Point(start, None, held, slopes, p)
+        account = predictor.predict(point, end)
         unfinished = program.variable(account.unfinished, constant=True)
         # This makes the later rows quick, and keeps them from passing for results.
         belief.mean.columns(0).put(ca.if_else(unfinished, float("nan"), program.load(belief.mean.first)))
 
-        expected = corrector.expect(point._replace(t=gap.end, u=u))
+        point = point.replace(t=end, x=belief.own_mean(), u=u)
+        expected = corrector.expect(point)
+        bounds = cuts(program, dynamics, point)
         residuals = program.variable(bank.wrapped(y - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
-        mass = log_mass(belief, cuts(dynamics))
+        mass = log_mass(belief, bounds)
         evidence = corrector.update(residuals, used)
-        log_likelihood = evidence.log_likelihood + log_mass(belief, cuts(dynamics)) - mass
-        evidence = evidence._replace(log_likelihood=log_likelihood)
+        log_likelihood = evidence.log_likelihood + log_mass(belief, bounds) - mass
+        evidence = Evidence(log_likelihood, evidence.whitened, evidence.sds)
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
             triangulate(variable(program, belief.factor), out=belief.factor)
@@ -106,8 +110,10 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
             if variant.linked:
                 belief.write("linked")
             else:
-                write_rows("means", belief.mean)
-                write_rows("covs", belief.factor @ belief.factor.T)
+                mean, cov = variable(program, belief.mean), belief.factor @ belief.factor.T
+                confine(mean, cov, dynamics, point)
+                write_rows("means", mean)
+                write_rows("covs", cov)
     if not variant.prior:
         write_rows("last", belief.mean.columns(0, states))
         write_rows("last", belief.own_factor)

@@ -66,9 +66,9 @@ class Linearisation:
         singular: bool,
         difference: Function = lambda change: change,
     ) -> None:
-        self._function, self._inside, self._difference = function, dynamics.inside, difference
+        self._function, self._inside, self._difference = function, dynamics.space.project, difference
         self._singular, self._round_off = singular, program.by_precision(*_ROUND_OFF)
-        self.centre = program.variable(dynamics.inside(centre)) if dynamics.bounded else centre
+        self.centre = program.variable(dynamics.space.project(centre)) if dynamics.space.bounded else centre
         self.value, self.slope = program.keep(*with_slope(function, self.centre, singular))
         self.curved = find_curvature(function, centre.numel()).outputs
 

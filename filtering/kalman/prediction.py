@@ -9,29 +9,29 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ...engine.caching import built_once, lazy
+from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Program
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split, symbols
+from ...engine.compiler import Record, Value, entry
+from ...engine.compiler.formula import Symbolic, ca, column, finite
 from ...engine.compiler.matrices import Matrix, read, row_sums
-from ...engine.floats import HUGE, SMALL, TINY
+from ...engine.floats import HUGE, SMALL
 from ...sde import Model
+from ...sde.advance import Attempt, Carrier, Rule, Way, advance
 from ...sde.dynamics import Dynamics
 from ...sde.edges import find_edges
-from ...sde.forcing import forcing_steps
+from ...sde.forcing import SAMPLES, duration, each_stretch
 from ...sde.model import parameter_values
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Point
 from ...sde.schemes.stability import STABLE_UP_TO, Suspects, instability, squared_rate
 from ...sde.schemes.taylor import TaylorScheme
-from ...sde.stretches import spacing, step_count
-from ...sde.timeline import step_counts
+from ...sde.timeline import step_count, step_counts
 from ..rows import LogRows
 from .belief import Belief
 from .columns import Moving, Points
 from .exponential import Exponential, LinearGap, is_linear
 from .runge_kutta import RungeKutta
-from .steps import Rule, StepError
+from .steps import BeliefRule, StepError
 from .taylor import TaylorMoments
 
 MOST_ATTEMPTS = 100_000
@@ -45,10 +45,6 @@ _SHORTEST = 1e-12, 1e-6
 # A state that slides along a switch crosses it at every step, however short. So a model with a switch gets the first
 # number of attempts freely, and must then keep up the pace that crosses the gap in the second.
 _FREE_ATTEMPTS, _SLIDING_STEPS = 256, 2048
-# The longest step under forcing, as a share of the gap. It is irrational, so stages cannot all fall on a period.
-_LONGEST = 0.382
-# The next step aims this far below the tolerance, and changes by a factor within these limits.
-_SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 0.85, 0.1, 4
 # An exponential step costs about this many explicit ones. It gets a trial whenever a gap has taken this many more.
 _DEARER, _BETWEEN_TRIALS = 20, 64
 # An error below this share of a state, or of the widest sd, may be round-off.
@@ -115,43 +111,12 @@ class Moments:
         return self.scheme != "taylor" and is_linear(self.dynamics)
 
 
-class Gap(NamedTuple):
-    """The time up to a row. `most` is the given step, or the limit of adaptive ones."""
+class Limits(Record):
+    """What the steps of a prediction must keep to."""
 
-    start: Symbolic
-    end: Symbolic
-    rounded: Symbolic  # the length, alike for gaps that differ only by round-off in the times
-    most: Symbolic
-
-    @classmethod
-    def read(cls, program: Program) -> Gap:
-        """Return the next record of `gap_table`."""
-        start, end, rounded, most = split(program.shared("gaps", 4), 1, 1, 1, 1)
-        return cls(program.instant(start), program.instant(end), rounded, most)
-
-
-def gap_record(start: Symbolic, end: Symbolic, length: Symbolic, step: Symbolic, forcing: Symbolic | None) -> Symbolic:
-    """Return the fields of a `Gap`, for a given step or zero, and the longest step that any `forcing` allows."""
-    quantum = ca.fmin(spacing(ca.fabs(start) + length) * 2**10, spacing(length) * 2**30) + TINY
-    # An error estimate cannot see what no stage has sampled.
-    adaptive = length if forcing is None else ca.fmin(forcing, _LONGEST * length)
-    most = ca.if_else(step, length / step_count(start, length, step), adaptive)
-    return column(start, end, ca.floor(length / quantum + 1 / 2) * quantum, most)
-
-
-@built_once
-def _gap_formula(timed: bool) -> Formula:
-    *times, forcing = arguments = symbols(1, 1, 1, 1, 1)
-    return Formula.of(arguments, gap_record(*times, forcing=forcing if timed else None))
-
-
-def gap_table(model: Model, starts: Array, ends: Array, step: float | None) -> Array:
-    """Return the fields of each `Gap`."""
-    if step:
-        step_counts(starts, ends, step)  # which refuses too many
-    timed = model.dynamics.timed and not step
-    forcing = forcing_steps(model.dynamics, starts, ends, parameter_values(model))[None] if timed else 0
-    return _gap_formula(timed)(starts[None], ends[None], (ends - starts)[None], step or 0, forcing).T
+    tolerance: Value = entry()
+    attempts: Value = entry()  # the most in one gap, if steps are adaptive
+    step: Value = entry(kind="precise")  # the longest, if they are not
 
 
 class Account(NamedTuple):
@@ -160,6 +125,7 @@ class Account(NamedTuple):
     longest: Symbolic
     forced: Symbolic  # steps that missed the tolerance as the state slid along a switch
     unfinished: Symbolic
+    unsure: Symbolic  # as in `Stretch`
 
 
 class BetweenSteps(Protocol):
@@ -175,126 +141,134 @@ class BetweenSteps(Protocol):
         ...
 
 
-class _Progress:
-    """The variables of the way through one gap."""
+class Predictor(Carrier):
+    """Appends predictions of a belief to a program. `steps` holds the explicit and the exponential step to try next."""
 
-    def __init__(self, program: Program, gap: Gap) -> None:
-        self.span, self.most = gap.end - gap.start, gap.most
-        counters = (program.variable(0, constant=True) for _ in range(6))
-        self.elapsed, self.attempts, self.taken, self.longest, self.forced, self.stalled = counters
-        self.going, self.moved, self.limit = (program.variable(value, constant=True) for value in (1, 1, HUGE))
-
-    @property
-    def rest(self) -> Symbolic:
-        return self.span - self.elapsed
-
-    @property
-    def cap(self) -> Symbolic:
-        """The longest step that anything but the error allows."""
-        return ca.fmin(self.most, self.limit)
-
-
-class Predictor:
-    """Appends predictions to a program. `steps` holds the explicit and the exponential step to try next."""
-
-    def __init__(self, program: Program, moments: Moments, steps: Symbolic, tolerance: Symbolic) -> None:
-        self._program, self._moments, self._tolerance = program, moments, tolerance
-        self.steps = program.variable(steps, constant=True)
+    def __init__(
+        self, belief: Belief, moments: Moments, steps: Symbolic, limits: Limits, hook: BetweenSteps | None
+    ) -> None:
+        program = self._program = belief.program
+        self._moments = moments
+        self._limits = limits
+        self._hook = hook
+        self._moving = Moving.of(belief, moments.points)
+        self._before = Matrix.empty(program, 2, belief.states)
         self._linear = LinearGap(program, moments.dynamics) if moments.exact else None
+        self.steps = program.variable(steps, constant=True)
+        self.between = self._between if hook else None
         kinds = {
             "taylor": [functools.partial(TaylorMoments, order=moments.order or 1.5)],
             "explicit": [RungeKutta],
             "either": [RungeKutta, Exponential],
             "exponential": [Exponential],
         }[moments.scheme]
-        arguments = program, moments.dynamics, moments.points, moments.adaptive
-        self._rules: list[Rule] = [] if self._linear else [kind(*arguments) for kind in kinds]
+        rules = (
+            []
+            if self._linear
+            else [kind(program, moments.dynamics, moments.points, moments.adaptive) for kind in kinds]
+        )
+        self.rules = [
+            Rule(functools.partial(self._attempt, rule), rule.pace, self.steps[number])
+            for number, rule in enumerate(rules)
+        ]
 
-    def predict(
-        self, belief: Belief, point: Point, gap: Gap, attempts: Symbolic, between: BetweenSteps | None
-    ) -> Account:
-        """Take the belief over the gap, in no more than these adaptive attempts. The point is that of the start."""
-        program, adaptive = self._program, self._moments.adaptive
-        before, way = Matrix.empty(program, 2, belief.states), _Progress(program, gap)
+    def predict(self, point: Point, end: Symbolic) -> Account:
+        """Take the belief from the point to the time `end`."""
+        program, moving, adaptive = self._program, self._moving, self._moments.adaptive
+        length = program.precise(end - point.t)
+        self._span = duration(program, point.t, end)
         if self._linear:
-            self._linear.advance(belief, point, way.span, gap.rounded)
-            if between:
-                between(Moving(belief, None), point, before, 1, 1, 0)
-            return Account(way.span, 0, 0)
-        moving = Moving.of(belief, self._moments.points)
+            self._linear.advance(moving.belief, point, length)
+            if self._hook:
+                self._hook(Moving(moving.belief, None), point, self._before, 1, 1, 0)
+            return Account(self._span, 0, 0, 0)
+        counters = (program.variable(0, constant=True) for _ in range(7))
+        self.attempts, self._taken, self._longest, self._forced, self._stalled, unfinished, unsure = counters
+        self._sound = program.variable(finite(moving.belief.own_mean()), constant=True)
+        has_attempts = self.attempts < self._limits.attempts if adaptive else 1
+        self.alive = self._sound * has_attempts * ca.logic_not(self._stalled)
         first = moving.draw_points()
-        with program.loop_while(way.going, "attempts"):
-            with program.when(way.moved):
-                if between:
-                    limit = between(
-                        moving, point.after(way.elapsed, point.x), before, way.moved, way.rest <= 0, way.taken
-                    )
-                    program.set((way.limit, ca.if_else(way.moved, limit, way.limit)))
-                if between or adaptive:
-                    _note(moving, before)
-            allowed = (way.attempts < attempts if adaptive else 1) * ca.logic_not(way.stalled)
-            program.set((way.going, way.going * (way.rest > 0) * allowed * finite(belief.own_mean())), (way.moved, 0))
-            for number, mine in enumerate(self._choose(way)):
-                with program.when(mine):
-                    self._attempt(number, mine, moving, before, point, way)
-            if not between:
-                program.set((way.going, way.going * (way.rest > 0)))
+        samples = SAMPLES if adaptive else None
+        with each_stretch(program, self._moments.dynamics, point.t, ca.SX(0), length, point.p, samples) as stretch:
+            self._gone = duration(program, 0, stretch.start)
+            self._start = point.after(self._gone, point.x).replace(t=program.instant(point.t + stretch.start))
+            self._is_last = program.variable(stretch.end >= length, constant=True)
+            self._moved = program.variable(1, constant=True)
+            self._limit = program.variable(HUGE, constant=True)
+            program.set((self._taken, 0))
+            lasting = stretch.end - stretch.start
+            if adaptive:
+                longest = ca.fmin(stretch.longest, lasting)
+            else:
+                longest = lasting / step_count(self._start.t, lasting, self._limits.step)
+            way = advance(program, self, duration(program, stretch.start, stretch.end), duration(program, 0, longest))
+            program.set((unfinished, ca.logic_or(unfinished, way.rest > 0)), (unsure, unsure + stretch.unsure))
         moving.merge_points(first)
-        cause = ca.if_else(way.stalled, STALLED, ca.if_else(way.attempts < attempts if adaptive else 1, 1, EXHAUSTED))
-        return Account(way.longest, way.forced, (way.rest > 0) * cause)
+        cause = ca.if_else(self._stalled, STALLED, ca.if_else(has_attempts, 1, EXHAUSTED))
+        return Account(self._longest, self._forced, unfinished * cause, unsure)
 
-    def _choose(self, way: _Progress) -> list[Symbolic]:
-        """Tell for each rule whether it takes the next step. The exponential one must outrun its cost."""
-        if self._moments.scheme not in ("explicit", "either") or not self._moments.adaptive:
-            return [way.going]
-        program, room = self._program, ca.fmin(way.cap, way.rest)
-        exponential, worthwhile = self.steps[1], _DEARER * self.steps[0]
-        due = way.going * (ca.fmod(way.attempts + 1, _BETWEEN_TRIALS) == 0) * (room > 2 * worthwhile)
-        if self._moments.scheme == "explicit":
-            program.set((way.stalled, ca.logic_or(way.stalled, due)), (way.going, way.going - due))
-            return [way.going]
+    def _between(self, way: Way) -> Symbolic:
+        program = self._program
+        assert self._hook
+        with program.when(self._moved):
+            point = self._start.after(way.elapsed, None)
+            last = self._is_last * (way.rest <= 0)
+            limit = self._hook(self._moving, point, self._before, self._moved, last, self._taken)
+            program.set((self._limit, ca.if_else(self._moved, limit, self._limit)), (self._moved, 0))
+        return self._limit if self._moments.adaptive else ca.SX(HUGE)
+
+    def least_step(self, way: Way) -> Symbolic:
+        least = self._program.by_precision(*_SHORTEST) * self._span
+        self._sliding = ca.SX(0)
+        if not find_edges(self._moments.dynamics.drift).switches.any():
+            return least
+        pace = _SLIDING_STEPS * (self._gone + way.elapsed) / self._span
+        self._sliding = self._program.variable(self.attempts > _FREE_ATTEMPTS + pace, constant=True)
+        return ca.if_else(self._sliding, self._span / _SLIDING_STEPS, least)
+
+    def choose(self, active: Symbolic, room: Symbolic) -> list[Symbolic]:
+        """The exponential step must outrun its cost."""
+        program, moments = self._program, self._moments
+        if self._hook or moments.adaptive:
+            self._before.rows(0).put(self._moving.belief.own_mean().T)
+            self._before.rows(1).copy(self._moving.variances())
+        if moments.scheme not in ("explicit", "either") or not moments.adaptive:
+            return [active]
+        exponential = self.steps[1]
+        worthwhile = _DEARER * self.steps[0]
+        due = active * (ca.fmod(self.attempts + 1, _BETWEEN_TRIALS) == 0) * (room > 2 * worthwhile)
+        if moments.scheme == "explicit":
+            program.set((self._stalled, ca.logic_or(self._stalled, due)))
+            return [program.variable(active * ca.logic_not(self._stalled), constant=True)]
         program.set((exponential, ca.if_else(due, ca.fmax(exponential, 2 * worthwhile), exponential)))
         stiff = program.variable(ca.fmin(exponential, room) > worthwhile, constant=True)
-        return [way.going * (1 - stiff), way.going * stiff]
+        return [active * (1 - stiff), active * stiff]
 
-    def _attempt(
-        self, number: int, mine: Symbolic, moving: Moving, before: Matrix, point: Point, way: _Progress
-    ) -> None:
-        """Try one step of a rule, and keep it on the paths where it is wanted and good enough."""
-        program, rule, h, belief = self._program, self._rules[number], self.steps[number], moving.belief
-        shortest = least = program.by_precision(*_SHORTEST) * way.span
-        if find_edges(rule.dynamics.drift).switches.any():
-            behind = way.attempts > _FREE_ATTEMPTS + _SLIDING_STEPS * way.elapsed / way.span
-            shortest = program.variable(ca.if_else(behind, way.span / _SLIDING_STEPS, shortest), constant=True)
-        proposed = ca.fmax(ca.fmin(h, way.cap), shortest) if rule.adaptive else way.most
-        length = program.variable(ca.if_else(proposed * 1.001 >= way.rest, way.rest, proposed), constant=True)
+    def _attempt(self, rule: BeliefRule, elapsed: Symbolic, h: Symbolic) -> Attempt:
+        program, moving = self._program, self._moving
+        belief = moving.belief
         trial = Moving.of(Belief.empty(program, belief.states, belief.size > belief.states), self._moments.points)
-        error, accepted = rule.attempt(moving, trial, point.after(way.elapsed, point.x), length), mine
-        if error:
-            ratio = program.variable(self._error_ratio(rule, error, before, trial, length, way), constant=True)
-            accepted = program.variable(mine * ca.logic_or(ratio <= 1, proposed <= shortest), constant=True)
-            growth = ca.fmin(ca.fmax(_SAFETY * ca.exp(-ca.log(ratio) / rule.power), _LEAST_GROWTH), _MOST_GROWTH)
-            # A step that was cut short says nothing against the longer one.
-            following = ca.fmax(length * growth, ca.if_else(accepted * (length < h), ca.fmin(h, HUGE), 0))
-            forced = accepted * (ratio > 1) * (shortest > least)
-            program.set((h, ca.if_else(mine, following, h)), (way.forced, way.forced + forced))
-        moving.copy(trial, accepted)
-        reached = ca.if_else(length == way.rest, way.span, way.elapsed + length)
-        program.set(
-            (way.elapsed, ca.if_else(accepted, reached, way.elapsed)),
-            (way.longest, ca.if_else(accepted, ca.fmax(way.longest, length), way.longest)),
-            (way.taken, ca.if_else(accepted, length, way.taken)),
-            (way.moved, ca.logic_or(way.moved, accepted)),
-            (way.attempts, way.attempts + mine),
-        )
+        error = rule.attempt(moving, trial, self._start.after(elapsed, None), h)
+        ratio = self._error_ratio(rule, error, trial, self._gone + elapsed, h) if error else 0
 
-    def _error_ratio(
-        self, rule: Rule, error: StepError, before: Matrix, after: Moving, h: Symbolic, way: _Progress
-    ) -> Symbolic:
+        def keep(taken: Symbolic, forced: Symbolic) -> None:
+            moving.copy(trial, taken)
+            program.set(
+                (self._sound, finite(belief.own_mean())),
+                (self._forced, self._forced + forced * self._sliding),
+                (self._longest, ca.if_else(taken, ca.fmax(self._longest, h), self._longest)),
+                (self._taken, ca.if_else(taken, h, self._taken)),
+                (self._moved, ca.logic_or(self._moved, taken)),
+            )
+
+        return Attempt(program.variable(ratio, constant=True), keep)
+
+    def _error_ratio(self, rule: BeliefRule, error: StepError, after: Moving, gone: Symbolic, h: Symbolic) -> Symbolic:
         """Return the error over what is allowed. It is measured in the sd that each state will have reached."""
-        program, variances = self._program, after.variances()
+        program, before, tolerance = self._program, self._before, self._limits.tolerance
+        variances = after.variances()
         floor = program.variable(_ROUND_OFF[0] ** 2 * read(row_sums(lambda variance: variance, variances)) + SMALL**2)
-        share, steps_left = program.keep(ca.fmax(h / way.span, rule.least_share), way.rest / h - 1)
+        share, steps_left = program.keep(ca.fmax(h / self._span, rule.least_share), (self._span - gone) / h - 1)
         resolution = program.by_precision(*_ROUND_OFF)
 
         def squared(*values: Symbolic) -> Symbolic:
@@ -302,8 +276,8 @@ class Predictor:
             expected = ca.fmax(variance, old_variance) + ca.fmax(variance - old_variance, 0) * steps_left
             unit = ca.sqrt(expected) + rule.movement_share * ca.fabs(mean - old_mean)
             round_off = (resolution * mean) ** 2 + floor
-            in_deviations = squares / ((self._tolerance * share * unit) ** 2 + round_off)
-            return in_deviations + (missed / (self._tolerance * expected + round_off)) ** 2
+            in_deviations = squares / ((tolerance * share * unit) ** 2 + round_off)
+            return in_deviations + (missed / (tolerance * expected + round_off)) ** 2
 
         mean = Matrix.of(program, after.belief.own_mean().T)
         total = read(row_sums(squared, *error, before.rows(0), before.rows(1), mean, variances))
@@ -318,8 +292,3 @@ def sliding_warnings(forced: int) -> list[str]:
         f"{forced} steps missed the tolerance, where the state kept crossing a switch in the drift. "
         "Smooth the switch, such as sign(v) to tanh(v / 0.001), or give a step."
     ]
-
-
-def _note(moving: Moving, before: Matrix) -> None:
-    before.rows(0).put(moving.belief.own_mean().T)
-    before.rows(1).copy(moving.variances())

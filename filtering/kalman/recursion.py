@@ -20,6 +20,7 @@ from ...sde import Model
 from ...sde.integrals.sampler import balanced_normals
 from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
+from ...sde.timeline import step_counts
 from ..algebra import lower_factor, root
 from ..diagnostics import MODEL_REMEDY
 from ..online.live import as_fields
@@ -27,12 +28,12 @@ from ..prior import Prior, TracedPrior
 from ..recursion import Memory, Observers, Recursion, Sensors
 from ..rows import LogRows, Track
 from ..sensors import SensorBank
-from .bounds import reported
+from .bounds import confined
 from .correction import reads_linearly
 from .exponential import is_linear
 from .kernel import MOST_SHARPENING, Figures, Variant, gaussian_kernel
 from .online import LIMITS, gaussian_routine
-from .prediction import MOST_ATTEMPTS, STALLED, Moments, gap_table, sliding_warnings
+from .prediction import MOST_ATTEMPTS, STALLED, Moments, sliding_warnings
 from .smoother import rauch_tung_striebel
 
 GAUSSIAN_TOLERANCE = 1e-4
@@ -85,7 +86,7 @@ class KalmanRecursion(Recursion):
         return {"belief": belief, "steps": np.array([HUGE, 0.0]), "longest": 0.0, "forced": 0}
 
     def samples(self, memory: Memory, count: int) -> Array:
-        return self.model.dynamics.clip(_gaussian_samples(memory["mean"][None], memory["cov"][None], count)[..., 0].T).T
+        return self.model.space.project(_gaussian_samples(memory["mean"][None], memory["cov"][None], count)[..., 0])
 
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
         memory = self.first_memory()
@@ -101,10 +102,10 @@ class KalmanRecursion(Recursion):
     def _job(self, moments: Moments, memory: Memory, exported: bool) -> Job:
         values = {
             "params": parameter_values(self.model),
-            "settings": [1, self._numerics.tolerance, MOST_ATTEMPTS, *self.gates],
-            "given step": self._numerics.step or 0,
+            "settings": [1, *self.gates],
+            "limits": [self._numerics.tolerance, MOST_ATTEMPTS, self._numerics.step or 0],
         }
-        routine = gaussian_routine(moments, self.sensors, self.model.angles.turns, exported)
+        routine = gaussian_routine(moments, self.sensors, exported)
         return Job(routine, as_fields(memory) | values, LIMITS)
 
     def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> dict[str, Array]:
@@ -135,10 +136,12 @@ class KalmanRecursion(Recursion):
 
     def _arrays(self, rows: LogRows, gates: Sequence[float], attempts: int = MOST_ATTEMPTS) -> dict[str, Any]:
         """Return what the kernel reads about the rows. Their signals may have a last axis of filters."""
+        step_counts(rows.starts, rows.times, self._numerics.step or np.inf)
         return {
-            "settings": [len(rows.times), self._numerics.tolerance, attempts, *gates],
+            "settings": [len(rows.times), *gates],
+            "limits": [self._numerics.tolerance, attempts, self._numerics.step or 0],
             "p": parameter_values(self.model),
-            "gaps": gap_table(self.model, rows.starts, rows.times, self._numerics.step),
+            "gaps": np.column_stack([rows.starts, rows.times]),
             "signals": np.atleast_3d(rows.signals(~np.isnan(rows.readings), axis=1)),
         }
 
@@ -176,6 +179,7 @@ class KalmanRecursion(Recursion):
                 raise NumericalError(
                     "The smoother overflowed. Give a little noise to the states that decay without any."
                 )
+            mean, cov = confined(self.model, rows.times, rows.inputs, mean, cov)
         else:
             mean, cov = whole["means"], whole["covs"].reshape(count, states, states)
         figures, blank = Figures.of(whole["figures"]), np.isnan(rows.readings)
@@ -183,7 +187,8 @@ class KalmanRecursion(Recursion):
         memory["forced"] += int(figures.forced.sum())
         warnings = _sharpening_warnings(rows.times[figures.sharpening > MOST_SHARPENING[0]])
         return Track(
-            *reported(self.model, mean, cov),
+            mean,
+            cov,
             figures.log_likelihoods,
             np.where(blank, np.nan, figures.innovations),
             np.where(blank, np.nan, figures.spreads),
@@ -245,5 +250,5 @@ class _Batch:
         for row in range(len(rows.times)):
             outputs = self.recursion.advance_all(self.beliefs, self.steps, rows.part(slice(row, row + 1)), self.threads)
             self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
-        means, covs = reported(self.recursion.model, outputs["means"][0].T, outputs["covs"].T)
+        means, covs = outputs["means"][0].T, outputs["covs"].T
         return means.T, means.T[None] if samples == 1 else _gaussian_samples(means, np.nan_to_num(covs), samples)

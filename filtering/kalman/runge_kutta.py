@@ -13,11 +13,12 @@ from ...engine.compiler import Program
 from ...engine.compiler.factors import reciprocal
 from ...engine.compiler.formula import Symbolic, ca, column, entries, symbols
 from ...engine.compiler.matrices import Matrix, elementwise, product, read, row_sums
+from ...sde.advance import Pace
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ...sde.schemes.taylor import STAGE_WEIGHTS
 from .columns import Columns, Moving, Points, noise_width
-from .steps import Rule, StepError
+from .steps import BeliefRule, StepError
 
 _DORMAND_PRINCE = (
     (),
@@ -45,13 +46,15 @@ def _stage_table(rows: tuple[tuple[float, ...], ...], terms: int) -> Array:
     return np.column_stack([np.ones(len(rows)), weights, np.arange(len(rows)), times, widening, basis])
 
 
-class RungeKutta(Rule):
+class RungeKutta(BeliefRule):
     """A given step takes Kutta's 3/8 rule and two terms of noise, both of order 4.
 
     An adaptive one takes Dormand and Prince's rule of order 5, and a third term, whose variance counts as error.
     """
 
-    power, movement_share, least_share = 5, 1e-3, 1e-3
+    pace = Pace(power=5, aim=0.85**5, overrun=0.001, even=False)
+    movement_share = 1e-3
+    least_share = 1e-3
 
     def __init__(self, program: Program, dynamics: Dynamics, points: Points, adaptive: bool) -> None:
         super().__init__(program, dynamics, adaptive)

@@ -9,6 +9,7 @@ from ...engine.compiler import Program
 from ...engine.compiler.formula import Symbolic, ca
 from ...engine.compiler.matrices import Matrix, elementwise, row_sums
 from ...engine.floats import SMALL
+from ...sde.advance import Pace, whole_and_halves
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from .columns import Moving
@@ -21,11 +22,10 @@ class StepError(NamedTuple):
     variances: Matrix
 
 
-class Rule(abc.ABC):
+class BeliefRule(abc.ABC):
     """Appends to a program the statements of one step."""
 
-    # The error shrinks with this power of the step.
-    power: ClassVar[int]
+    pace: ClassVar[Pace]
     # For a state that is known better than it moves, this share of its movement stands in for its sd.
     movement_share: ClassVar[float]
     # The errors of a gap's steps add up, so each gets its share of the tolerance. It is no less than this.
@@ -39,10 +39,12 @@ class Rule(abc.ABC):
         """Put the belief after a step into `end`, and return the error if steps are adaptive."""
 
 
-class DoubledRule(Rule):
+class DoubledRule(BeliefRule):
     """A rule whose error is the difference between a whole step and two halves."""
 
-    power, movement_share, least_share = 3, 0.1, 1.0
+    pace = Pace(power=3, aim=0.85**3, overrun=0.001, even=False)
+    movement_share = 0.1
+    least_share = 1.0
     # The share of that difference by which the mean of the halves is still wrong, if that is known.
     extrapolation: ClassVar[float] = 0.0
 
@@ -58,15 +60,14 @@ class DoubledRule(Rule):
             return None
         whole_mean = program.variable(ca.SX.zeros(states))
         whole_cov, cov = (Matrix.empty(program, states, states) for _ in range(2))
-        with program.loop(3) as stage:
-            with program.when(stage < 2):
+        with whole_and_halves(program, h) as stage:
+            with program.when(1 - stage.is_second):
                 end.copy(start)
-            length = program.variable(ca.if_else(stage, h / 2, h), constant=True)
-            self.advance(end, point.after(length * (stage == 2), point.x), length)
+            self.advance(end, point.after(stage.elapsed, point.x), stage.length)
             cov.clear()
             for part in end.parts():
                 cov.copy(cov + part @ part.T)
-            with program.when(stage == 0):
+            with program.when(stage.is_whole):
                 program.set((whole_mean, end.belief.own_mean()))
                 whole_cov.copy(cov)
         mean = end.belief.own_mean()

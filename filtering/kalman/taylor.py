@@ -22,7 +22,7 @@ class TaylorMoments(DoubledRule):
     def advance(self, moving: Moving, point: Point, h: Symbolic) -> None:
         columns, (x,) = self._columns, symbols(self.dynamics.states)
         others = column(*ca.symvar(column(point.t, point.u, point.slope, point.p, h)))
-        moments = self._scheme.mean_and_loadings(point._replace(x=x), h)
+        moments = self._scheme.mean_and_loadings(point.replace(x=x), h)
         mean, loadings = (Formula.of([x, others], part, matrix=True) for part in moments)
         start, change = columns.empty(), columns.empty()
         columns.lay_out(moving, start)

@@ -16,7 +16,7 @@ from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
 from ..kalman.bounds import cuts, log_mass
 from ..kalman.correction import Corrector
-from ..kalman.prediction import MOST_ATTEMPTS, STALLED, Gap, Moments, Predictor
+from ..kalman.prediction import STALLED, Limits, Moments, Predictor
 from ..rows import Signals
 from ..sensors import SensorBank
 from .splitting import BeforeSteps, Splitter, split_for_sensors
@@ -36,9 +36,11 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     """Return the kernel of one row. A particle that fails stays as it was, with no weight."""
     dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
     program, (_, states, _, parameters) = Program(firm_zero=singular), dynamics.sizes
-    tolerance, allowed, eased, shortest = split(program.shared("settings", 4), 1, 1, 1, 1)
+    allowed, eased, shortest = split(program.shared("settings", 3), 1, 1, 1)
+    limits = Limits.layout().read(program, "limits", shared=True)
     p, sds = program.shared("p", parameters), program.shared("sds", states)
-    gap, (held, slopes, u, y, used, restarts) = Gap.read(program), Signals.read(program.shared, dynamics, bank)
+    begin, end = split(program.shared("gaps", 2), 1, 1)
+    held, slopes, u, y, used, restarts = Signals.read(program.shared, dynamics, bank)
     belief, before = (Belief.empty(program, states, linked) for _ in range(2))
     belief.read("belief")
     belief.mark_origin()
@@ -46,21 +48,23 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     before.copy(belief)
     steps, stride, log_weight = split(program.read("carried", 4), 2, 1, 1)
 
-    splitter, predictor = Splitter(belief, dynamics, singular), Predictor(program, moments, steps, tolerance)
+    splitter = Splitter(belief, dynamics, singular)
     between = BeforeSteps(splitter, dynamics, allowed * eased, stride, shortest, sds)
-    start = Point(gap.start, None, held, slopes, p)
-    account = predictor.predict(belief, start, gap, MOST_ATTEMPTS, None if moments.exact else between)
+    start = Point(begin, None, held, slopes, p)
+    predictor = Predictor(belief, moments, steps, limits, None if moments.exact else between)
+    account = predictor.predict(start, end)
 
-    point = start._replace(t=gap.end, u=u)
+    point = start.replace(t=end, u=u)
     gaussian = used * column(*np.isin(range(sensors), bank.gaussian).astype(float))
     split_for_sensors(splitter, bank, point, gaussian, allowed)
     corrector = Corrector(belief, dynamics, bank, unscented=True)
     expected = corrector.expect(point)
     residuals = program.variable(bank.wrapped(y - expected.values))
     # The states that move have met their walls already.
-    limits = np.where(np.isin(range(states), dynamics.walled), [[-np.inf], [np.inf]], cuts(dynamics))
-    mass = log_mass(belief, limits)
-    log_likelihood = corrector.update(residuals, gaussian).log_likelihood + log_mass(belief, limits) - mass
+    still = [state for state in range(states) if state not in dynamics.walled]
+    bounds = cuts(program, dynamics, point.replace(x=belief.own_mean()), still)
+    mass = log_mass(belief, bounds)
+    log_likelihood = corrector.update(residuals, gaussian).log_likelihood + log_mass(belief, bounds) - mass
     log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
 
     posterior, size = log_weight + log_likelihood, read(squared_lengths(belief.factor))
@@ -88,5 +92,5 @@ def _sample_for_others(
     reads = dependence(column(*(bank.own_log_density(sensor, y, t, x, u, p) for sensor in others)), x)
     for state in np.flatnonzero(reads.any(axis=0)).tolist():
         splitter.sample(state, ca.dot(used[others], column(*reads[:, state].astype(float))) > 0)
-    drawn = dynamics.inside(splitter.belief.own_mean())
+    drawn = dynamics.space.project(splitter.belief.own_mean())
     return sum(ca.if_else(used[sensor], bank.own_log_density(sensor, y, t, drawn, u, p), 0) for sensor in others)

@@ -21,8 +21,8 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ..algebra import lower_factor, standard_deviations, weighted_moments
 from ..diagnostics import MODEL_REMEDY
-from ..kalman.bounds import reported
-from ..kalman.prediction import Moments, gap_table, sliding_warnings
+from ..kalman.bounds import confined
+from ..kalman.prediction import MOST_ATTEMPTS, Moments, sliding_warnings
 from ..particle.resampling import systematic
 from ..particle.screening import Weighed, failure_warnings, screen
 from ..prior import Prior
@@ -127,7 +127,13 @@ class MixtureRecursion(Recursion):
         """Return all particles' means, covariances and weights."""
         memory = self._multiplied(memory)
         factors = np.moveaxis(memory["beliefs"][1:], -1, 0)
-        means, covs = reported(self.model, memory["beliefs"][0].T.copy(), factors @ factors.mT)
+        means, covs = confined(
+            self.model,
+            memory["time"] or 0,
+            np.zeros(len(self.model.inputs)) if memory["inputs"] is None else memory["inputs"],
+            memory["beliefs"][0].T.copy(),
+            factors @ factors.mT,
+        )
         states = len(self.given.model.states)
         return means[:, :states], covs[:, :states, :states], np.exp(memory["log_weights"][0])
 
@@ -137,7 +143,7 @@ class MixtureRecursion(Recursion):
         order = np.argsort(beliefs[0, np.argmax(np.diag(memory["cov"]))])
         picks = beliefs[..., order[systematic(weights[order], count, self._random(memory))]]
         offsets = np.einsum("ijn,jn->in", picks[1:], balanced_normals(len(picks[0]), count, 0))
-        return self.model.angles.nearest(self.model.dynamics.clip(picks[0] + offsets).T, memory["mean"])
+        return self.model.space.nearest(self.model.space.plus(picks[0].T, offsets.T), memory["mean"])
 
     def _random(self, memory: Memory) -> np.random.Generator:
         return np.random.default_rng([memory["key"], memory["rows"]])
@@ -145,8 +151,12 @@ class MixtureRecursion(Recursion):
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         states = len(self.model.states)
         track = Track.empty(len(rows.times), states, len(self.sensors.names))
-        smoother = Lineages(track, self._moments_of, self.model.angles) if smooth else None
-        gaps = gap_table(self.model, rows.starts, rows.times, self._numerics.step)
+        smoother = (
+            Lineages(track, lambda index, *parts: self._moments_of(rows.part(index), *parts), self.model.space)
+            if smooth
+            else None
+        )
+        gaps = np.column_stack([rows.starts, rows.times])
         for index in range(len(rows.times)):
             row = rows.part(index)
             parents = self._resample(memory) if row.times > row.starts else np.arange(memory["log_weights"].size)
@@ -158,7 +168,7 @@ class MixtureRecursion(Recursion):
             if (~np.isnan(row.readings) & ~track.rejected[index]).any():
                 track.log_likelihoods[index] += log_total
             track.ess[index] = 1 / (weights @ weights) if len(weights) > 1 else self._count
-            track.mean[index], track.cov[index] = self._summary(memory["beliefs"], weights)
+            track.mean[index], track.cov[index] = self._summary(row, memory["beliefs"], weights)
             memory["cov"] = track.cov[index].copy()
             if smoother:
                 smoother.extend(np.resize(parents, len(weights)), np.moveaxis(weighed.x[0], -1, 0), weights)
@@ -202,7 +212,8 @@ class MixtureRecursion(Recursion):
         strides = np.where(memory["steps"][2:], memory["steps"][2:], shortest)
         stiff = stiff or bool(memory["steps"][1].any())
         arrays = {
-            "settings": [self._numerics.tolerance, self._bend, memory["eased"], shortest],
+            "settings": [self._bend, memory["eased"], shortest],
+            "limits": [self._numerics.tolerance, MOST_ATTEMPTS, self._numerics.step or 0],
             "sds": standard_deviations(memory["cov"]),
             "p": parameter_values(self.model),
             "gaps": gap,
@@ -233,7 +244,7 @@ class MixtureRecursion(Recursion):
         weights = np.exp(weighed.log_weights[0] - weighed.top)
         log_total, account = weighed.top + math.log(weights.sum()), weighed.account
         # Peaks that lie whole turns apart would let the mean jump between them.
-        records[0, :states] = self.model.angles.gathered(records[0, :states], weights)
+        records[0, :states] = self.model.space.gathered(records[0, :states], weights)
         memory.update(beliefs=records[: 1 + states, :states], steps=steps, log_weights=weighed.log_weights - log_total)
         memory["eased_rows"] += int(memory["eased"] > 1)
         memory.update(rows=memory["rows"] + 1, failed=memory["failed"] + weighed.failed)
@@ -243,20 +254,20 @@ class MixtureRecursion(Recursion):
 
     def _merge(self, memory: Memory, weights: Array) -> None:
         beliefs = memory["beliefs"]
-        if (belief := merged(self.model.angles.gathered(beliefs[0], weights), beliefs[1:], weights)) is not None:
+        if (belief := merged(self.model.space.gathered(beliefs[0], weights), beliefs[1:], weights)) is not None:
             memory.update(_single(belief, np.median(memory["steps"], axis=1)))
 
-    def _summary(self, beliefs: Array, weights: Array) -> tuple[Array, Array]:
-        if self.model.dynamics.bounded or self.model.angles:
+    def _summary(self, row: LogRows, beliefs: Array, weights: Array) -> tuple[Array, Array]:
+        if self.model.space.bounded or self.model.space.angles:
             factors = np.moveaxis(beliefs[1:], -1, 0).copy()
-            return self._moments_of(beliefs[0].T, factors @ factors.mT.copy(), weights)
+            return self._moments_of(row, beliefs[0].T, factors @ factors.mT.copy(), weights)
         mean, between = weighted_moments(beliefs[0], weights)
         columns = (beliefs[1:] * np.sqrt(weights)).reshape(len(mean), -1)
         return mean, between + columns @ columns.T
 
-    def _moments_of(self, means: Array, covs: Array, weights: Array) -> tuple[Array, Array]:
-        means, covs = reported(self.model, means, covs)
-        mean, between = weighted_moments(self.model.angles.gathered(means.T, weights), weights)
+    def _moments_of(self, row: LogRows, means: Array, covs: Array, weights: Array) -> tuple[Array, Array]:
+        means, covs = confined(self.model, row.times, row.inputs, means, covs)
+        mean, between = weighted_moments(self.model.space.gathered(means.T, weights), weights)
         return mean, between + np.tensordot(weights, covs, 1) / weights.sum()
 
     def _failure(self, memory: Memory, row: LogRows) -> NumericalError:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.checks import Array
-from ...sde.angles import Angles
+from ...sde.space import StateSpace
 from ..particle.genealogy import enough_ancestors, longest_lag, unsmoothed_warnings
 from ..rows import Track
 
 # A Gaussian remembers further back than a point does, and its lines die out more slowly.
 _MOST_LAG = 2000
-Summarise = Callable[[Array, Array, Array], tuple[Array, Array]]
+Summarise = Callable[[int, Array, Array, Array], tuple[Array, Array]]
 
 
 @dataclass
@@ -36,9 +36,9 @@ class Lineages:
     Resampling thins them out. When too few reach the oldest open row, the older half of the open rows is settled.
     """
 
-    def __init__(self, track: Track, summarise: Summarise, angles: Angles) -> None:
-        """`summarise` gives the moments of a mixture, from its means, covariances and weights."""
-        self._track, self._summarise, self._angles = track, summarise, angles
+    def __init__(self, track: Track, summarise: Summarise, space: StateSpace) -> None:
+        """`summarise` gives the moments of a row's mixture, from its means, covariances and weights."""
+        self._track, self._summarise, self._space = track, summarise, space
         self._open: list[_Generation] = []
         self._roots, self._weights = np.zeros(1, dtype=int), np.ones(1)  # each particle's ancestor in the oldest row
         self._rows = self._unsmoothed = 0
@@ -73,12 +73,14 @@ class Lineages:
         mean, cov, weights = self._open[-1].mean, self._open[-1].cov, self._weights
         for age, generation in reversed(list(enumerate(self._open))):
             if age < count:
-                self._track.mean[generation.row], self._track.cov[generation.row] = self._summarise(mean, cov, weights)
+                self._track.mean[generation.row], self._track.cov[generation.row] = self._summarise(
+                    generation.row, mean, cov, weights
+                )
             if age:
                 mean = generation.origin + (generation.gain @ (mean - generation.mean)[..., None])[..., 0]
                 cov = generation.rest + generation.gain @ cov @ generation.gain.mT
-                if self._angles:
-                    mean = self._angles.nearest(mean, mean[_heaviest_sibling(generation.parents, weights)])
+                if self._space.angles:
+                    mean = self._space.nearest(mean, mean[_heaviest_sibling(generation.parents, weights)])
                 mean, cov, weights = _merged(generation.parents, len(self._open[age - 1].mean), mean, cov, weights)
         del self._open[:count]
         self._roots = np.arange(len(self._weights))

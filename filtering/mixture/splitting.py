@@ -134,7 +134,7 @@ class Splitter:
         return first
 
     def _measure(self, mapping: Mapping, direction: Matrix) -> tuple[Bend, Spread]:
-        program, inside, (function, noise, *_) = self.program, self._dynamics.inside, mapping
+        program, inside, (function, noise, *_) = self.program, self._dynamics.space.project, mapping
         line = Linearisation(
             program, function, self.belief.own_mean(), self._dynamics, self._singular, mapping.difference
         )
@@ -205,8 +205,10 @@ class BeforeSteps:
         ratio = self._splitter.straighten(drift, excess, active, 1 - last)
         for state, approach in zip(dynamics.walled, approaches):
             self._push_back(belief, state, *approach)
-            if (width := dynamics.upper[state] - dynamics.lower[state]) < math.inf:
-                crossing = (_SHARE_OF_ROOM * width) ** 2 / (noise(dynamics.inside(belief.own_mean()))[state] + SMALL)
+            if (width := dynamics.space.upper[state] - dynamics.space.lower[state]) < math.inf:
+                crossing = (_SHARE_OF_ROOM * width) ** 2 / (
+                    noise(dynamics.space.project(belief.own_mean()))[state] + SMALL
+                )
                 limit = ca.fmin(limit, ca.fmax(crossing, self._shortest))
         if ca.SX(ratio).is_zero():
             return limit
@@ -222,11 +224,11 @@ class BeforeSteps:
     ) -> list[Symbolic]:
         """Return where a state began the step, whether it may have met a wall, and the step's noise at that wall."""
         program, mean = belief.program, belief.own_mean()
-        lower, upper = self._dynamics.lower[state], self._dynamics.upper[state]
+        lower, upper = self._dynamics.space.lower[state], self._dynamics.space.upper[state]
         start = ca.fmin(ca.fmax(program.load(before.at(0, state)), lower), upper)
         variance = read(squared_lengths(belief.factor.rows(state)))
         below, above = ca.fmin(start, mean[state]) - lower, upper - ca.fmax(start, mean[state])
-        outward, noise = at_nearer_wall(self._dynamics, point._replace(x=mean), state, below < above)
+        outward, noise = at_nearer_wall(self._dynamics, point.replace(x=mean), state, below < above)
         # Where nothing drives the state through its bound, a push would only add mass. It returns by itself.
         pressed = ca.logic_or(outward > 0, noise > 0)
         near = active * (taken > 0) * pressed * (ca.fmin(below, above) <= _NEAR * ca.sqrt(variance))
@@ -237,7 +239,7 @@ class BeforeSteps:
     def _push_back(self, belief: Belief, state: int, start: Symbolic, near: Symbolic, spread: Symbolic) -> None:
         """Draw a state that is near a wall, and reflect it by the extremes of a Brownian bridge."""
         program, place = belief.program, belief.mean.at(0, state)
-        lower, upper = self._dynamics.lower[state], self._dynamics.upper[state]
+        lower, upper = self._dynamics.space.lower[state], self._dynamics.space.upper[state]
         with program.when(near):
             self._splitter.sample(state, near)
             end = program.load(place)

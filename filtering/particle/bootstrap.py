@@ -59,7 +59,7 @@ class ParticleRecursion(CloudRecursion):
     def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
         states, sensors, count = len(self.model.states), len(self.sensors.names), len(rows.times)
         track, sweep, (log,) = Track.empty(count, states, sensors), Sweep(self, memory), log_table(rows)
-        smoother = Genealogy(track, self._count, self.model.angles) if smooth else None
+        smoother = Genealogy(track, self._count, self.model.space) if smooth else None
         size = 1 if smoother else max(_AT_ONCE // self._count, 1)
         for first in range(0, count, size):
             part = slice(first, first + size)
@@ -97,7 +97,7 @@ class ParticleRecursion(CloudRecursion):
     def _job(self, routine: Callable[[Sampling], CompiledRoutine], memory: Memory, exported: bool) -> Job:
         p, numerics, states = parameter_values(self.model), self._numerics, len(self.model.states)
         stepping = self._stepping(memory, p, 0)
-        scheme, turns = stepping.integrator.scheme, self.model.angles.turns or (0.0,) * states
+        scheme, turns = stepping.integrator.scheme, self.model.space.turns or (0.0,) * states
         in_pieces = bool(numerics.path and scheme.sampler.in_pieces)
         kind = self._resampling, self._constants, turns, bool(numerics.step), in_pieces, exported
         values = {

@@ -16,7 +16,7 @@ from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE
 from ...sde import Model
-from ...sde.forcing import around_forcing
+from ...sde.forcing import SAMPLES, around_forcing
 from ...sde.holds import advanced
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
@@ -175,8 +175,8 @@ class CloudRecursion(Recursion):
         longest = np.array([self._numerics.step or np.inf])
         if gap:
             memory["moves"] += 1
-            if not self._numerics.step:
-                timeline, longest = around_forcing(self.model.dynamics, timeline, p)
+            timeline, longest = around_forcing(self.model.dynamics, timeline, p, 0 if self._numerics.step else SAMPLES)
+            longest = np.minimum(longest, self._numerics.step or np.inf)
             if self._probe_is_due(memory, row):
                 self._probe(memory, row, timeline, longest)
         stepping = self._stepping(memory, p, gap)

@@ -5,7 +5,6 @@ The fields that it keeps are named as the entries of the filter's memory.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,10 +15,11 @@ from ...engine.compiler import Field, Routine, Status
 from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.statements import Role
 from ...engine.floats import HUGE, TINY
-from ...sde.angles import nearest_turn
+from ...sde.forcing import SAMPLES, each_stretch, has_switches
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.scheme import Point
-from ...sde.stretches import Stretch, each_stretch, has_jumps, step_count
+from ...sde.space import StateSpace
+from ...sde.timeline import step_count
 from ..algebra import unpack
 from ..online.row import Row, params_field
 from ..sensors import SensorBank
@@ -164,15 +164,15 @@ class Cycle:
         most = routine.field("longest step", "table", precise=True).get()
         width, per = (
             4 + signals.held.numel() + signals.slopes.numel(),
-            None if given or not has_jumps(dynamics) else "stretches",
+            "stretches" if has_switches(dynamics) else None,
         )
         self._intervals = routine.field("intervals", "scratch", width, per, precise=True)
         count, longest = routine.variable(0), routine.variable(0)
-        whole = contextlib.nullcontext(Stretch(ca.SX(0), length, math.inf))
-        with whole if given else each_stretch(routine, dynamics, origin, ca.SX(0), length, p) as stretch:
+        with each_stretch(routine, dynamics, origin, ca.SX(0), length, p, None if given else SAMPLES) as stretch:
+            routine.require(count < routine.limit("stretches"), Status.TOO_MANY_STEPS)
             point = Point(origin, None, signals.held, signals.slopes, p).after(stretch.start, None)
-            steps = routine.precise(step_count(point.t, stretch.length, ca.fmin(stretch.longest, most)))
-            step, pieces = routine.precise(stretch.length / steps), 1
+            steps = routine.precise(step_count(point.t, (stretch.end - stretch.start), ca.fmin(stretch.longest, most)))
+            step, pieces = routine.precise((stretch.end - stretch.start) / steps), 1
             if self._sampling.in_pieces:
                 share = step / (self._kept("longest").get() + TINY)
                 pieces = ca.ceil(self._table("pieces") * share * (1 - 1e-12))
@@ -272,7 +272,7 @@ class Cycle:
         arrays = {"x": self._moved, "log_weights": self._posterior, "best": routine.scratch("best", self._top, best)}
         if any(turns):
             centre = self._centre(arrays)
-            best = routine.variable(nearest_turn(best, centre, turns))
+            best = routine.variable(StateSpace.circles(turns).nearest(best, centre))
             arrays["best"].put(self._top, best)
             arrays |= {"centre": routine.scratch("centre", centre), "gathered": self._moved}
         sums = routine.field("sums", "scratch", 2 + states * (states + 3) // 2)
@@ -294,4 +294,4 @@ class Cycle:
         plain, circular = ca.SX.zeros(len(turns)), ca.SX.zeros(len(turns))
         plain[angles] = first / total
         circular[angles] = ca.atan2(sines, cosines) * column(*(turns[state] / (2 * math.pi) for state in angles))
-        return routine.variable(nearest_turn(circular, plain, turns))
+        return routine.variable(StateSpace.circles(turns).nearest(circular, plain))

@@ -16,7 +16,6 @@ from ...engine.compiler.formula import dependence, nonzero, symbols
 from ...engine.errors import NumericalError
 from ...engine.progress import Progress
 from ...sde import Model
-from ...sde.angles import short_way
 from ...sde.dynamics import Dynamics
 from ...sde.model import parameter_values
 from ...sde.schemes.integrator import Integrator
@@ -124,13 +123,13 @@ class EnsembleRecursion(CloudRecursion):
             outputs = kernel(self._count, steps.arrays() | {"x": memory["x"]}, rounds=steps.work, **selection)
             self._account(memory, row, steps, outputs["account"])
             with np.errstate(all="ignore"):
-                recent.append(self.model.angles.gathered(outputs["moved"], centre=outputs["moved"].mean(axis=1)))
+                recent.append(self.model.space.gathered(outputs["moved"], centre=outputs["moved"].mean(axis=1)))
                 update = self._correction(memory, row, recent[-1], track, index)
                 for age in range(len(recent) if update else 1):
                     members = recent[-1 - age].copy()
                     if update:
                         members[self._informed] = update(members[self._informed], inflate=age == 0)
-                    recent[-1 - age] = self.model.angles.gathered(self.model.dynamics.clip(members))
+                    recent[-1 - age] = self.model.space.gathered(self.model.space.project(members, axis=0))
                     track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
             if not np.isfinite(track.cov[index]).all():
                 raise self._failure(memory, row, "A member of the ensemble")
@@ -146,8 +145,9 @@ class EnsembleRecursion(CloudRecursion):
         if any(bank.wraps):
             # Members are unwrapped about the mean state's reading, and only that is taken the short way round.
             centre = bank.read(float(row.times), x.mean(axis=1, keepdims=True), row.inputs, p)[0]
-            turns = np.array(bank.wraps)[:, None]
-            residuals = short_way(row.readings[:, None] - centre, turns) + short_way(centre - predicted, turns)
+            residuals = bank.space.minus(row.readings[:, None], centre, axis=0) + bank.space.minus(
+                centre, predicted, axis=0
+            )
         return residuals, sd @ sd.T / self._count * bank.correlation
 
     def _correction(self, memory: Memory, row: LogRows, x: Array, track: Track, index: int) -> _Update | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine.checks import Array
-from ...sde.angles import Angles
+from ...sde.space import StateSpace
 from ..algebra import weighted_moments
 from ..rows import Track
 
@@ -47,8 +47,8 @@ class Genealogy:
     Resampling thins out the ancestors. A row is settled at the last moment at which enough are left.
     """
 
-    def __init__(self, track: Track, particles: int, angles: Angles) -> None:
-        self._track, self._angles = track, angles
+    def __init__(self, track: Track, particles: int, space: StateSpace) -> None:
+        self._track, self._space = track, space
         self._enough = enough_ancestors(particles)
         self._lag = longest_lag(particles * (track.mean.shape[1] + 1))
         self._open: deque[_Generation] = deque()
@@ -80,5 +80,5 @@ class Genealogy:
 
     def _settle(self, generation: _Generation) -> None:
         shares = np.bincount(generation.ancestors, self._weights, minlength=len(self._weights))
-        x = self._angles.gathered(generation.x, shares)
+        x = self._space.gathered(generation.x, shares)
         self._track.mean[generation.row], self._track.cov[generation.row] = weighted_moments(x, shares)

@@ -196,5 +196,5 @@ def _jitter_kernel(dynamics: Dynamics, constants: tuple[int, ...]) -> Kernel:
     x = column(program.read("x", states))
     change = ca.reshape(shrinking, own, states) @ (x - mean) + ca.reshape(spreading, own, own) @ program.normals(own)
     x[list(constants)] += change
-    program.write("moved", dynamics.inside(x))
+    program.write("moved", dynamics.space.project(x))
     return program.compile()

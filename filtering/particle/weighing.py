@@ -9,10 +9,10 @@ import numpy as np
 from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import Symbolic, ca, column, finite, split
-from ...sde.angles import nearest_turn
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path, Stepper
 from ...sde.schemes.steps import each_interval
+from ...sde.space import StateSpace
 from ..algebra import pack
 from ..sensors import SensorBank
 from .cloud import account
@@ -86,7 +86,7 @@ def summing_kernel(turns: tuple[float, ...]) -> Kernel:
     top, best = split(program.shared("best", 1 + states), 1, states)
     weight, x = program.variable(ca.exp(program.read("log_weights", 1) - top)), program.read("x", states)
     if any(turns):
-        x = program.variable(nearest_turn(x, program.shared("centre", states), turns))
+        x = program.variable(StateSpace.circles(turns).nearest(x, program.shared("centre", states)))
         program.write("gathered", x)
     offset = ca.if_else(weight, x - best, 0)
     program.write("weights", weight)

@@ -17,7 +17,6 @@ from ...engine.floats import TINY
 from ..dynamics import Dynamics
 from ..invariants import fluxes
 from .scheme import Point, Proposal
-from .surroundings import noise_vanishes
 
 # Andersen's switch between his two laws, in the step's variance over its squared distance from the bound.
 _QUADRATIC_UP_TO = 1.5
@@ -30,14 +29,11 @@ _UNRELATED = 1e-9
 @built_once
 def walls(dynamics: Dynamics) -> list[int]:
     """Return the states that have noise at a bound."""
-    t, x, u, p = symbols(*dynamics.sizes)
+    point = symbols(*dynamics.sizes)
     return [
         state
-        for state, ends in enumerate(zip(dynamics.lower, dynamics.upper))
-        if any(
-            not noise_vanishes(dynamics, Point(t, x, u, 0 * u, p), state, end).is_one()
-            for end in filter(math.isfinite, ends)
-        )
+        for state, ends in enumerate(zip(dynamics.space.lower, dynamics.space.upper))
+        if any(not dynamics.noise_vanishes(state, end, *point).is_one() for end in filter(math.isfinite, ends))
     ]
 
 
@@ -73,7 +69,7 @@ def _never_negative(mean: Symbolic, variance: Symbolic, normal: Symbolic) -> Sym
 
 def _nearer_bound(dynamics: Dynamics, state: int, value: Symbolic) -> tuple[Symbolic, Symbolic]:
     """Return the bound, and the sign of the direction away from it."""
-    lower, upper = dynamics.lower[state], dynamics.upper[state]
+    lower, upper = dynamics.space.lower[state], dynamics.space.upper[state]
     if not math.isfinite(upper - lower):
         return (lower, 1) if math.isfinite(lower) else (upper, -1)
     low = value < (lower + upper) / 2
@@ -89,14 +85,14 @@ def reflected(dynamics: Dynamics, point: Point, x: Symbolic, cov: Symbolic, norm
         # The squares of two normals add up to twice an exponential variable.
         excursion = ca.sqrt((end - start) ** 2 + ca.fmax(cov[state, state], 0) * ca.sumsqr(normals))
         through = excursion / 2 - inwards * ((start + end) / 2 - bound)
-        lower, upper = dynamics.lower[state], dynamics.upper[state]
+        lower, upper = dynamics.space.lower[state], dynamics.space.upper[state]
         soft = [
-            noise_vanishes(dynamics, point, state, each) * (bound == each)
+            dynamics.noise_vanishes(state, each, *point.arguments) * (bound == each)
             for each in (lower, upper)
             if math.isfinite(each)
         ]
         pushed[state] += ca.if_else(ca.logic_and(through > 0, ca.logic_not(sum(soft))), inwards * through, 0)
-    return dynamics.inside(pushed)
+    return dynamics.space.project(pushed)
 
 
 def conserving(
@@ -121,7 +117,7 @@ def conserving(
     for _ in range(_CORRECTIONS):
         scaled = ca.diag(ca.if_else(held, _UNRELATED**2, weights)) @ totals.T
         moved = x - scaled @ _solve_positive(totals @ scaled, totals @ (x - free))
-        x = dynamics.inside(moved)
+        x = dynamics.space.project(moved)
         x, held = builder.keep(x, ca.logic_or(held, x != moved))
     return x
 

@@ -52,14 +52,14 @@ def choose(method: Method, job: Job, common_grid: bool = False) -> Choice:
     if common_grid:
         scheme = dataclasses.replace(choice.stepping.integrator.scheme, accuracy=method.accuracy)
         fixed = Stepping.of(scheme, job.p)
-        return _on_common_grid(job, choice, fixed, _SHARE_SERVED, MOST_REFINED_STEPS + job.least_steps)._replace(
+        return _on_common_grid(job, choice, fixed, _SHARE_SERVED, MOST_REFINED_STEPS + job.least_steps).replace(
             stepping=fixed
         )
     # Other paths may need more steps than the trial's, but none may go on without end.
     spare = job.effort * (_FIRST_BUDGET if job.may_chatter else MOST_REFINED_STEPS)
     budget = choice.stepping.budget if choice.exhausted else 100 * choice.steps + spare
     limits = {"budget": budget, "least": job.timeline.span / budget, "learning": 0.0, "first": choice.usual_step}
-    return choice._replace(stepping=dataclasses.replace(choice.stepping, **limits))
+    return choice.replace(stepping=dataclasses.replace(choice.stepping, **limits))
 
 
 def quickest(job: Job, adaptive: Choice, lean: bool = False) -> Choice:
@@ -74,7 +74,7 @@ def quickest(job: Job, adaptive: Choice, lean: bool = False) -> Choice:
     lean = lean and grid.steps == job.least_steps
     scheme = (_leanest(job, stepping, grid.longest) if lean else stepping).integrator.scheme
     integrator = dataclasses.replace(stepping.integrator, scheme=scheme, grid_first=True)
-    return grid._replace(
+    return grid.replace(
         stepping=dataclasses.replace(stepping, integrator=integrator, tolerance=_MARGIN * stepping.tolerance)
     )
 

@@ -103,7 +103,7 @@ class ExponentialScheme(Scheme):
         dynamics, derivatives, whole = self.dynamics, self._derivatives, prepared.nodes[-1]
         drift, noise = dynamics.drift.symbolic(*point.arguments), dynamics.diffusion.symbolic(*point.arguments)
         moves = [node.first @ drift for node in prepared.nodes]
-        stages = [point.after(share * h, dynamics.inside(point.x + move)) for share, move in zip(_NODES, moves)]
+        stages = [point.after(share * h, dynamics.space.project(point.x + move)) for share, move in zip(_NODES, moves)]
 
         # What the linear equation leaves out of the drift, on the mean path and from the noise about that path.
         bent = column(*(~dynamics.structure.linear | np.array(self._varies)).astype(float))
@@ -133,7 +133,9 @@ class ExponentialScheme(Scheme):
 
         # The noise is taken at the mean path's average, with the fast states at fresh values from their law.
         loadings = matrices.read(prepared.loadings, derivatives.loadings)[:, : dynamics.noises]
-        sampled = dynamics.inside(point.x + average + self._widening(prepared, loadings, h) * (prepared.rest @ fresh))
+        sampled = dynamics.space.project(
+            point.x + average + self._widening(prepared, loadings, h) * (prepared.rest @ fresh)
+        )
         changed = dynamics.diffusion.symbolic(*point.after(h / 2, sampled).arguments) - noise
         bend = derivatives.noise_curvature.symbolic(*point.arguments, ca.sparsify(loadings @ loadings.T) / (2 * h))
         slopes = {
@@ -174,7 +176,7 @@ class ExponentialScheme(Scheme):
         prepared, dynamics = self.prepare(program, point, h, differentiable=True), self.dynamics
         whole = prepared.nodes[-1]
         response = ca.horzcat(prepared.loadings / ca.sqrt(h), ca.SX(dynamics.states, dynamics.noises))
-        mean = dynamics.inside(point.x + whole.first @ dynamics.drift.symbolic(*point.arguments))
+        mean = dynamics.space.project(point.x + whole.first @ dynamics.drift.symbolic(*point.arguments))
         return StepMoments(
             mean, whole.change + ca.SX.eye(dynamics.states), response[:, : self.sampler.leading], whole.cov
         )
@@ -184,12 +186,12 @@ class ExponentialScheme(Scheme):
 
     @property
     def _confined(self) -> bool:
-        return self.dynamics.bounded or self.dynamics.stop is not None
+        return self.dynamics.space.bounded or self.dynamics.stop is not None
 
     @property
     def _varies(self) -> list[bool]:
         """Which states have a remainder even if their drift is linear: through a ramp, or a state at its bound."""
-        return [self.dynamics.bounded or any(self.dynamics.degrees)] * self.dynamics.states
+        return [self.dynamics.space.bounded or any(self.dynamics.degrees)] * self.dynamics.states
 
     @property
     def _doubles(self) -> list[Word]:

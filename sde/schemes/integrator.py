@@ -113,24 +113,22 @@ class Integrator:
         proposal, error = self.scheme.propose(prepared, point, h, integrals, normals, allowance is not None)
         error = error or LocalError(*[ca.SX.zeros(dynamics.states)] * 3)
         has_edges = bool(find_edges(whole_model(dynamics)).sides.outputs) and allowance is not None
-        if not (dynamics.bounded or dynamics.singular or dynamics.stop or has_edges):
+        if not (dynamics.space.bounded or dynamics.singular or dynamics.stop or has_edges):
             ratio = ca.SX(0)
             if allowance:
                 ratio = _smooth_error(error, allowance, proposal, h) + self._compounding(point, proposal, allowance)
                 ratio = ca.fmax(ratio, self._fading(point, proposal, error, allowance))
             return Step(proposal.x, ca.SX(0), ca.mmax(ratio), error.unresolved, _retained(proposal, h))
-        if not (dynamics.bounded or dynamics.stop):
-            proposal = proposal._replace(cov=ca.SX(dynamics.states, dynamics.states))
-        kept = builder.keep(*proposal[:-1], *error)
-        proposal, error = Proposal(*kept[:-3], response=proposal.response), LocalError(*kept[-3:])
-        proposal = proposal._replace(
-            x=column(proposal.x), gaussian=column(proposal.gaussian), mean=column(proposal.mean)
-        )
+        if not (dynamics.space.bounded or dynamics.stop):
+            proposal = proposal.replace(cov=ca.SX(dynamics.states, dynamics.states))
+        x, gaussian, mean, cov, reach, *errors = builder.keep(*list(proposal)[:-1], *error)
+        proposal = Proposal(column(x), column(gaussian), column(mean), cov, reach, proposal.response)
+        error = LocalError(*errors)
         near = Surroundings(*builder.keep(*look_around(self.scheme, point, h, proposal)))
 
         free = builder.rarely(near.rough, lambda: skewed(dynamics, proposal, near.vanishing), proposal.x)
         free, x = map(column, builder.keep(free, reflected(dynamics, point, free, proposal.cov, for_walls)))
-        pushed = ca.sum1(x != free) > 0 if dynamics.bounded else ca.SX(0)
+        pushed = ca.sum1(x != free) > 0 if dynamics.space.bounded else ca.SX(0)
         if self.totals:
             inside = x
             x = builder.rarely(
@@ -177,13 +175,15 @@ class Integrator:
         travel = (proposal.reach / REACH) ** 2 + (proposal.mean - point.x) ** 2
         stopping = ca.if_else(near.stopping, travel * (ca.sqrt(strictness) * (1 / _STOPPING)), 0)
         ratio = (
-            _smooth_error(error._replace(variance=variance), allowance, proposal, h)
+            _smooth_error(error.replace(variance=variance), allowance, proposal, h)
             + (crossing + stopping) * per_unit**2
         )
         ratio += ca.if_else(near.rough, 0, self._compounding(point, proposal, allowance))
         ratio = ca.fmax(ratio, ca.if_else(near.rough, 0, self._fading(point, proposal, error, allowance)))
         # A step knows of one bound only, so it must not reach across the room between two.
-        rooms = zip(entries(column(proposal.reach)), dynamics.lower, dynamics.upper, dynamics.structure.direct)
+        rooms = zip(
+            entries(column(proposal.reach)), dynamics.space.lower, dynamics.space.upper, dynamics.structure.direct
+        )
         crowding = [
             (reach / (_ROOM * (upper - lower))) ** 4
             for reach, lower, upper, noisy in rooms

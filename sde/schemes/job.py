@@ -6,16 +6,18 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ...engine.caching import lazy
 from ...engine.checks import Array
+from ...engine.compiler import Record
 from ...engine.errors import listing
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
+from ..findings import StepDoubt
 from ..timeline import Timeline
 from .scheme import Point, Scheme
 from .steps import Stepping
@@ -72,10 +74,10 @@ class Job:
         """Whether a path may meet something that makes the scheme of first order."""
         dynamics = self.dynamics
         edges = find_edges(whole_model(dynamics))
-        return bool(dynamics.stop or edges.sides.outputs or (dynamics.bounded and dynamics.noises))
+        return bool(dynamics.stop or edges.sides.outputs or (dynamics.space.bounded and dynamics.noises))
 
 
-class Choice(NamedTuple):
+class Choice(Record):
     """How to step, the longest step in each interval, and what the last trial showed."""
 
     stepping: Stepping
@@ -169,38 +171,41 @@ def on_grid(job: Job, stepping: Stepping, longest: Array) -> Choice:
 
 def step_warnings(job: Job, choice: Choice) -> list[str]:
     """Return what the user must know if the tolerance is not met, or a switch keeps it from being checked."""
-    verdict, switches = choice.verdict, _switches(job)
+    verdict = choice.verdict
     if verdict is None:
-        return ["No trial path stayed finite, so the steps are not checked. Compare with a run at a smaller tolerance."]
+        return [StepDoubt.UNCHECKED()]
+    switches = _switches(job)
     unsure = bool(switches) and verdict.most > job.tolerance + 3 / math.sqrt(job.paths)
     if choice.meets(job.tolerance) and not unsure:
-        return []
+        return timeline_warnings(job.timeline)
     sure = verdict.exceeds(job.tolerance)
     name = repr(job.names[verdict.value]) if verdict.value < len(job.names) else "the time of the stop"
     share = verdict.likely if sure else verdict.most
-    error = share * choice.unit[verdict.output, verdict.value]
-    found = (
-        f"The tolerance {job.tolerance:g} is not {'met' if sure else 'assured'}: with {choice.steps:,.0f} steps, "
-        f"the error in {name} {'is about' if sure else 'may reach'} {error:.2g}, "
-        f"which is {share / job.tolerance:.2g} times what it allows."
-    )
     if switches:
         remedy = f"The model switches in {switches}. Smooth that, as with tanh for sign, or use stop to end a path."
     elif choice.exhausted:
         remedy = "The paths needed more steps than the limit. Shorten the run, or raise the tolerance."
     else:
         remedy = "If the model is chaotic, shorten the run or give it noise. Otherwise raise the tolerance."
-    return [f"{found} {remedy}"]
+    finding = (StepDoubt.TOLERANCE_MISSED if sure else StepDoubt.TOLERANCE_UNSURE)(
+        tolerance=job.tolerance,
+        steps=choice.steps,
+        name=name,
+        error=share * choice.unit[verdict.output, verdict.value],
+        ratio=share / job.tolerance,
+        remedy=remedy,
+    )
+    return [finding, *timeline_warnings(job.timeline)]
+
+
+def timeline_warnings(timeline: Timeline) -> list[str]:
+    """Return the warning for a timeline that may have missed a switch."""
+    return [StepDoubt.UNSEEN_SWITCH()] if timeline.unsure else []
 
 
 def forced_warnings(forced: float) -> list[str]:
     """Return the warning for steps that the run itself could not make short enough."""
-    if not forced:
-        return []
-    return [
-        f"{forced:,.0f} steps missed the tolerance, as their paths had reached the limit on steps or on round-off. "
-        "Look for a switch that chatters, or for a state that runs into a singularity and needs a bound."
-    ]
+    return [StepDoubt.FORCED(count=forced)] if forced else []
 
 
 def _switches(job: Job) -> str:

@@ -14,7 +14,7 @@ from ...engine.errors import InputError
 from ..dynamics import Dynamics
 from ..integrals.sampler import Sampler
 from ..integrals.truncation import least_pieces
-from ..timeline import Timeline
+from ..timeline import NEARLY_ALL, Timeline
 from .expansion import ORDERS
 from .exponential import ExponentialScheme
 from .scheme import Point, Scheme
@@ -127,9 +127,9 @@ class Method:
         return dataclasses.replace(table, pieces=pieces)
 
 
-def share_of_pieces(pieces: int, length: Any, longest: float) -> Any:
+def share_of_pieces(pieces: Any, length: Any, longest: Any, library: Any = np) -> Any:
     """Return the pieces of a shorter step, which need be no shorter than those of the longest."""
-    return np.ceil(pieces * length / longest * (1 - 1e-12))
+    return library.ceil(pieces * length / longest * NEARLY_ALL)
 
 
 def time_scale(dynamics: Dynamics, start: Point, span: float) -> float:

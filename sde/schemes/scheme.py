@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
-from ...engine.compiler import Program
+from ...engine.compiler import Program, Record
 from ...engine.compiler.formula import Symbolic, column, split
 from ..dynamics import Dynamics
 from ..holds import CUBIC, shifted
@@ -19,7 +19,7 @@ from ..integrals.words import Term
 REACH = 3
 
 
-class Point(NamedTuple):
+class Point(Record):
     """The arguments of a scheme's coefficients."""
 
     t: Symbolic
@@ -41,7 +41,7 @@ class Point(NamedTuple):
         return Point(self.t + elapsed, x, u, column(*derivatives), self.p)
 
 
-class Proposal(NamedTuple):
+class Proposal(Record):
     """A step, as if there were no bounds. All but `x` and `gaussian` are known before the noise is drawn."""
 
     x: Symbolic
@@ -52,7 +52,7 @@ class Proposal(NamedTuple):
     response: Symbolic  # the time over which each state adds up a steady push: the step, unless the state is fast
 
 
-class LocalError(NamedTuple):
+class LocalError(Record):
     """What a step may be wrong by in each state. It does not depend on the noise, so it may decide the step."""
 
     mean: Symbolic

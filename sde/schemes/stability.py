@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.checks import Array
+from ...engine.compiler import Record
 from ...engine.compiler.formula import Formula, ca, column, finite, symbols
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE
@@ -30,7 +30,7 @@ _SUSPECTS = 32
 _MOST_OPERATIONS_IN_A_BOUND = 250
 
 
-class Suspects(NamedTuple):
+class Suspects(Record):
     """Points at which to test a fixed step, each field with a last axis of points."""
 
     step: Array
@@ -47,7 +47,7 @@ class Suspects(NamedTuple):
 
     def joined(self, other: Suspects) -> Suspects:
         """Return these points, and then the others."""
-        return Suspects(*(np.concatenate(pair, axis=-1) for pair in zip(self, other)))
+        return self.map(lambda *pair: np.concatenate(pair, axis=-1), other)
 
 
 @built_once
@@ -141,7 +141,7 @@ def require_no_slow_growth(scheme: Scheme, suspects: Suspects, p: Array, steps: 
         return
     growth = np.zeros(len(suspects.step))
     lengths, groups = np.unique(np.round(np.log(steps[counts > 0]), 2), return_inverse=True)
-    rates, _ = _modes(scheme, suspects._replace(step=np.ones(len(growth))), p)
+    rates, _ = _modes(scheme, suspects.replace(step=np.ones(len(growth))), p)
     for step, count in zip(np.exp(lengths), np.bincount(groups, counts[counts > 0])):
         z = rates * step
         factors = np.abs(scheme.amplification(z))

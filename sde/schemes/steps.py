@@ -7,14 +7,13 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Program
-from ...engine.compiler.formula import Symbolic, split
+from ...engine.compiler import Layout, Program, Record, Value, entry
+from ...engine.compiler.formula import Symbolic
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..invariants import conserved_totals
@@ -73,15 +72,15 @@ class StepTable:
         return np.concatenate([timing, self.inputs, self.slopes], axis=1) if self.inputs.size else timing.copy()
 
 
-class Interval(NamedTuple):
+class Interval(Record):
     """One interval of a `StepTable`, as a program sees it."""
 
-    start: Symbolic
-    step: Symbolic
-    steps: Symbolic
-    pieces: Symbolic
-    inputs: Symbolic
-    slopes: Symbolic
+    start: Value = entry(kind="instant")
+    step: Value = entry()
+    steps: Value = entry()
+    pieces: Value = entry()
+    inputs: Value = entry("inputs")
+    slopes: Value = entry("slopes")
 
     @property
     def end(self) -> Symbolic:
@@ -95,9 +94,8 @@ class Interval(NamedTuple):
 
 def read_interval(program: Program, dynamics: Dynamics) -> Interval:
     """Return the next record of the shared array "intervals"."""
-    sizes = 1, 1, 1, 1, dynamics.sizes[2], dynamics.slope_size
-    start, *fields, slopes = split(program.shared("intervals", sum(sizes)), *sizes)
-    return Interval(program.instant(start), *fields, slopes=dynamics.ramp(slopes))
+    interval = Interval.layout(dynamics.dimensions).read(program, "intervals", shared=True)
+    return interval.replace(slopes=dynamics.ramp(interval.slopes))
 
 
 @contextmanager
@@ -105,6 +103,24 @@ def each_interval(program: Program, dynamics: Dynamics) -> Iterator[Interval]:
     """Loop over as many intervals as the next record of the shared array "counts" says."""
     with program.loop(program.shared("counts", 1), "stretches"):
         yield read_interval(program, dynamics)
+
+
+class StepSettings(Record):
+    """The numbers of a `Stepping`, as the loop reads them."""
+
+    tolerance: Value = entry()
+    learning: Value = entry()
+    first: Value = entry()
+    budget: Value = entry()
+    least: Value = entry()
+    scale: Value = entry("states")
+    centre: Value = entry("states")
+    totals: Value = entry("states", "totals")
+
+    @classmethod
+    def of(cls, integrator: Integrator) -> Layout[StepSettings]:
+        """Return the layout for an integrator."""
+        return StepSettings.layout({"states": integrator.dynamics.states, "totals": integrator.totals})
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +151,12 @@ class Stepping:
     @lazy
     def record(self) -> Array:
         """The array "stepping" that the loop reads."""
-        units = np.empty((2, self.integrator.dynamics.states))
-        units[0], units[1] = self.scale, self.centre
-        numbers = [self.tolerance, self.learning, self.first, self.budget, self.least]
-        return np.concatenate([numbers, units, self.totals.T], axis=None)
+        numbers = self.tolerance, self.learning, self.first, self.budget, self.least
+        return StepSettings.of(self.integrator).pack(StepSettings(*numbers, self.scale, self.centre, self.totals.T))
 
-    def arrays(self, p: Array, table: StepTable, counts: Array | None = None) -> dict[str, Any]:
+    def arrays(self, p: Array, table: StepTable, counts: Array | None = None) -> dict[str, Array]:
         """Return what the loop reads. `counts` groups the intervals, and by default they are one group."""
-        groups = [len(table)] if counts is None else counts[:, None]
+        groups = np.array([len(table)]) if counts is None else counts[:, None]
         return {"p": p, "stepping": self.record, "intervals": table.records, "counts": groups}
 
     def work(self, table: StepTable) -> float:

@@ -75,7 +75,7 @@ def stopped(
             direction = cov @ gradient
             rate = ca.dot(gradient, direction)
             shift = ca.if_else(ca.logic_and(rate > 0, before > 0), direction * (gap / rate), 0)
-            between = between._replace(x=dynamics.inside(between.x + shift))
+            between = between.replace(x=dynamics.space.project(between.x + shift))
         return column(between.x, between.t)
 
     result = builder.rarely(crossed, at_the_crossing, column(x, math.inf))

@@ -39,7 +39,7 @@ class Probes(NamedTuple):
 
     def changes(self, dynamics: Dynamics, value: Symbolic, x: Symbolic, state: int) -> list[Symbolic]:
         """Return an expression of the symbols x, with one state at either end of its reach."""
-        ends = (clip(end[state], dynamics.lower[state:], dynamics.upper[state:]) for end in self)
+        ends = (clip(end[state], dynamics.space.lower[state:], dynamics.space.upper[state:]) for end in self)
         return [ca.substitute(value, x[state], end) for end in ends]
 
 
@@ -54,17 +54,10 @@ def _whole_model(drift: Formula, diffusion: Formula) -> Formula:
     return Formula.of(point, column(drift.symbolic(*point), diffusion.symbolic(*point)))
 
 
-def noise_vanishes(dynamics: Dynamics, point: Point, state: int, bound: float) -> Symbolic:
-    """Return 1 if a state has no noise at its bound."""
-    x = column(point.x)
-    x[state] = bound
-    return ca.sumsqr(dynamics.diffusion.symbolic(*point._replace(x=x).arguments)[state, :]) == 0
-
-
 def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -> Surroundings:
     """Return what the step may meet."""
     dynamics, probes, (x,) = scheme.dynamics, Probes.of(point, proposal), symbols(point.x.numel())
-    edges, arguments = find_edges(whole_model(dynamics)), point._replace(x=x).arguments
+    edges, arguments = find_edges(whole_model(dynamics)), point.replace(x=x).arguments
     sides, at_root = edges.sides.symbolic(*arguments), ca.SX(0)
     vanishing, abrupt, stopping = (ca.SX.zeros(dynamics.states) for _ in range(3))
     for state in np.flatnonzero(edges.reads.any(axis=0)).tolist():
@@ -73,16 +66,16 @@ def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -
         at_root += ca.dot(crossed, column(*edges.roots.astype(float)))
         abrupt[state] = ca.dot(crossed, column(*(~edges.roots | edges.switches).astype(float)))
     for state in np.flatnonzero(dynamics.structure.noisy).tolist():
-        lower, upper = dynamics.lower[state], dynamics.upper[state]
+        lower, upper = dynamics.space.lower[state], dynamics.space.upper[state]
         for bound, near in ((lower, probes.low[state] < lower), (upper, probes.high[state] > upper)):
             if math.isfinite(bound):
                 direct = dynamics.structure.direct[state]
-                soft = noise_vanishes(dynamics, point, state, bound) if direct else ca.SX(0)
+                soft = dynamics.noise_vanishes(state, bound, *point.arguments) if direct else ca.SX(0)
                 vanishing[state] += near * soft
                 abrupt[state] += near * ca.logic_not(soft)
     if dynamics.stop:
         gap = dynamics.stop.symbolic(*arguments)
-        moved = dynamics.stop.symbolic(*point.after(h, dynamics.inside(proposal.mean)).arguments)
+        moved = dynamics.stop.symbolic(*point.after(h, dynamics.space.project(proposal.mean)).arguments)
         read = np.flatnonzero(dependence(gap, x)[0]).tolist()
         rises = [ca.fmax(ca.fmax(*probes.changes(dynamics, gap, x, state)) - gap, 0) for state in read]
         for state in read:
@@ -100,7 +93,7 @@ def probed_errors(dynamics: Dynamics, point: Point, proposal: Proposal, near: Su
     The first is for a rough step, whose derivatives say nothing. The second is for crossing a wall or an edge.
     """
     (x,), probes, states = symbols(dynamics.states), Probes.of(point, proposal), dynamics.states
-    fields = dynamics.fields(*point._replace(x=x).arguments)
+    fields = dynamics.fields(*point.replace(x=x).arguments)
     reads = dependence(fields, x).reshape(-1, states, states).transpose(2, 1, 0)
     weights = ca.horzcat(proposal.response**2, ca.repmat(proposal.response, 1, dynamics.noises))
     errors = ca.SX.zeros(states, 2)

@@ -24,6 +24,8 @@ from .surroundings import look_around
 STAGE_TIMES = (0, 1 / 3, 2 / 3, 1, 1)
 STAGE_WEIGHTS = ((0, 0, 0, 0), (1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
 ERROR_WEIGHTS = (1 / 24, -1 / 8, 1 / 8, 1 / 8, -1 / 6)
+# The 3/8 rule less Simpson's.
+_EVEN_TIMES, _EVEN_WEIGHTS = (0, 1 / 3, 1 / 2, 2 / 3, 1), (-1 / 24, 3 / 8, -2 / 3, 3 / 8, -1 / 24)
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ class TaylorScheme(Scheme):
             x = mean + ito * h**2 / 2 + (coefficients[:, noisy] @ integrals[noisy] if noisy else 0)
             x += self._third_order(point, h, coefficients, integrals)
             # From a bound at which it vanishes, the noise comes only as the drift leaves the bound.
-            noise = dynamics.diffusion.symbolic(*point.after(h / 2, dynamics.inside(point.x + flow / 2)).arguments)
+            noise = dynamics.diffusion.symbolic(
+                *point.after(h / 2, dynamics.space.project(point.x + flow / 2)).arguments
+            )
         else:
             mean, x = point.x + drift * h, point.x + coefficients @ integrals
         noise = ca.sparsify(noise)
@@ -81,10 +85,10 @@ class TaylorScheme(Scheme):
         proposal = Proposal(column(x), column(gaussian), mean, cov, reach, h * ca.SX.ones(dynamics.states))
         if not estimate:
             return proposal, None
-        if flow is None:
+        if flow is None or flow_error is None:
             missed = ca.fabs(_third_derivative(dynamics).symbolic(*point)) * (h**3 * (1 / 6))
         else:
-            missed = ca.fabs(flow_error) + (0 if self.flow else ca.fabs(flow - drift * h))
+            missed = flow_error + (0 if self.flow else ca.fabs(flow - drift * h))
         return proposal, LocalError(missed, self._last_terms(point, h) + (ito * h**2 / 2) ** 2, 0 * missed)
 
     def _third_order(self, point: Point, h: Symbolic, coefficients: Symbolic, integrals: Symbolic) -> Symbolic:
@@ -102,7 +106,7 @@ class TaylorScheme(Scheme):
         coefficients = self.expansion.coefficients.symbolic(*point)
         loadings = coefficients @ ca.diag(scales) @ ca.sparsify(ca.DM(factor).reshape(factor.shape))
         rough = look_around(self, point, h, proposal).rough
-        expected = self.dynamics.inside(ca.if_else(rough, proposal.gaussian, proposal.x))
+        expected = self.dynamics.space.project(ca.if_else(rough, proposal.gaussian, proposal.x))
         if rough.is_zero():
             return expected, loadings
         euler = ca.SX(*loadings.shape)
@@ -141,9 +145,14 @@ def _flow(dynamics: Dynamics, point: Point, h: Symbolic) -> tuple[Symbolic, Symb
     rates, moved = [], 0 * point.x
     for time, weights in zip(STAGE_TIMES, STAGE_WEIGHTS):
         moved = h * sum((weight * rate for weight, rate in zip(weights, rates)), 0 * point.x)
-        stage = point.after(time * h, dynamics.inside(point.x + moved)) if rates else point
+        stage = point.after(time * h, dynamics.space.project(point.x + moved)) if rates else point
         rates.append(dynamics.drift.symbolic(*stage.arguments))
-    return moved, h * sum(weight * rate for weight, rate in zip(ERROR_WEIGHTS, rates))
+    error = ca.fabs(sum(weight * rate for weight, rate in zip(ERROR_WEIGHTS, rates)))
+    if dynamics.drift.uses(0):
+        # That estimate is zero for a forcing that is even about the step's middle. Simpson's rule differs there.
+        frozen = (dynamics.drift.symbolic(*point.replace(t=point.t + time * h).arguments) for time in _EVEN_TIMES)
+        error += ca.fabs(sum(weight * rate for weight, rate in zip(_EVEN_WEIGHTS, frozen)))
+    return moved, h * error
 
 
 def _where_finite(values: Symbolic) -> Symbolic:
@@ -176,7 +185,7 @@ def _third_derivative(dynamics: Dynamics) -> Formula:
     """Return the coefficient of (0, 0, 0) without noise, the first that a step of order 1.5 leaves out."""
     point = _new_point(dynamics)
     along = functools.partial(_along_flow, dynamics, point)
-    return Formula.of(point, along(along(dynamics.drift.symbolic(*point.arguments))))
+    return Formula.of([*point], along(along(dynamics.drift.symbolic(*point.arguments))))
 
 
 @built_once

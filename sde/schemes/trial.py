@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engine.caching import built_once
 from ...engine.checks import Array
-from ...engine.compiler import Kernel, Program, random_key
+from ...engine.compiler import Kernel, Program, Record, random_key
 from ...engine.compiler.formula import ca, column, split
 from ...engine.floats import LARGE, SMALL
 from ..dynamics import Dynamics
@@ -35,7 +35,7 @@ ROUND_OFF = 1e-11
 _MOST_OUTPUTS = 32
 
 
-class Trial(NamedTuple):
+class Trial(Record):
     """Paths in opposite pairs: the second half has the first half's normals, with their signs changed."""
 
     whole: Array  # (output, value, path): the states and, with a stop, the time spent before it
@@ -78,7 +78,7 @@ def _kernel(integrator: Integrator, own_inputs: bool) -> Kernel:
     with program.loop(program.shared("outputs", 1)):
         with each_interval(program, dynamics) as interval:
             before = program.variable(path.attempts)
-            own = interval._replace(inputs=interval.inputs + held[0]) if held else interval
+            own = interval.replace(inputs=interval.inputs + held[0]) if held else interval
             stepper.advance(own, path, shadow=shadow)
             program.write("steps", path.attempts - before)
         program.write("states", path.state, follower.state, path.unresolved)

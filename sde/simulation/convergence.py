@@ -15,6 +15,7 @@ from ...engine import checks, plotting
 from ...engine.checks import Array
 from ...engine.errors import InputError, warn
 from ...engine.progress import progress_bar
+from ..findings import StepDoubt
 from ..integrals.truncation import AREA_Q
 from ..integrals.wiener import WienerPath
 from ..model import Model, parameter_values
@@ -202,7 +203,9 @@ def convergence(
     # Missing areas hold an order to its nominal slope in the end, whatever the coarse steps show.
     nominal = noise_structure(model) == "non-commutative"
     powers = [min(order, slopes[order]) if nominal else slopes[order] for order in orders]
-    warning = "Order {} does not converge at these steps (slope {:.2f}). Use smaller ones, or look for a jump or root."
+    flat = [
+        StepDoubt.NO_CONVERGENCE(order=order, slope=slope) for order, slope in slopes.items() if slope < _LEAST_SLOPE
+    ]
     return Convergence(
         orders=orders,
         steps=sizes,
@@ -217,7 +220,7 @@ def convergence(
         error_floor=floor,
         resolution=noise.step,
         seed=seed,
-        warnings=warn(warning.format(order, slope) for order, slope in slopes.items() if slope < _LEAST_SLOPE),
+        warnings=warn(flat),
     )
 
 

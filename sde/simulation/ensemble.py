@@ -54,7 +54,7 @@ def first_states(model: Model, x0: Any, paths: int | None, seed: int) -> tuple[S
     if _is_random(x0):
         return functools.partial(x0.traced(model).draw, model, seed), paths or 1
     states = _given_states(model, x0, paths)
-    if model.dynamics.bounded:
+    if model.space.bounded:
         _require_inside(model, states)
     return functools.partial(part_of, states), paths or states.shape[1]
 
@@ -72,7 +72,7 @@ def _given_states(model: Model, x0: Any, paths: int | None) -> Array:
 
 
 def _require_inside(model: Model, states: Array) -> None:
-    outside = np.less(states.T, model.dynamics.lower) | np.greater(states.T, model.dynamics.upper)
+    outside = np.less(states.T, model.space.lower) | np.greater(states.T, model.space.upper)
     if np.count_nonzero(outside):
         name = model.states[outside.any(axis=0).argmax()]
         raise InputError(f"x0 puts {name!r} outside its bounds {model.bounds[name]}.")

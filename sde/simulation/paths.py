@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine import plotting
 from ...engine.checks import Array
-from ..angles import Angles
+from ..space import StateSpace
 
 if TYPE_CHECKING:
     import pandas
@@ -37,7 +37,7 @@ class Simulated:
 
     times: Array = field(repr=False)
     names: tuple[str, ...]
-    angles: Angles = field(default=Angles(), repr=False)
+    space: StateSpace = field(default=StateSpace(), repr=False)
     scheme: str
     order: float
     accuracy: str
@@ -69,7 +69,7 @@ class Paths(Simulated):
     stop_times : ndarray, shape (path,)
         When each path reached its `stop`. NaN if it never did.
     names : tuple of str
-    angles : Angles
+    space : StateSpace
         The turns of the wrapped states, for plots. It may change. The paths themselves are not wrapped.
     scheme : {"taylor", "exponential"}
     order : float
@@ -111,7 +111,7 @@ class Paths(Simulated):
         """
         figure, axes = plotting.panels(self.names, f"Simulated paths, {method_text(self)}")
         many = len(self.states) >= 20
-        states = self.angles.gathered(self.states.transpose(1, 2, 0)) if many else self.states.transpose(1, 2, 0)
+        states = self.space.gathered(self.states.transpose(1, 2, 0)) if many else self.states.transpose(1, 2, 0)
         for axis, values in zip(axes, states.swapaxes(0, 1)):
             axis.plot(self.times, values[:, : 5 if many else 20], linewidth=0.7, color="0.5" if many else None)
             if many:

@@ -64,7 +64,7 @@ class Plan:
 
         labels = [" + ".join(f"I({','.join(map(str, word))})" for word in each.words) for each in self.integrals]
         rows = [each[1:] for each in self.integrals]
-        return pandas.DataFrame(rows, pandas.Index(labels, name="integral"), list(Integral._fields[1:]))
+        return pandas.DataFrame(rows, pandas.Index(labels, name="integral"), list(Integral.__annotations__)[1:])
 
 
 def plan(

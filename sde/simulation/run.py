@@ -12,7 +12,7 @@ import numpy as np
 
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array, all_finite
-from ...engine.compiler import Kernel, Program, random_key
+from ...engine.compiler import Kernel, Program, Record, Value, entry, random_key
 from ...engine.compiler.formula import Symbolic, ca
 from ...engine.errors import NumericalError, warn
 from ...engine.progress import Progress, silent
@@ -21,7 +21,7 @@ from ..forcing import around_forcing
 from ..model import Model, parameter_values
 from ..schemes.calibration import choose, quickest
 from ..schemes.integrator import Integrator
-from ..schemes.job import Job, forced_warnings, step_warnings
+from ..schemes.job import Job, forced_warnings, step_warnings, timeline_warnings
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
 from ..schemes.scheme import Point, Scheme
@@ -72,32 +72,26 @@ class Batch(NamedTuple):
     account: Account
 
 
-class Report(NamedTuple):
-    """What the kernel tells of each path, as the rows of its output "report". Most are those of `Path`."""
+class Report(Record):
+    """What the kernel tells of each path. Most entries are those of `Path`."""
 
-    steps: Any
-    longest: Any
-    touched: Any
-    forced: Any
-    reached: Any
-    stop_time: Any  # NaN if the path did not stop
-    stiffness: Any
-    first_rate: Any  # the `rate_bound` at the start
+    steps: Value = entry()
+    longest: Value = entry()
+    touched: Value = entry()
+    forced: Value = entry()
+    reached: Value = entry()
+    stop_time: Value = entry()  # NaN if the path did not stop
+    stiffness: Value = entry()
+    first_rate: Value = entry()  # the `rate_bound` at the start
 
-    @classmethod
-    def overall(cls, rows: Array) -> Report:
+    def overall(self) -> Report:
         """Return the totals of `touched` and `forced` over the paths, and the greatest of the others."""
-        if rows.shape[1] == 1:
-            return cls(*rows.ravel().tolist())
-        each = cls(*rows)
-        return cls(*rows.max(axis=1).tolist())._replace(touched=each.touched.sum(), forced=each.forced.sum())
+        greatest = Report(*np.max(list(self), axis=1).tolist())
+        return greatest.replace(touched=self.touched.sum(), forced=self.forced.sum())
 
     def plainly_stable(self, scheme: Scheme, longest: float, steps: float) -> bool:
         """Tell, without eigenvalues, that finite paths would pass `Simulation._require_stable`."""
         return self.stiffness <= HARMLESS and plainly_stable(scheme, self.first_rate * longest, steps)
-
-
-_STOP_TIME = Report._fields.index("stop_time")
 
 
 @built_once
@@ -265,7 +259,10 @@ class Simulation:
         scouts = starts.copy() if starts.shape[1] == 1 else _scouts(starts)
         scale = TimeScale(dynamics, scouts, timeline.edges[0], timeline.inputs[0], p, timeline.span)
         if method.step:
-            stepping, longest, warnings = Stepping.of(method.schemes(dynamics)[0], p), method.step, ()
+            # A given Brownian path has a grid of its own, which a given step is meant to follow.
+            timeline = around_forcing(dynamics, timeline, p, samples=0)[0] if drawn else timeline
+            stepping = Stepping.of(method.schemes(dynamics)[0], p)
+            longest, warnings = method.step, tuple(timeline_warnings(timeline))
         else:
             common_grid = bool(method.path) or not drawn
             request = _Request(dynamics, model.states, method, paths, common_grid, p, starts, times, timeline, threads)
@@ -288,22 +285,23 @@ class Simulation:
             states = np.broadcast_to(starts, (len(self.times), len(starts), count)).copy()
             return Batch(states, np.full(count, np.nan), Account())
         outputs = self.launch(starts, first, count, given, threads=threads, progress=progress)
-        states, report = outputs["states"], outputs["report"]
-        overall = Report.overall(report)
+        states = outputs["states"]
+        report = Report(*outputs["report"])
+        overall = report.overall()
         # A path stands still at its first state that is not finite.
         failed = not all_finite(states[-1])
         if self.method.step and (failed or not self._plainly_stable(overall)):
             self._require_stable(outputs["stiffest"], states)
         if failed:
-            self._explain_failure(states[-1], Report(*report).reached, first)
+            self._explain_failure(states[-1], report.reached, first)
         account = Account(int(overall.steps), overall.longest, int(overall.touched), int(overall.forced))
-        return Batch(states, report[_STOP_TIME].copy(), account)
+        return Batch(states, report.stop_time.copy(), account)
 
     def settings(self, account: Account) -> dict[str, Any]:
         """Return what every result of a simulation reports, and issue its warnings."""
         return {
             "names": self.model.states,
-            "angles": self.model.angles,
+            "space": self.model.space,
             "scheme": self.stepping.integrator.scheme.name,
             "order": self.method.order,
             "accuracy": self.method.accuracy,

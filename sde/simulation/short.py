@@ -15,14 +15,14 @@ from ...engine.caching import built_once
 from ...engine.compiler import Binding, CompiledRoutine, Job, Routine, Status, random_key
 from ...engine.compiler.formula import ca
 from ..dynamics import Dynamics
+from ..forcing import has_switches
 from ..invariants import conserved_totals
 from ..model import Model, parameter_values
 from ..schemes.integrator import Integrator
 from ..schemes.method import DEFAULT_TOLERANCE, Method
 from ..schemes.scheme import Scheme
-from ..schemes.steps import Stepping
-from ..stretches import step_count
-from ..timeline import input_values
+from ..schemes.steps import Interval, Stepping
+from ..timeline import input_values, step_count
 from .ensemble import first_states
 from .paths import Paths
 from .run import Report, TimeScale, path_kernel
@@ -39,7 +39,13 @@ def short_path(model: Model, x0: Any, times: Any, inputs: Any, method: Method, s
     starts, paths = first_states(model, x0, None, seed)
     times, dynamics, p = checks.times("times", times), model.dynamics, parameter_values(model)
     sloped = inputs is not None and any(dynamics.degrees)
-    if paths > 1 or not 1 < len(times) <= _MOST_TIMES or sloped or len(conserved_totals(dynamics, p)):
+    if (
+        has_switches(dynamics)
+        or paths > 1
+        or not 1 < len(times) <= _MOST_TIMES
+        or sloped
+        or len(conserved_totals(dynamics, p))
+    ):
         return None
     x, held = starts(0, 1), input_values(model, times, inputs)
     scheme, job, idle = _prepared(dynamics, method.order, method.scheme)
@@ -65,7 +71,7 @@ def short_path(model: Model, x0: Any, times: Any, inputs: Any, method: Method, s
         states=states.reshape(1, len(times), -1),
         stop_times=np.array([report.stop_time]),
         names=model.states,
-        angles=model.angles,
+        space=model.space,
         scheme=scheme.name,
         order=method.order,
         accuracy=method.accuracy,
@@ -102,7 +108,9 @@ def _routine(integrator: Integrator) -> CompiledRoutine:
         length = times[row + 1].get() - start
         routine.require(length > 0, Status.NEEDS_CHECK)
         steps = routine.variable(step_count(start, length, step))
-        each["intervals"][row].put(start, length / steps, steps, 1, inputs[row].get(), ca.SX(dynamics.slope_size, 1))
+        each["intervals"][row].put(
+            *Interval(start, length / steps, steps, 1, inputs[row].get(), ca.SX(dynamics.slope_size, 1))
+        )
         each["counts"][row].put(1)
         routine.set((total, total + steps))
     routine.require(total * integrator.cost < _MOST_OPERATIONS, Status.TOO_MANY_STEPS)

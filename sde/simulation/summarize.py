@@ -46,7 +46,7 @@ class Summary(Simulated):
         An angle is taken within half a turn of its circular mean.
     stopped, stop_time : float
         The share of the paths that reached their `stop`, and the mean time at which they did, or NaN.
-    times, names, angles, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
+    times, names, space, scheme, order, accuracy, step, steps, time_scale, seed, bounded_steps, warnings
         As for `Paths`.
     """
 
@@ -115,9 +115,9 @@ def _tally(
         if not np.isfinite(observed).all():
             raise NumericalError("observe gave a value that is not finite. Guard its roots and divisions.")
         values = np.atleast_3d(observed).transpose(1, 2, 0)
-    elif angles := ensemble.run.model.angles:
-        centre = angles.centre(values) if centre is None else centre
-        values = angles.gathered(values, centre=centre)
+    elif (space := ensemble.run.model.space).angles:
+        centre = space.mean(values) if centre is None else centre
+        values = space.gathered(values, centre=centre)
     mean, least, most = values.mean(axis=-1), values.min(axis=-1), values.max(axis=-1)
     stops = stop_times[~np.isnan(stop_times)]
     centred = values - mean[..., None]
@@ -178,7 +178,7 @@ def summarize(
     job, total = functools.partial(_tally, ensemble, observe, 1 if executor else thread_count(threads)), None
     with progress_bar(progress, ensemble.paths, "Simulating") as tick:
         parts = batches(ensemble.paths, ensemble.batch_size)
-        if model.angles and not observe:
+        if model.space.angles and not observe:
             # All batches must cut the circle at the same place, so the first one chooses it.
             total = job(None, *next(parts))
             tick(total.paths)

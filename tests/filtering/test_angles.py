@@ -67,12 +67,16 @@ def test_the_spread_of_a_gaussian_on_the_circle():
     for sd in (0.4, 0.6, 1.5, 3):
         density = sum(stats.norm.pdf(x + TURN * k, scale=sd) for k in range(-5, 6))
         expected = np.trapezoid(x**2 * density, x)
-        assert HEADING.angles.on_circle(np.full((1, 1, 1), sd**2)).item() == pytest.approx(expected, rel=1e-6)
+        still = sde.Model(lambda t, x, u, p: 0, states=1, wrap={"x1": TURN})
+        filter = filtering.ExtendedKalmanFilter(
+            still, filtering.Sensor("y", lambda t, x, u, p: x[0], 1), Prior(0, sd=sd)
+        )
+        assert filter.forecast([0]).cov.item() == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_model_file_gives_the_turn(tmp_path):
     (path := tmp_path / "model.toml").write_text('[states.a]\ndrift = 1\ninitial = 0\nwrap = "2*pi"')
-    assert files.load(path).model.angles.turns == (TURN,)
+    assert files.load(path).model.space.turns == (TURN,)
 
 
 @pytest.mark.parametrize(
