@@ -38,7 +38,7 @@ _PILOTS = 16
 TRIAL_PERIODS = 100
 
 
-class Steps(NamedTuple):
+class PeriodSteps(NamedTuple):
     """How a problem's paths step. `firsts` is the number of each period's first interval, and then their count."""
 
     stepping: Stepping
@@ -70,7 +70,7 @@ class Problem:
     forecast: Forecast
     edges: Array  # of the periods; for a cost without end, of those that trials run
     about: tuple[Array, Array] | None = None  # the user's operating point: the state and the chosen inputs
-    chosen: Steps | None = None
+    chosen: PeriodSteps | None = None
 
     @classmethod
     def of(
@@ -215,7 +215,7 @@ class Problem:
         return *self.model.states, "cost"
 
     @property
-    def steps(self) -> Steps:
+    def steps(self) -> PeriodSteps:
         """The steps. Unless the user gave one, `closed_loop.trials` must have chosen them."""
         assert self.chosen
         return self.chosen
@@ -224,7 +224,7 @@ class Problem:
         """Return the problem with these steps."""
         scale = time_scale(self.task.dynamics, self.first_points(), self.span) if self.method.path else 1.0
         table = self.method.table(stepping.integrator.scheme, self.timeline, longest, scale)
-        steps = Steps(stepping, table, np.searchsorted(self.timeline.edges, self.edges), tuple(warnings))
+        steps = PeriodSteps(stepping, table, np.searchsorted(self.timeline.edges, self.edges), tuple(warnings))
         return dataclasses.replace(self, chosen=steps)
 
     @property

@@ -29,7 +29,7 @@ from ..cost import Cost
 from ..forecast import Forecast
 from ..laws import Law, PlainFunction, no_feedback, own_feedback
 from ..problem import Problem
-from .loop import Episodes, Loop, plant_sensors
+from .loop import ClosedLoop, Episodes, plant_sensors
 from .trials import with_steps_for_risks
 
 if TYPE_CHECKING:
@@ -273,7 +273,7 @@ def evaluate(
     seed = checks.count("seed", seed, least=0)
     checks.memory("The costs", 4 * paths, "Ask for fewer paths.")
     bank = plant_sensors(problem, feedback, sensors)
-    loop = Loop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
+    loop = ClosedLoop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
     problem = with_steps_for_risks(loop, paths)
     loop = dataclasses.replace(loop, problem=problem, watch=True)
     with progress_bar(progress, paths, "Evaluating") as tick:

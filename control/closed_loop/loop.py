@@ -52,7 +52,7 @@ class Agent:
     `troubles` tells, for each kind that the controller has reported, on which paths it came up.
     """
 
-    def __init__(self, loop: Loop, first: int, count: int, threads: int) -> None:
+    def __init__(self, loop: ClosedLoop, first: int, count: int, threads: int) -> None:
         self._loop, self._first, self._threads, self._key = loop, first, threads, loop.key
         seen_model, owner = (loop.filter.model, "filter") if loop.filter else (loop.problem.model, "plant")
         self._seen = places(loop.controller.states, seen_model.states, owner)
@@ -93,7 +93,7 @@ class Agent:
 
 
 @dataclass(frozen=True)
-class Loop:
+class ClosedLoop:
     """In each period: read the sensors, which still see the last input; filter; choose; hold."""
 
     problem: Problem

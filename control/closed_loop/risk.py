@@ -11,7 +11,7 @@ from ...filtering import Filter
 from ...sde.schemes.method import DEFAULT_TOLERANCE
 from ..controller import Controller
 from ..problem import Problem
-from .loop import Loop, plant_sensors
+from .loop import ClosedLoop, plant_sensors
 from .trials import with_steps_for_risks
 
 _GAUSSIAN_IQR = 1.349  # in sd
@@ -45,7 +45,7 @@ class RiskCheck:
         # Three standard errors to spare make it likely that the true risk is within the limit too.
         self.allowed = problem.cost.risk * (1 - 3 * self.precision)
 
-    def _finer(self, loop: Loop) -> Problem:
+    def _finer(self, loop: ClosedLoop) -> Problem:
         """Return the problem with finer steps than the design's, whose own error must not hide a breach."""
         problem, method = self.problem, self.problem.method
         if method.step:
@@ -62,7 +62,9 @@ class RiskCheck:
         """
         parts = []
         for share in _SHARES if hurried else (1,):
-            loop = Loop(self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors)
+            loop = ClosedLoop(
+                self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors
+            )
             self._checking = self._checking or self._finer(loop)
             count = math.ceil(share * self._paths)
             runs = dataclasses.replace(loop, problem=self._checking).run_all(count, 0, self._threads)

@@ -17,13 +17,13 @@ from ...sde.schemes.method import Method
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
 from ..problem import Problem
-from .loop import Agent, Loop
+from .loop import Agent, ClosedLoop
 
 # A controller that plans at every call makes each path dear.
 _SLOW_PAIRS = 4
 
 
-def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method: Method | None = None) -> Problem:
+def with_chosen_steps(loop: ClosedLoop, paths: int, common_grid: bool = False, method: Method | None = None) -> Problem:
     """Return the loop's problem with steps that suit its controller on so many paths, unless the user gave a step."""
     problem = dataclasses.replace(loop.problem, method=method or loop.problem.method)
     if problem.method.step:
@@ -33,7 +33,7 @@ def with_chosen_steps(loop: Loop, paths: int, common_grid: bool = False, method:
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
 
 
-def with_steps_for_risks(loop: Loop, paths: int, method: Method | None = None) -> Problem:
+def with_steps_for_risks(loop: ClosedLoop, paths: int, method: Method | None = None) -> Problem:
     """Return the same, with steps that are shorter if breaches are to be counted.
 
     Trials compare means and spreads. A tail's probability changes about z^2 times as fast as the spread does.
@@ -47,7 +47,7 @@ def with_steps_for_risks(loop: Loop, paths: int, method: Method | None = None) -
     return dataclasses.replace(problem, chosen=problem.steps._replace(stepping=stricter))
 
 
-def grid_warnings(loop: Loop, paths: int) -> list[str]:
+def grid_warnings(loop: ClosedLoop, paths: int) -> list[str]:
     """Check a design's grid again with the controller that came of it, which may be the most forceful yet."""
     problem = loop.problem
     if problem.method.step or problem.steps.warnings:
@@ -57,7 +57,7 @@ def grid_warnings(loop: Loop, paths: int) -> list[str]:
     return [f"The design's own steps are too long for it. {warning}" for warning in missed]
 
 
-def _job(loop: Loop, paths: int) -> Job:
+def _job(loop: ClosedLoop, paths: int) -> Job:
     problem = loop.problem
     # The steps suit the plant whatever the controller sees, so the true state will do wherever it can stand in.
     sees_the_plant = set(loop.controller.states) <= set(problem.model.states)
@@ -76,7 +76,7 @@ def _job(loop: Loop, paths: int) -> Job:
     )
 
 
-def _trial(loop: Loop, stepping: Stepping, longest: Array, pairs: int, by_interval: bool) -> Trial:
+def _trial(loop: ClosedLoop, stepping: Stepping, longest: Array, pairs: int, by_interval: bool) -> Trial:
     problem, pairs = loop.problem, min(pairs, _SLOW_PAIRS) if loop.slow else pairs
     plant, table = len(problem.model.states), StepTable.over(problem.timeline, longest)
     firsts, origin = (

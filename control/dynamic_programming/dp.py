@@ -21,15 +21,15 @@ from ...sde.model import bounds_of, interval
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.loop import Episodes, Loop
+from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.loop import ClosedLoop, Episodes
+from ..closed_loop.pilot import PilotRuns, pilot_runs
 from ..closed_loop.risk import RiskCheck, robust_sd
-from ..closed_loop.rivals import Score, constant_rivals, outdone
 from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
 from ..equilibrium import operating_point
 from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
-from ..survey import Survey, survey
 from .bellman import Grid
 from .tabulated import Tabulated
 
@@ -102,7 +102,7 @@ def dp(
     points = _POINTS[states] if points is None else checks.count("points", points, least=3)
     trim = operating_point(problem)
     regulator = possible_regulator(problem, trim)
-    found = survey(problem, trim, regulator and regulator.controller)
+    found = pilot_runs(problem, trim, regulator and regulator.controller)
     problem, box, limits = found.problem.evenly_stepped(), _first_box(found), bounds_of(model, names)
     check = RiskCheck(problem, feedback, seed, threads)
     for name, pair in checks.mapping("ranges", ranges).items():
@@ -118,7 +118,7 @@ def dp(
         widenings = 0
         while True:
             solution = solve(grid := Grid(problem, box, points, seed, threads))
-            runs = Loop(problem, solution.controller, seed, "design").run(0, 1000, 1000, threads)
+            runs = ClosedLoop(problem, solution.controller, seed, "design").run(0, 1000, 1000, threads)
             if not (wanted := _beyond(box, runs) & (box != limits)).any() or (widenings := widenings + 1) > _WIDENINGS:
                 return grid, solution, runs
             box = np.clip(box + wanted * [[-0.5], [0.5]] * (box[1] - box[0]), *limits)
@@ -132,10 +132,12 @@ def dp(
         name = names[escaping.argmax()]
         warnings.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
     controller, warnings = solution.controller, warnings + solution.warnings
-    warnings += grid_warnings(Loop(problem, controller, seed, "design"), len(runs.costs)) + check.warnings
+    warnings += grid_warnings(ClosedLoop(problem, controller, seed, "design"), len(runs.costs)) + check.warnings
     if not warnings:
-        rivals = constant_rivals(problem, trim) | {"lqr": found.guess}
-        warnings += outdone(problem, Score.of(problem, controller), rivals, "Give narrower ranges or more points.")
+        baselines = constant_baselines(problem, trim) | {"lqr": found.guess}
+        warnings += outdone(
+            problem, TrialCosts.of(problem, controller), baselines, "Give narrower ranges or more points."
+        )
     warnings += problem.forecast_warnings
     controller.about = trim.point(problem)
     controller.converged, controller.warnings = not warnings, warn(warnings)
@@ -165,7 +167,7 @@ def _beyond(box: Array, runs: Episodes) -> Array:
     return np.mean(reached, axis=(1, 3)) > _OFTEN
 
 
-def _first_box(found: Survey) -> Array:
+def _first_box(found: PilotRuns) -> Array:
     """Return the lower and upper ends for the states and then the inputs."""
     problem, _, _, visited, reach = found
     low, high = np.quantile(visited, [_TAIL, 1 - _TAIL], axis=1)

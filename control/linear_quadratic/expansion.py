@@ -21,7 +21,7 @@ from ..task import Task
 _STIFF = 100
 
 
-class Expansion:
+class QuadraticExpansion:
     """The matrices of the terminal cost, the running cost, the drift and each noise."""
 
     def __init__(self, problem: Problem, trim: Trim) -> None:

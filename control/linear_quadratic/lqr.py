@@ -9,15 +9,15 @@ from ...sde import Model
 from ...sde.schemes.method import Method
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.loop import Loop
-from ..closed_loop.rivals import TRIAL_PATHS, Score, constant_rivals, outdone
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, constant_baselines, outdone
+from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
 from ..equilibrium import Trim, operating_point, runaway_warnings
 from ..laws import Feedback, no_feedback
 from ..problem import DESIGN_TOLERANCE, Problem
-from ..trajectory.search import planned_rival
+from ..trajectory.search import planned_baseline
 from .expansion import is_exact
 from .riccati import regulator, until_settled
 
@@ -75,17 +75,17 @@ def lqr(
 
 def _unsuited(problem: Problem, trim: Trim, controller: Feedback, plan: bool) -> list[str]:
     """Catch, on trial paths, a problem that its linear-quadratic expansion does not describe."""
-    problem = with_chosen_steps(Loop(problem, controller, 0, "survey"), TRIAL_PATHS)
+    problem = with_chosen_steps(ClosedLoop(problem, controller, 0, "survey"), TRIAL_PATHS)
     ours, cause = (
-        Score.of(problem, controller),
+        TrialCosts.of(problem, controller),
         "About its operating point, the problem is not close to linear and quadratic.",
     )
     remedy = f"{cause} Give another `about`, or use ilqg or mpc."
     inert = not (controller.params["gain"].any() or controller.params["offset"].any())
-    if inert and Score.of(problem, no_feedback(problem)).costs.any():
+    if inert and TrialCosts.of(problem, no_feedback(problem)).costs.any():
         return [f"The regulator does no better than no control. {remedy}"]
-    if beaten := outdone(problem, ours, constant_rivals(problem, trim), remedy):
+    if beaten := outdone(problem, ours, constant_baselines(problem, trim), remedy):
         return beaten
-    if plan and (beaten := outdone(problem, ours, planned_rival(problem, trim), remedy)):
+    if plan and (beaten := outdone(problem, ours, planned_baseline(problem, trim), remedy)):
         return beaten
     return [f"On trial paths the design does not stay finite. {remedy}"] if ours.costs.max() >= LARGE else []

@@ -19,7 +19,7 @@ from ...sde.timeline import step_counts
 from ..equilibrium import Trim, roles, settled_time
 from ..laws import Affine, Feedback, affine_feedback
 from ..problem import MOST_PERIODS, TRIAL_PERIODS, Problem
-from .expansion import Expansion
+from .expansion import QuadraticExpansion
 
 # Noise that grows with the state adds a cost that depends on the solution, which is repeated until it settles.
 _MOST_REPEATS, _SETTLED = 500, 1e-9
@@ -34,7 +34,7 @@ class Regulator(NamedTuple):
     time_constant: float = 0.0
 
 
-class _Choice(NamedTuple):
+class _Minimum(NamedTuple):
     """The best input as a matrix times z, and the cost to go that it leaves."""
 
     law: Array
@@ -48,7 +48,7 @@ class _Chooser:
         self._trim, self._given = trim, len(trim.x) + 1
         self.free, self._largest = np.ptp(problem.limits, axis=0)[:, 0] > 0, np.zeros(len(trim.u))
 
-    def __call__(self, form: Array, moves: Array, t: float) -> _Choice:
+    def __call__(self, form: Array, moves: Array, t: float) -> _Minimum:
         given, weights = self._given, np.diag(moves)
         # After a period that cancels all cost, what is left of an input's curvature is round-off.
         curvature = form[given:, given:] + weights
@@ -62,7 +62,7 @@ class _Chooser:
             )
         law = -divide(np.vstack([form[:given, given:], -weights]), on_input).T
         closed, move = np.vstack([np.eye(given, len(form)), law]), law - np.eye(len(form))[given:]
-        return _Choice(law, closed.T @ form @ closed + move.T @ weights @ move)
+        return _Minimum(law, closed.T @ form @ closed + move.T @ weights @ move)
 
 
 def regulator(problem: Problem, trim: Trim) -> Regulator:
@@ -78,10 +78,10 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
         if problem.timed:
             raise InputError("lqr needs a horizon where time appears in the model or the cost. Give one, or use mpc.")
         problem, (period_form, time_constant) = _while_changing(problem), _stationary(problem, trim, choose)
-        expansion, edges = Expansion(problem, trim), problem.edges[:-1]
+        expansion, edges = QuadraticExpansion(problem, trim), problem.edges[:-1]
         form = step(period_form, edges[-1])
     else:
-        expansion, edges = Expansion(problem, trim), problem.edges
+        expansion, edges = QuadraticExpansion(problem, trim), problem.edges
         form = expansion.terminal
     for start, end in zip(edges[-2::-1], edges[:0:-1]):
         form = step(expansion.before(form, start, end), start)
@@ -93,7 +93,7 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
 
 
 def possible_regulator(problem: Problem, trim: Trim) -> Regulator | None:
-    """Return the regulator as a start or a rival for another designer, if the problem has one."""
+    """Return the regulator as a start or a baseline for another designer, if the problem has one."""
     if problem.endless and problem.timed:
         return None
     try:
@@ -109,7 +109,7 @@ def until_settled(problem: Problem, time_constant: float) -> Problem:
     return problem.over(math.ceil(np.clip(_SETTLING * time_constant, TRIAL_PERIODS, _LONGEST_TRIAL)))
 
 
-def _affine(problem: Problem, trim: Trim, choices: list[_Choice]) -> Affine:
+def _affine(problem: Problem, trim: Trim, choices: list[_Minimum]) -> Affine:
     laws, states = np.array([each.law for each in choices]), len(trim.x)
     seen = np.append(trim.x, trim.u if problem.moves.any() else [])
     gains = np.delete(laws, states, axis=2)[..., : len(seen)]
@@ -131,7 +131,7 @@ def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> tuple[Array, 
     from scipy.linalg import expm
 
     problem = dataclasses.replace(problem, forecast=problem.forecast.held_from(settled_time(problem)))
-    expansion, period, role = Expansion(problem, trim), problem.period, roles(problem.task)
+    expansion, period, role = QuadraticExpansion(problem, trim), problem.period, roles(problem.task)
     size, inputs = expansion.size, len(trim.u)
     transition = expm(expansion.at(0, 0, trim.known)[2] * period) * math.exp(-problem.cost.discount * period / 2)
     # The matrices act on (z, u): the state, 1, the last input, and the new one.

@@ -18,7 +18,8 @@ from ...sde.model import parameter_values
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs, step_counts
-from ..closed_loop.rivals import Score, constant_rivals, outdone
+from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.pilot import pilot_runs
 from ..controller import fields_for
 from ..cost import Cost
 from ..equilibrium import operating_point
@@ -26,10 +27,9 @@ from ..laws import Affine, Feedback
 from ..linear_quadratic.riccati import possible_regulator
 from ..predictive.mpc import cost_to_go, periods_ahead
 from ..problem import DESIGN_TOLERANCE, Problem
-from ..survey import survey
-from ..trajectory.ilqg import Design, planned
+from ..trajectory.ilqg import PlannedDesign, planned
 from ..trajectory.neighbourhood import CostToGo
-from .planner import Planner, Search, check_search
+from .planner import Planner, Sampling, check_search
 from .rollouts import Guide
 
 # The lookaheads to try, in periods, for as long as each saves the first share of the cost. A kind of planner is
@@ -104,7 +104,7 @@ def mppi(
     design = _design(problem, seed, threads) if sds is None or sds.all() else None
     trim = design.search.trim if design else operating_point(problem)
     regulator = design.search.regulator if design else (each := possible_regulator(problem, trim)) and each.controller
-    found = survey(design.problem if design else problem, trim, design.controller() if design else regulator)
+    found = pilot_runs(design.problem if design else problem, trim, design.controller() if design else regulator)
     problem, sds = found.problem.evenly_stepped(), found.reach if sds is None else sds
     plain = Planner(
         search=_search(problem, sizes, cloud, seed),
@@ -120,22 +120,22 @@ def mppi(
     controller, score = _best_by_trial(problem, kinds, (ahead,) if ahead else _PERIODS_AHEAD, found.guess, threads)
     warnings = [*problem.steps.warnings, *problem.forecast_warnings]
     if not (warnings or forecast.missing) and sds.all():
-        rivals = constant_rivals(problem, trim) | {"lqr": regulator, "ilqg": design and design.controller()}
-        warnings += outdone(problem, score, rivals, "Use mpc, or give more candidates, scenarios or lookahead.")
+        baselines = constant_baselines(problem, trim) | {"lqr": regulator, "ilqg": design and design.controller()}
+        warnings += outdone(problem, score, baselines, "Use mpc, or give more candidates, scenarios or lookahead.")
     controller.forecast, controller.failed_rollouts = forecast, 0
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
 
-def _design(problem: Problem, seed: int, threads: int) -> Design | None:
+def _design(problem: Problem, seed: int, threads: int) -> PlannedDesign | None:
     """Return a plan with feedback, if there is one that can guide. A plan does not see the chance of a stop."""
     with contextlib.suppress(NumericalError):
         return None if problem.task.dynamics.stop else planned(problem, seed=seed, threads=threads)
 
 
-def _search(problem: Problem, sizes: dict[str, int], cloud: bool, seed: int) -> Search:
+def _search(problem: Problem, sizes: dict[str, int], cloud: bool, seed: int) -> Sampling:
     scheme = problem.steps.integrator.scheme
-    return Search(
+    return Sampling(
         candidates=sizes["candidates"],
         scenarios=sizes["scenarios"],
         iterations=sizes["iterations"],
@@ -154,7 +154,7 @@ def _search(problem: Problem, sizes: dict[str, int], cloud: bool, seed: int) -> 
     )
 
 
-def _guide(design: Design) -> Guide:
+def _guide(design: PlannedDesign) -> Guide:
     """Return a design's law and cost to go, with room for the last input even where that does not matter."""
     stages, stationary = design.plan.optimiser.stages, design.search.stationary(design.plan.optimiser)
     absent, (endings, known) = stages.parts.u - stages.parts.held, cost_to_go(design, stationary)
@@ -169,18 +169,18 @@ def _guide(design: Design) -> Guide:
 
 def _best_by_trial(
     problem: Problem, kinds: list[Planner], aheads: tuple[int, ...], feedback: Feedback | None, threads: int
-) -> tuple[Planner, Score]:
+) -> tuple[Planner, TrialCosts]:
     """Lengthen each kind's lookahead while that pays, and return the best on common paths."""
     search, tried = kinds[0].search, []
     work = search.candidates * search.scenarios * search.iterations * aheads[0] * search.steps * problem.periods
     paths = int(np.clip(_TRIAL_WORK / (work * len(problem.names)), _FEWEST_TRIALS, _MOST_TRIALS))
-    first = Score.of(problem, feedback).typical(paths) if feedback else 0
+    first = TrialCosts.of(problem, feedback).typical(paths) if feedback else 0
     for kind in kinds:
         last = math.inf, math.inf
         for ahead in sorted({each if problem.endless else min(each, problem.periods) for each in aheads}):
             planner = dataclasses.replace(kind, search=dataclasses.replace(search, ahead=ahead))
             check_search(planner.search, problem.task.dynamics)
-            score = Score.of(problem, planner, paths, threads, first)
+            score = TrialCosts.of(problem, planner, paths, threads, first)
             # A few paths cannot resolve a risk, so only one that is plainly too high counts.
             risk, mean = max(score.violation - problem.cost.risk - 1 / 4, 0), float(score.costs.mean())
             if not (risk, mean + _SAVING * abs(mean)) < last:

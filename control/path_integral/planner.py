@@ -48,7 +48,7 @@ _TEMPERATURES = 2.0 ** np.arange(-4, 6, 0.5)
 
 
 @dataclass(frozen=True)
-class Search:
+class Sampling:
     """The numbers that steer the planner, which a saved file holds as they are."""
 
     candidates: int
@@ -69,7 +69,7 @@ class Search:
     discount: float = 0.0
 
 
-def scheme_of(search: Search, dynamics: Dynamics) -> Scheme:
+def scheme_of(search: Sampling, dynamics: Dynamics) -> Scheme:
     """Return the scheme that a search plans with."""
     scheme = Method.of(search.order, None, search.accuracy, scheme=search.scheme).schemes(dynamics)[0]
     return dataclasses.replace(scheme, flow=bool(search.flow)) if isinstance(scheme, TaylorScheme) else scheme
@@ -93,7 +93,7 @@ class Planner(Controller):
     batch = SLOW_BATCH
 
     failed_rollouts: int = 0
-    search: Search = field(repr=False)
+    search: Sampling = field(repr=False)
     task: Task = field(repr=False)
     model_params: Array = field(repr=False)
     exploration: Array = field(repr=False)
@@ -219,7 +219,7 @@ class Planner(Controller):
     def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
         task, search, memory = (
             Task.restored(content, common, content["params"]),
-            Search(**content["search"]),
+            Sampling(**content["search"]),
             common["memory"],
         )
         states, inputs = len(common["states"]), len(common["inputs"])
@@ -238,7 +238,7 @@ class Planner(Controller):
         return cls(search=search, task=task, **own, **common)
 
 
-def check_search(search: Search, dynamics: Dynamics) -> None:
+def check_search(search: Sampling, dynamics: Dynamics) -> None:
     """Refuse a search that is malformed, as in a damaged file, or beyond the limits."""
     draw, inputs = sum(Integrator(scheme_of(search, dynamics)).draw_sizes), dynamics.sizes[2]
     limits = {"iterations": 10_000, "pieces": 10**9, "key": 2**62}

@@ -13,11 +13,11 @@ from ...engine.caching import exclusive
 from ...engine.checks import Array
 from ...engine.compiler.formula import Formula, ca, column, split, symbols
 from ...engine.errors import InputError
+from ..closed_loop.pilot import PilotRuns
 from ..controller import fields_for
 from ..interpolation import hat_functions
 from ..laws import Affine, Feedback, Law, affine_feedback, own_feedback
 from ..problem import Problem
-from ..survey import Survey
 
 _KNOTS = 17
 
@@ -49,7 +49,7 @@ def own_family(problem: Problem, law: Law) -> Family:
 
 
 @exclusive
-def network_family(found: Survey, guesses: Sequence[Feedback], hidden: int, seed: int) -> Family:
+def network_family(found: PilotRuns, guesses: Sequence[Feedback], hidden: int, seed: int) -> Family:
     """Return an affine law plus one layer of tanh units, which starts from each of some affine controllers.
 
     The search changes the weights by amounts that are piecewise linear in time.

@@ -21,9 +21,10 @@ from ...sde import Model
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.loop import Loop
+from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.loop import ClosedLoop
+from ..closed_loop.pilot import PilotRuns, pilot_runs
 from ..closed_loop.risk import RiskCheck, robust_sd
-from ..closed_loop.rivals import Score, constant_rivals, outdone
 from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
@@ -31,7 +32,6 @@ from ..equilibrium import operating_point
 from ..laws import Feedback, Law, no_feedback
 from ..linear_quadratic.riccati import possible_regulator
 from ..problem import DESIGN_TOLERANCE, Problem
-from ..survey import Survey, survey
 from ..trajectory.ilqg import keeping_the_risk, planned
 from .descent import Descent
 from .families import Family, network_family, own_family
@@ -118,14 +118,14 @@ def gradient(
     paths = paths or _enough_paths(simulator, safe or family.starts, tail)
     paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
     checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
-    rivals = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
+    descents = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
     if not isinstance(policy, Law):
-        rivals.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
+        descents.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
     trial, rest = iterations // 6, iterations - iterations // 6
 
     warnings = []
-    with progress_bar(progress, trial * len(rivals) + rest, "Designing") as tick:
-        descent = _descend(_best(rivals, safe, trial, tick), rest, tick)
+    with progress_bar(progress, trial * len(descents) + rest, "Designing") as tick:
+        descent = _descend(_best(descents, safe, trial, tick), rest, tick)
         if problem.constrained and iterations:
             warnings += _calibrate(descent, check, iterations // 4)
         elif iterations:
@@ -146,10 +146,12 @@ def gradient(
             "A path's gradient does not see the chance that it stops, so the design may not be optimal. Try dp."
         )
     controller = family.finish(descent.weights)
-    warnings += grid_warnings(Loop(problem, controller, seed, "design"), paths) + check.warnings
+    warnings += grid_warnings(ClosedLoop(problem, controller, seed, "design"), paths) + check.warnings
     if not (warnings or cvar):
         remedy = "Give another policy, or more iterations."
-        warnings += outdone(problem, Score.of(problem, controller), constant_rivals(problem, found.trim), remedy)
+        warnings += outdone(
+            problem, TrialCosts.of(problem, controller), constant_baselines(problem, found.trim), remedy
+        )
     warnings += problem.forecast_warnings
     controller.about = found.trim.point(problem)
     controller.converged, controller.warnings = not warnings, warn(warnings)
@@ -158,20 +160,20 @@ def gradient(
 
 def _family(
     problem: Problem, policy: str | Law, feedback: Filter | None, seed: int, threads: int
-) -> tuple[Survey, Family]:
+) -> tuple[PilotRuns, Family]:
     """Return the family to search. Its first start is the most promising."""
     hidden = 0 if isinstance(policy, Law) else _HIDDEN_UNITS[checks.choice("policy", policy, tuple(_HIDDEN_UNITS))]
     trim, guesses = operating_point(problem), list[Feedback]()
     if regulator := possible_regulator(problem, trim):
         guesses.append(regulator.controller)
     if isinstance(policy, Law):
-        found = survey(problem, trim, guesses[0] if guesses else None)
+        found = pilot_runs(problem, trim, guesses[0] if guesses else None)
         return found, own_family(found.problem, policy)
     with contextlib.suppress(NumericalError):
         # Gradients cannot find a manoeuvre such as a swing-up, but they can polish a plan.
         design = planned(problem, seed=seed, threads=threads)
         guesses.insert(0, keeping_the_risk(design, RiskCheck(design.problem, feedback, seed, threads))[0])
-    found = survey(problem, trim, guesses[0] if guesses else None)
+    found = pilot_runs(problem, trim, guesses[0] if guesses else None)
     return found, network_family(found, [*guesses, no_feedback(found.problem, trim.u)], hidden, seed)
 
 
@@ -183,28 +185,29 @@ def _enough_paths(simulator: Simulator, starts: list[Array], tail: float) -> int
     return math.ceil(min(max(wanted, _FEWEST_PATHS) / tail, _MOST_PATHS))
 
 
-def _best(rivals: list[Descent], safe: list[Array], iterations: int, tick: Progress) -> Descent:
+def _best(descents: list[Descent], safe: list[Array], iterations: int, tick: Progress) -> Descent:
     """Give each start a short run, and return the best on common paths. One that moved wins a tie."""
-    judges, survivors = next(rivals[0].batches), []
+    judges, survivors = next(descents[0].batches), []
     feasible = []
-    for rival in rivals:
+    for search in descents:
         # A search that blows up drops out, and leaves its start as it was.
         with contextlib.suppress(NumericalError):
-            (trial := copy.copy(rival)).run(iterations, 1, 0.2, tick, leak=True)
+            (trial := copy.copy(search)).run(iterations, 1, 0.2, tick, leak=True)
             survivors.append(trial)
-            if any(rival.weights is each for each in safe):
+            if any(search.weights is each for each in safe):
                 feasible.append(trial)
     # Breaking the constraint must cost what it costs a start that keeps it. If none does, the price is not settled
     # yet, and a start that comes close by doing nothing must not win by that.
     penalty = max(
-        (rival.multiplier for rival in feasible), default=min((rival.multiplier for rival in survivors), default=0)
+        (search.multiplier for search in feasible),
+        default=min((search.multiplier for search in survivors), default=0),
     )
 
-    def merit(rival: Descent) -> tuple[float, bool]:
-        rival.multiplier = penalty
-        return rival.objective(rival.simulator(rival.weights, 4 * rival.paths, judges)), not rival.moved
+    def merit(search: Descent) -> tuple[float, bool]:
+        search.multiplier = penalty
+        return search.objective(search.simulator(search.weights, 4 * search.paths, judges)), not search.moved
 
-    return min(survivors, key=merit, default=rivals[0])
+    return min(survivors, key=merit, default=descents[0])
 
 
 def _descend(descent: Descent, iterations: int, tick: Progress) -> Descent:

@@ -20,15 +20,15 @@ from ...sde import Model
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.loop import Loop
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, outdone
+from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.risk import RiskCheck
-from ..closed_loop.rivals import TRIAL_PATHS, Score, outdone
 from ..controller import Controller, fields_for
 from ..cost import Cost
 from ..equilibrium import runaway_warnings
 from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
-from ..trajectory.ilqg import Design, planned
+from ..trajectory.ilqg import PlannedDesign, planned
 from ..trajectory.neighbourhood import CostToGo
 from ..trajectory.stationary import Stationary
 from .receding import Receding
@@ -89,7 +89,7 @@ def mpc(
         problem, check = design.problem, RiskCheck(design.problem, feedback, seed, threads)
         template = _receding(design)
         first = _FIRST_AHEAD_OF_FORECASTS if model.known else _FIRST_AHEAD
-        plan = Score.of(problem, design.controller(), _TRIALS)
+        plan = TrialCosts.of(problem, design.controller(), _TRIALS)
 
         def looking(periods: int) -> Receding:
             return dataclasses.replace(template, lookahead=periods * problem.period)
@@ -101,13 +101,15 @@ def mpc(
         tick(1)
     warnings += design.warnings + check.warnings + runaway_warnings(problem, design.search.trim)
     if not (warnings or forecast.missing):
-        rivals = design.rivals() | ({} if problem.constrained else {"ilqg": design.controller()})
-        warnings += outdone(problem, Score.of(problem, controller, _TRIALS, threads), rivals, "Lengthen the lookahead.")
+        baselines = design.baselines() | ({} if problem.constrained else {"ilqg": design.controller()})
+        warnings += outdone(
+            problem, TrialCosts.of(problem, controller, _TRIALS, threads), baselines, "Lengthen the lookahead."
+        )
     controller.forecast, controller.converged, controller.warnings = forecast, not warnings, warn(warnings)
     return controller.compiled()
 
 
-def _tightened(controller: Receding, design: Design, check: RiskCheck | None) -> tuple[Receding, list[str]]:
+def _tightened(controller: Receding, design: PlannedDesign, check: RiskCheck | None) -> tuple[Receding, list[str]]:
     """Return the controller with the caution that keeps the risk, and any complaint."""
     from scipy.special import ndtri
 
@@ -142,12 +144,14 @@ def periods_ahead(lookahead: float | None, problem: Problem) -> int | None:
     return max(math.ceil((periods if problem.endless else min(periods, problem.periods)) - 1e-9), 1)
 
 
-def far_enough(problem: Problem, looking: Callable[[int], _Planner], ahead: int, plan: Score, threads: int) -> _Planner:
+def far_enough(
+    problem: Problem, looking: Callable[[int], _Planner], ahead: int, plan: TrialCosts, threads: int
+) -> _Planner:
     """Double a lookahead until the controller does as well on trial paths as the plan over the whole span."""
     tried = []
     while not tried or ahead < 2 * problem.periods:
         controller = looking(min(ahead, problem.periods))
-        score = Score.of(problem, controller, len(plan.costs), threads)
+        score = TrialCosts.of(problem, controller, len(plan.costs), threads)
         if score.excess_over(plan) <= _ENOUGH and score.violation <= plan.violation + 1 / 4:
             return controller
         tried.append((score.violation > plan.violation + 1 / 4, score.costs.mean(), controller))
@@ -155,16 +159,16 @@ def far_enough(problem: Problem, looking: Callable[[int], _Planner], ahead: int,
     return min(tried, key=lambda each: each[:2])[2]
 
 
-def cost_to_go(design: Design, stationary: Stationary) -> CostToGo:
+def cost_to_go(design: PlannedDesign, stationary: Stationary) -> CostToGo:
     """Return the cost to go at the start of each period, and then that at the operating point."""
     along = CostToGo(design.plan.endings, design.problem.known[:-1])
     return CostToGo(*(np.concatenate(parts) for parts in zip(along, stationary.cost_to_go)))
 
 
-def _receding(design: Design) -> Receding:
+def _receding(design: PlannedDesign) -> Receding:
     problem, plan = design.problem, design.plan
     stationary, law = design.search.stationary(plan.optimiser), design.controller()
-    states = Loop(problem, law, 0, "survey").run(0, TRIAL_PATHS, TRIAL_PATHS).states
+    states = ClosedLoop(problem, law, 0, "survey").run(0, TRIAL_PATHS, TRIAL_PATHS).states
     strayed = np.abs(np.clip(states, -LARGE, LARGE) - law.params["states"][..., None]).max(axis=(0, 2))
     return Receding(
         lookahead=problem.period,

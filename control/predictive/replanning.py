@@ -13,7 +13,7 @@ from ..trajectory.kernel import optimiser_kernel
 from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY
 from ..trajectory.stages import Stages
 from ..trajectory.starts import BREACH_DIGITS
-from ..trajectory.workspace import Effort, Record, Report, Settings
+from ..trajectory.workspace import Effort, Outcome, PlanRow, Settings
 from .schedule import lay_out
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
@@ -36,7 +36,7 @@ class _Replanning:
         self._call = call = Call(routine, stages.parts.x, stages.parts.u)
         self._params = routine.field("params", "kept", Settings.sizes(stages)[-1], precise=True).get()
         self._laid, self._rows = lay_out(routine, stages, call, ahead, self._params)
-        self._count, self._entries = self._laid.records["periods"], sum(Record.sizes(stages))
+        self._count, self._entries = self._laid.records["periods"], sum(PlanRow.sizes(stages))
         self._plans = routine.field("plans", "kept", self._entries, "periods")
         self._guess, self._trial, self._best = (
             routine.field(name, "scratch", self._entries, "periods") for name in ("guess", "trial", "best")
@@ -56,7 +56,7 @@ class _Replanning:
         arrays, effort = self._arrays(), routine.variable(ca.if_else(warm, column(*WARM), column(*COLD)))
         self._first_guess(self._guess)
         doubtful = routine.variable(ca.logic_and(1 - warm, self._unforeseen()))
-        best, rank = Report(*ca.vertsplit(routine.variable(ca.SX.zeros(4)))), routine.variable(0)
+        best, rank = Outcome(*ca.vertsplit(routine.variable(ca.SX.zeros(4)))), routine.variable(0)
         attempt, most = routine.variable(0), routine.variable(Effort(*ca.vertsplit(effort)).iterations)
         with routine.loop_while(attempt <= STARTS * doubtful, 1 + STARTS):
             with routine.when(attempt > 0):
@@ -151,17 +151,17 @@ class _Replanning:
             "covariance": routine.scratch("no covariance", ca.SX.zeros(stages.size)),
             "plan": self._guess,
             "new plan": self._trial,
-            "report": routine.field("report", "scratch", len(Report._fields)),
+            "report": routine.field("report", "scratch", len(Outcome._fields)),
         }
 
-    def _solve(self, arrays: dict[str, Field], effort: Symbolic) -> Report:
+    def _solve(self, arrays: dict[str, Field], effort: Symbolic) -> Outcome:
         routine, stages = self._routine, self._stages
         numbers = routine.field("numbers", "table", sum(Settings.sizes(stages)[:-1])).get()
         arrays = arrays | {"settings": routine.scratch("settings", numbers, self._params, effort, precise=True)}
         records = self._laid.records | {"plan": self._count, "new plan": self._count, "ending": 2 + stages.size}
         kernel, stride = optimiser_kernel(stages, not self._exported)
         routine.launch("optimiser", kernel, arrays, records, spare=(self._ahead + 1) * stride)
-        return Report(*ca.vertsplit(arrays["report"].get()))
+        return Outcome(*ca.vertsplit(arrays["report"].get()))
 
 
 def _nearest(value: Symbolic) -> Symbolic:

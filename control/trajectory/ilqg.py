@@ -18,9 +18,9 @@ from ...sde.edges import find_edges
 from ...sde.schemes.method import Accuracy, Method, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.loop import Loop
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, constant_baselines, outdone
+from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.risk import RiskCheck
-from ..closed_loop.rivals import TRIAL_PATHS, Score, constant_rivals, outdone
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
@@ -29,14 +29,14 @@ from ..laws import Feedback
 from ..linear_quadratic.riccati import possible_regulator, until_settled
 from ..problem import DESIGN_TOLERANCE, Problem
 from .calibration import calibrated, unseen_spread
-from .reserve import Reserve
-from .search import STARTS, Plan, Search
+from .headroom import Headroom
+from .search import STARTS, MultiStart, OptimalPlan
 
 # So many of the best optima are compared with noise, to which one may be more sensitive than another.
 _FINALISTS = 3
 # A plan that needs this many times the caution that its spreads suggest has a feedback that runs into the limits.
 # Other plans then leave these shares of the limits to it, and are judged on so many paths.
-_UNFORESEEN, _RESERVES, _JUDGES = 2, (0.1, 0.25, 0.4), 2048
+_UNFORESEEN, _HEADROOMS, _JUDGES = 2, (0.1, 0.25, 0.4), 2048
 # This law is cheap to run, so its risk can be measured more finely than by default.
 _BREACHES = 2000
 
@@ -94,17 +94,17 @@ def ilqg(
         tick(1)
     remedy = "The noise may carry the paths far from the plan. Use mpc, gradient or dp, or more starts."
     if not (warnings := warnings + design.warnings):
-        warnings = outdone(design.problem, Score.of(design.problem, controller), design.rivals(), remedy)
+        warnings = outdone(design.problem, TrialCosts.of(design.problem, controller), design.baselines(), remedy)
     controller.converged, controller.warnings = not warnings, warn(warnings)
     return controller
 
 
-class Design(NamedTuple):
+class PlannedDesign(NamedTuple):
     """The problem with steps that suit the plan's closed loop, the search, and the best plan that it found."""
 
     problem: Problem
-    search: Search
-    plan: Plan
+    search: MultiStart
+    plan: OptimalPlan
 
     @property
     def warnings(self) -> list[str]:
@@ -123,28 +123,28 @@ class Design(NamedTuple):
             warnings.append("A plan does not see the chance that noise stops a run, so it may not be optimal. Try dp.")
         return warnings
 
-    def controller(self, plan: Plan | None = None) -> Feedback:
+    def controller(self, plan: OptimalPlan | None = None) -> Feedback:
         """Return the feedback about a plan."""
         return self.search.feedback(plan or self.plan, self.problem)
 
-    def rivals(self) -> dict[str, Controller | None]:
+    def baselines(self) -> dict[str, Controller | None]:
         """Return the simple controllers that a design must not lose to."""
-        return constant_rivals(self.problem, self.search.trim) | {"lqr": self.search.regulator}
+        return constant_baselines(self.problem, self.search.trim) | {"lqr": self.search.regulator}
 
 
-def planned(problem: Problem, starts: int = STARTS, seed: int = 0, threads: int = 1) -> Design:
+def planned(problem: Problem, starts: int = STARTS, seed: int = 0, threads: int = 1) -> PlannedDesign:
     """Find the optima, and keep the one that does best with noise."""
     trim = operating_point(problem)
     regulator = possible_regulator(problem, trim)
     problem = until_settled(problem, regulator.time_constant if regulator else 0)
-    search = Search(problem, trim, regulator and regulator.controller, threads)
+    search = MultiStart(problem, trim, regulator and regulator.controller, threads)
     plans = search.optima(starts, seed, 1 if problem.constrained else _FINALISTS)
-    problem = with_chosen_steps(Loop(problem, search.feedback(plans[0]), 0, "survey"), TRIAL_PATHS)
-    costs = [Score.of(problem, search.feedback(plan)).costs.mean() for plan in plans] if plans[1:] else [0]
-    return Design(problem, search, plans[int(np.argmin(costs))])
+    problem = with_chosen_steps(ClosedLoop(problem, search.feedback(plans[0]), 0, "survey"), TRIAL_PATHS)
+    costs = [TrialCosts.of(problem, search.feedback(plan)).costs.mean() for plan in plans] if plans[1:] else [0]
+    return PlannedDesign(problem, search, plans[int(np.argmin(costs))])
 
 
-def keeping_the_risk(design: Design, check: RiskCheck) -> tuple[Feedback, list[str]]:
+def keeping_the_risk(design: PlannedDesign, check: RiskCheck) -> tuple[Feedback, list[str]]:
     """Return the controller whose constraints are tightened just enough, and the warnings about that plan."""
     plan = design.plan
     if not design.problem.constrained:
@@ -153,7 +153,7 @@ def keeping_the_risk(design: Design, check: RiskCheck) -> tuple[Feedback, list[s
 
     first, cautions = optimiser.settings.caution, {}
 
-    def tightened(plan_for: Callable[[float], Plan]) -> tuple[Feedback, list[str]]:
+    def tightened(plan_for: Callable[[float], OptimalPlan]) -> tuple[Feedback, list[str]]:
         def controller_for(caution: float) -> Feedback:
             controller = design.controller(cautious := plan_for(caution))
             controller.warnings, cautions[controller] = tuple(cautious.warnings), caution
@@ -162,15 +162,15 @@ def keeping_the_risk(design: Design, check: RiskCheck) -> tuple[Feedback, list[s
         return calibrated(controller_for, first, check)
 
     def cost(controller: Feedback) -> float:
-        return float(Score.of(design.problem, controller, _JUDGES).costs.mean())
+        return float(TrialCosts.of(design.problem, controller, _JUDGES).costs.mean())
 
     best, complaints = tightened(
         lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans)
     )
     limited = np.isfinite([*design.problem.limits, design.problem.slew]).any()
     if limited and plan.solution.report.breach[0] <= 0 and (complaints or cautions[best] > _UNFORESEEN * first):
-        for share in _RESERVES:
-            modest, still = tightened(Reserve(design.search, plan, check, share).plan)
+        for share in _HEADROOMS:
+            modest, still = tightened(Headroom(design.search, plan, check, share).plan)
             if not still and (complaints or cost(modest) < cost(best)):
                 best, complaints = modest, []
             elif not (still or complaints):

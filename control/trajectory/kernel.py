@@ -14,7 +14,7 @@ from ...engine.floats import HUGE
 from ...sde.space import StateSpace
 from .passes import Passes, Promise, Rollout
 from .stages import Stages
-from .workspace import Record, Report, Workspace
+from .workspace import Outcome, PlanRow, Workspace
 
 # The line search shortens a step by this factor, down to the shortest, until it gains a share of what it promised.
 _SHORTER, _SHORTEST, _SUFFICIENT = 0.4, 0.005, 0.01
@@ -39,19 +39,19 @@ def optimiser_kernel(stages: Stages, solo: bool) -> Compiled:
     program = Program(solo=solo)
     work = Workspace(program, stages)
     start = _read_plan(work)
-    search = _Search(work, start)
+    search = _Iteration(work, start)
     with program.loop_while(search.going, "iterations"):
         search.iterate()
     _write_plan(work)
-    program.write("report", *Report(search.plan.cost, search.converged, search.plan.breach, search.iterations))
+    program.write("report", *Outcome(search.plan.cost, search.converged, search.plan.breach, search.iterations))
     return Compiled(program.compile(), work.stride // program.span)
 
 
 def _read_plan(work: Workspace) -> Symbolic:
     """Load the first guess, and return the z from which it starts."""
-    program, stages, sizes = work.program, work.stages, Record.sizes(work.stages)
+    program, stages, sizes = work.program, work.stages, PlanRow.sizes(work.stages)
     with program.count(work.periods) as k:
-        record = Record(*split(program.read("plan", sum(sizes)), *sizes))
+        record = PlanRow(*split(program.read("plan", sum(sizes)), *sizes))
         work.put("path", k, record.z, record.u, record.margins)
         work.put("multipliers", k, record.multipliers)
         work.put("spreads", k, record.spreads)
@@ -73,7 +73,7 @@ def _write_plan(work: Workspace) -> None:
     work.program.write("end", work.path(work.periods)[0])
 
 
-class _Search:
+class _Iteration:
     """The variables of one path's search. A path that has finished changes nothing while its neighbours go on."""
 
     def __init__(self, work: Workspace, start: Symbolic) -> None:

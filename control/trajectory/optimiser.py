@@ -17,7 +17,7 @@ from ..task import Task, period_timeline
 from .kernel import Compiled, optimiser_kernel
 from .multipliers import FINEST_BLUR
 from .stages import Period, Stages
-from .workspace import Effort, Record, Report, Settings
+from .workspace import Effort, Outcome, PlanRow, Settings
 
 MOST_STEPS = 1024  # in a period
 # A multiplier follows the plan in full from this share of the plan's length on. Nearer ones give way to the noise.
@@ -50,17 +50,17 @@ class Solution(NamedTuple):
 
     plans: Array
     end: Array
-    report: Report
+    report: Outcome
     models: Array
 
     def of(self, paths: Any) -> Solution:
         """Return those of some paths."""
-        report = Report(*(each[paths] for each in self.report))
+        report = Outcome(*(each[paths] for each in self.report))
         return Solution(self.plans[..., paths], self.end[..., paths], report, self.models[..., paths])
 
     def joined(self, other: Solution) -> Solution:
         """Return these paths and then another's."""
-        report = Report(*map(np.append, self.report, other.report))
+        report = Outcome(*map(np.append, self.report, other.report))
         plans, end, _, models = (np.concatenate(both, axis=-1) for both in zip(self, other))
         return Solution(plans, end, report, models)
 
@@ -129,7 +129,7 @@ class Optimiser:
         records = {"new plan": periods, "models": periods * (1 + columns) if effort.export else 1}
         work = len(arrays["steps"]) * min(effort.iterations, 10)
         outputs = kernel(paths, arrays, records=records, spare=(periods + 1) * stride, threads=threads, rounds=work)
-        return Solution(outputs["new plan"], outputs["end"], Report(*outputs["report"]), outputs["models"])
+        return Solution(outputs["new plan"], outputs["end"], Outcome(*outputs["report"]), outputs["models"])
 
     def _arrays(
         self, schedule: Schedule, t: float, x: Array, plans: Array, effort: Effort, ending: Array | None, follows: bool
@@ -149,10 +149,10 @@ class Optimiser:
         return optimiser_kernel(self.stages, False)
 
     @lazy
-    def columns(self) -> Record:
+    def columns(self) -> PlanRow:
         """The slice of a plan's entries that each field takes."""
-        ends = np.cumsum([0, *Record.sizes(self.stages)]).tolist()
-        return Record(*map(slice, ends, ends[1:]))
+        ends = np.cumsum([0, *PlanRow.sizes(self.stages)]).tolist()
+        return PlanRow(*map(slice, ends, ends[1:]))
 
     def blank_plans(self, periods: int, paths: int) -> Array:
         """Return plans of no input and no feedback, with the first multipliers."""

@@ -15,8 +15,8 @@ from ...engine.floats import HUGE, SMALL
 from ...sde.space import StateSpace
 from .box import minimise_in_box
 from .multipliers import Multipliers
-from .shooting import Linearisation, Shooting, convex_root, derived, finite_slopes
-from .stages import Period, Point
+from .shooting import Sensitivities, Shooting, convex_root, derived, finite_slopes
+from .stages import Period, PeriodVariables
 from .workspace import Workspace
 
 # Round-off must not make the inputs' Hessian singular.
@@ -82,16 +82,16 @@ class Passes:
         lost = ca.if_else(ca.norm_1(z) < HUGE, 0, float("nan"))
         return Rollout(*program.keep(total + last + lost, cost + last + lost, size + ca.fabs(last), breach))
 
-    def _own_cost(self, first: Point, end: Point, period: Period) -> Symbolic:
+    def _own_cost(self, first: PeriodVariables, end: PeriodVariables, period: Period) -> Symbolic:
         return end.cost + ca.sumsqr(self._moves(first, end, period)) / 2
 
-    def _moves(self, first: Point, end: Point, period: Period) -> Symbolic:
+    def _moves(self, first: PeriodVariables, end: PeriodVariables, period: Period) -> Symbolic:
         """Return values, half of whose squares are the costs of the moves."""
         if not self._stages.remembers:
             return column()
         return ca.sqrt(2 * self._work.settings.moves) * period.follows * first.running * (end.u - end.before)
 
-    def _margins(self, first: Point, end: Point, period: Period, p: Symbolic) -> Symbolic:
+    def _margins(self, first: PeriodVariables, end: PeriodVariables, period: Period, p: Symbolic) -> Symbolic:
         if not self._stages.constraints:
             return column()
         margins, counts = self._stages.margins(self._work.origin + period.end, end, period, p)
@@ -129,7 +129,7 @@ class Passes:
         if root.shape[0]:
             rows = Matrix.of(program, root)
             product(rows.T, rows, out=value.rows(0, size), plus=value.rows(0, size))
-        linear = Linearisation(program, stages)
+        linear = Sensitivities(program, stages)
         with program.count(work.periods) as back:
             k, period = work.periods - 1 - back, work.period("periods back")
             elementwise(lambda entry: entry * period.decay, value, out=value)
@@ -153,7 +153,7 @@ class Passes:
         return promise
 
     def _expand(
-        self, k: Index, first: Point, end: Point, period: Period, p: Symbolic, linear: Linearisation
+        self, k: Index, first: PeriodVariables, end: PeriodVariables, period: Period, p: Symbolic, linear: Sensitivities
     ) -> tuple[Symbolic, Matrix, Matrix | None]:
         """Add moves and penalties to the Hessian. Return the period's cost, its gradient and the constraints'."""
         stages, at = self._stages, column(*end)
@@ -183,7 +183,7 @@ class Passes:
         self,
         k: Index,
         period: Period,
-        linear: Linearisation,
+        linear: Sensitivities,
         gradient: Matrix,
         damping: Symbolic,
         value: Matrix,

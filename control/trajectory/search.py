@@ -38,7 +38,7 @@ _DISTINCT, _CLOSE = 2e-3, 0.25
 _IDLE_ROUNDS, _MOST_ROUNDS, _EXPLORING_WORK = 8, 30, 3e9
 
 
-class Plan(NamedTuple):
+class OptimalPlan(NamedTuple):
     """One solution with its optimiser, the law and the endings about it, and what is in doubt."""
 
     optimiser: Optimiser
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
         return self.solution.plans[..., 0]
 
 
-class Search:
+class MultiStart:
     """Plans for one problem. Without a horizon, they end in the cost to go at the operating point."""
 
     def __init__(self, problem: Problem, trim: Trim, regulator: Feedback | None, threads: int = 1) -> None:
@@ -63,7 +63,7 @@ class Search:
         self._x = np.append(problem.model.space.project(mean), trim.u if problem.remembers else [])[:, None]
         self._cov, self._ending = cov, None
 
-    def optima(self, starts: int = STARTS, seed: int = 0, most: int = 1) -> list[Plan]:
+    def optima(self, starts: int = STARTS, seed: int = 0, most: int = 1) -> list[OptimalPlan]:
         """Return the best few of the different optima that the starts lead to."""
         optimiser, plain = self._prepared()
         if self.problem.endless:
@@ -112,7 +112,7 @@ class Search:
                 break
         return found
 
-    def polished(self, optimiser: Optimiser, plans: Array) -> Plan:
+    def polished(self, optimiser: Optimiser, plans: Array) -> OptimalPlan:
         """Converge from a plan that is near its optimum, and shorten the steps until halving them changes nothing."""
         while True:
             found = self._solve(optimiser, plans, FROM_NEARBY)
@@ -124,7 +124,7 @@ class Search:
             raise NumericalError("The plan does not stay finite at shorter steps. Check that the model cannot blow up.")
         return self._plan(optimiser, found)._replace(exact=not finer)
 
-    def solved(self, optimiser: Optimiser, plans: Array, effort: Effort = FROM_NEARBY) -> Plan:
+    def solved(self, optimiser: Optimiser, plans: Array, effort: Effort = FROM_NEARBY) -> OptimalPlan:
         """Converge from a plan whose steps have been checked."""
         return self._plan(optimiser, self._solve(optimiser, plans, effort))
 
@@ -132,16 +132,16 @@ class Search:
         """Return the law and the endings about a plan."""
         return expanded(optimiser, found.plans[..., 0], self._solve(optimiser, found.plans, effort))
 
-    def _plan(self, optimiser: Optimiser, found: Solution) -> Plan:
+    def _plan(self, optimiser: Optimiser, found: Solution) -> OptimalPlan:
         warnings = []
         if not found.report.converged[0] and found.report.breach[0] <= 0:
             warnings.append(
                 f"The plan has not converged in {found.report.iterations[0]:.0f} iterations, so it may not be optimal. "
                 "Smooth any kink in the model or the cost, bound the inputs, or use mppi or dp."
             )
-        return Plan(optimiser, found, *self.about(optimiser, found), warnings)
+        return OptimalPlan(optimiser, found, *self.about(optimiser, found), warnings)
 
-    def feedback(self, plan: Plan, problem: Problem | None = None) -> Feedback:
+    def feedback(self, plan: OptimalPlan, problem: Problem | None = None) -> Feedback:
         """Return a plan's controller."""
         controller = affine_feedback(problem or self.problem, "ilqg", plan.law)
         columns, states = plan.optimiser.columns, len(self.trim.x)
@@ -275,10 +275,10 @@ def _modest(sizes: Array) -> float:
     return float(np.quantile(sound, 1 / 4)) if sound.size else 1.0
 
 
-def planned_rival(problem: Problem, trim: Trim) -> dict[str, Controller | None]:
+def planned_baseline(problem: Problem, trim: Trim) -> dict[str, Controller | None]:
     """Return the controller of a plain plan, if there is one, to judge another design by."""
     regulator = possible_regulator(problem, trim)
-    search = Search(problem, trim, regulator and regulator.controller)
+    search = MultiStart(problem, trim, regulator and regulator.controller)
     try:
         return {"ilqg": search.feedback(search.optima()[0])}
     except NumericalError:

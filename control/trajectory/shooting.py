@@ -13,10 +13,10 @@ from ...engine.compiler.factors import lower_upper, semidefinite_root, solve_low
 from ...engine.compiler.formula import Symbolic, ca, column, entries, nonzero, split, symbols
 from ...engine.compiler.matrices import Matrix, product
 from ...engine.floats import HUGE, TINY
-from .stages import Period, Point, Stages
+from .stages import Period, PeriodVariables, Stages
 
 
-class _Rule(NamedTuple):
+class _Tableau(NamedTuple):
     """Node i is ``y + h * (leads[i] * k[i - 1] + own * k[i])``, and the step adds ``h * weights @ k``."""
 
     leads: tuple[float, ...]
@@ -24,15 +24,15 @@ class _Rule(NamedTuple):
     weights: tuple[float, ...]
 
 
-_CLASSICAL = _Rule((0, 1 / 2, 1 / 2, 1), 0, (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+_CLASSICAL = _Tableau((0, 1 / 2, 1 / 2, 1), 0, (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 # Alexander's (1977) rule of order 2, which damps fast modes at once. Its positive weights keep the cost convex.
 _GAMMA = 1 - math.sqrt(1 / 2)
-_IMPLICIT = _Rule((0, 1 - _GAMMA), _GAMMA, (1 - _GAMMA, _GAMMA))
+_IMPLICIT = _Tableau((0, 1 - _GAMMA), _GAMMA, (1 - _GAMMA, _GAMMA))
 _NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-10, 1e-5  # in double and in single precision
 
 
-class Linearisation:
+class Sensitivities:
     """A point's `slopes` by the period's (z, u, noise), and the `hessian` of its cost by the same.
 
     The Hessian is Gauss and Newton's: it leaves out the curvature of the dynamics, and where the cost is concave.
@@ -91,12 +91,14 @@ def derived(function: Callable[[Symbolic], Sequence[Symbolic]], at: Symbolic) ->
 class Shooting:
     """Reads the steps from a shared array, with records of the time, the length, the known inputs and their slopes."""
 
-    def __init__(self, program: Program, stages: Stages, origin: Symbolic, linear: Linearisation | None = None) -> None:
+    def __init__(self, program: Program, stages: Stages, origin: Symbolic, linear: Sensitivities | None = None) -> None:
         self._program, self._stages, self._origin, self._linear = program, stages, origin, linear
         self._rule = _IMPLICIT if stages.implicit else _CLASSICAL
         self._moving = stages.places.x + stages.places.cost
 
-    def through(self, first: Point, period: Period, steps: str, p: Symbolic, curvatures: Symbolic) -> Point:
+    def through(
+        self, first: PeriodVariables, period: Period, steps: str, p: Symbolic, curvatures: Symbolic
+    ) -> PeriodVariables:
         """Return the point at the end of the period."""
         program, stages, known = self._program, self._stages, self._stages.parts.shift
         fixed = set(stages.places.shift + stages.places.noise)
@@ -207,7 +209,7 @@ class Shooting:
         seen: Symbolic,
         change: Symbolic,
         change_slopes: Matrix | None,
-        arguments: Callable[[Point, Symbolic], tuple[Symbolic, ...]],
+        arguments: Callable[[PeriodVariables, Symbolic], tuple[Symbolic, ...]],
         h: Symbolic,
     ) -> None:
         """Take the step, or its share up to the stop, and keep the state within its bounds."""

@@ -21,7 +21,7 @@ class State(NamedTuple):
     shift: Any  # zero in every plan: it is added to the known inputs, to learn how the cost to go depends on them
 
 
-class Point(NamedTuple):
+class PeriodVariables(NamedTuple):
     """All that is differentiated within a period: z, and what belongs to the period."""
 
     x: Any
@@ -67,12 +67,12 @@ class Stages:
     turns: tuple[float, ...]
 
     @lazy
-    def parts(self) -> Point:
+    def parts(self) -> PeriodVariables:
         """The length of each part of a point."""
         dynamics, inputs = self.task.dynamics, self.task.chosen
         held, noises = inputs * self.remembers, dynamics.noises if self.constraints else 0
         known = dynamics.sizes[2] - inputs
-        return Point(dynamics.states - 1, 2 * bool(dynamics.stop), held, known, 1, inputs, held, noises)
+        return PeriodVariables(dynamics.states - 1, 2 * bool(dynamics.stop), held, known, 1, inputs, held, noises)
 
     @lazy
     def size(self) -> int:
@@ -80,9 +80,11 @@ class Stages:
         return sum(self.parts[:4])
 
     @lazy
-    def places(self) -> Point:
+    def places(self) -> PeriodVariables:
         """The places of each part in a point."""
-        return Point(*(part.tolist() for part in np.split(np.arange(sum(self.parts)), np.cumsum(self.parts)[:-1])))
+        return PeriodVariables(
+            *(part.tolist() for part in np.split(np.arange(sum(self.parts)), np.cumsum(self.parts)[:-1]))
+        )
 
     @property
     def constraints(self) -> int:
@@ -94,29 +96,33 @@ class Stages:
         """The entries of the cost to go's Hessian that price the noise which depends on state or input."""
         return _varying_noise(self.task)[1]
 
-    def point(self, vector: Symbolic) -> Point:
+    def point(self, vector: Symbolic) -> PeriodVariables:
         """Name the parts of a vector."""
-        return Point(*split(vector, *self.parts))
+        return PeriodVariables(*split(vector, *self.parts))
 
     def state(self, z: Symbolic) -> State:
         """Name the parts of z."""
         return State(*split(z, *self.parts[:4]))
 
-    def opening(self, z: Symbolic, u: Symbolic) -> Point:
+    def opening(self, z: Symbolic, u: Symbolic) -> PeriodVariables:
         """Return the point at which a period starts."""
         x, stop, held, shift = self.state(z)
-        return Point(x, stop, u if self.remembers else held, shift, ca.SX(0), u, held, ca.SX.zeros(self.parts.noise))
+        return PeriodVariables(
+            x, stop, u if self.remembers else held, shift, ca.SX(0), u, held, ca.SX.zeros(self.parts.noise)
+        )
 
-    def arguments(self, t: Symbolic, point: Point, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
+    def arguments(self, t: Symbolic, point: PeriodVariables, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
         """Return the task's (t, x, u, p)."""
         x = self.task.dynamics.space.project(column(point.x, 0))
         return t, x, column(point.u, known + point.shift), p
 
-    def at_end(self, t: Symbolic, point: Point, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
+    def at_end(self, t: Symbolic, point: PeriodVariables, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
         """Return the same at the end of a period, or at the stop if that came sooner."""
         return self.arguments(point.stop[0] if self.parts.stop else t, point, known, p)
 
-    def rates(self, t: Symbolic, point: Point, known: Symbolic, p: Symbolic, curvatures: Symbolic) -> Symbolic:
+    def rates(
+        self, t: Symbolic, point: PeriodVariables, known: Symbolic, p: Symbolic, curvatures: Symbolic
+    ) -> Symbolic:
         """Return the rates of x and of the cost.
 
         Noise b(x, u) adds b'Vb / 2 to the expected cost, where V is the Hessian of the cost to go. Its
@@ -131,7 +137,7 @@ class Stages:
             rates[-1] += curvature * ca.dot(varying[i, :], varying[j, :]) * (1 / 2 if i == j else 1)
         return column(rates + noise.symbolic(*arguments) @ point.noise) if self.parts.noise else rates
 
-    def margins(self, t: Symbolic, point: Point, period: Period, p: Symbolic) -> tuple[Symbolic, Symbolic]:
+    def margins(self, t: Symbolic, point: PeriodVariables, period: Period, p: Symbolic) -> tuple[Symbolic, Symbolic]:
         """Return the constraints at the end of a period, and whether each one counts there."""
         counts = [1 if index < self.task.always else period.last for index in range(self.constraints)]
         return column(self.task.constraints.symbolic(*self.at_end(t, point, period.known, p))), column(*counts)

@@ -45,7 +45,7 @@ class Effort(NamedTuple):
     export: Any = 0  # write each period's quadratic model
 
 
-class Record(NamedTuple):
+class PlanRow(NamedTuple):
     """A period of a plan, as a kernel reads and writes it. The input is ``u + gains @ (state - z)``."""
 
     time: Any
@@ -62,7 +62,7 @@ class Record(NamedTuple):
         return [1, stages.size, stages.parts.u, *[stages.constraints] * 3, stages.parts.u * stages.size]
 
 
-class Report(NamedTuple):
+class Outcome(NamedTuple):
     """How a solve ended."""
 
     cost: Any  # without the penalties; NaN if the plan is not finite

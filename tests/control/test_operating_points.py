@@ -13,7 +13,7 @@ TANK = sde.Model(lambda t, x, u, p: [u[0] - np.sqrt(x[0]) + x[1], 0], states=["h
 LEVEL = control.Cost(lambda t, x, u, p: (x[0] - 4) ** 2 + 0.01 * u[0] ** 2, horizon=10)
 
 
-def test_lqr_does_not_claim_a_plant_that_escapes_from_every_rival_too():
+def test_lqr_does_not_claim_a_plant_that_escapes_from_every_baseline_too():
     plant = sde.Model(
         lambda t, x, u, p: x**3 + u, lambda t, x, u, p: 0.3, states=1, inputs=["u"], bounds={"u": (-1, 1)}
     )

@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 from itokit import control, filtering, sde
+from itokit.control.closed_loop.pilot import pilot_runs
 from itokit.control.equilibrium import operating_point
 from itokit.control.laws import no_feedback
 from itokit.control.policy_search.families import network_family, own_family
 from itokit.control.policy_search.pathwise import Simulator
 from itokit.control.problem import Problem
-from itokit.control.survey import survey
 from itokit.sde.schemes.method import Method
 
 PID = control.Law(
@@ -43,7 +43,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         moves={"u": 2},
     )
     problem = Problem.of(model, cost, [1, 0], 0.1, Method.of(order, 0.05, accuracy), np.arange(6) / 5).ready()
-    found, random = survey(problem, operating_point(problem), None), np.random.default_rng(0)
+    found, random = pilot_runs(problem, operating_point(problem), None), np.random.default_rng(0)
     family = own_family(problem, PID) if policy is PID else network_family(found, [no_feedback(problem)], 12, 0)
     simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, 0, 1)
     weights, direction = (

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.checks import Array
-from .closed_loop.loop import Loop
-from .closed_loop.rivals import Score
-from .closed_loop.trials import with_chosen_steps
-from .equilibrium import Trim
-from .laws import Feedback, no_feedback
-from .problem import Problem
+from ...engine.checks import Array
+from ..equilibrium import Trim
+from ..laws import Feedback, no_feedback
+from ..problem import Problem
+from .baselines import TrialCosts
+from .loop import ClosedLoop
+from .trials import with_chosen_steps
 
 _PATHS = 256
 # A controller helps if it saves this share of the cost.
@@ -22,7 +22,7 @@ _WANDER = 0.7
 _SAMPLES = 2000
 
 
-class Survey(NamedTuple):
+class PilotRuns(NamedTuple):
     """The problem with a step that suits control, its operating point, the best guess at a controller, and some sizes.
 
     `visited` is (state, sample), and `reach` is each input's useful size.
@@ -35,13 +35,13 @@ class Survey(NamedTuple):
     reach: Array
 
 
-def survey(problem: Problem, trim: Trim, guess: Feedback | None) -> Survey:
+def pilot_runs(problem: Problem, trim: Trim, guess: Feedback | None) -> PilotRuns:
     """Run a guess at the controller, and then random inputs of the size that it uses."""
     half_range = np.ptp(problem.limits, axis=0)[:, 0] / 2
     reach, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None
     problem = _on_a_grid(problem, guess)
     if guess:
-        runs = Loop(problem, guess, 0, "survey").run(0, _PATHS, _PATHS)
+        runs = ClosedLoop(problem, guess, 0, "survey").run(0, _PATHS, _PATHS)
         if (sound := ~np.isnan(runs.costs)).any():
             states, inputs = runs.states[..., sound], runs.inputs[..., sound]
             held = _trusted(problem, states)
@@ -57,21 +57,23 @@ def survey(problem: Problem, trim: Trim, guess: Feedback | None) -> Survey:
         least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
         room = np.where(most > least, 3 * (most - least), np.inf)
         visited = np.hstack([held, np.clip(visited, least - room, most + room)])
-    return Survey(problem, trim, guess, visited, reach)
+    return PilotRuns(problem, trim, guess, visited, reach)
 
 
 def _on_a_grid(problem: Problem, guess: Feedback | None) -> Problem:
     """Choose one grid for all paths: the guess's or, if its loop cannot be followed, that of no control."""
     if (
         guess
-        and not (found := with_chosen_steps(Loop(problem, guess, 0, "survey"), _PATHS, common_grid=True)).steps.warnings
+        and not (
+            found := with_chosen_steps(ClosedLoop(problem, guess, 0, "survey"), _PATHS, common_grid=True)
+        ).steps.warnings
     ):
         return found
-    return with_chosen_steps(Loop(problem, no_feedback(problem), 0, "survey"), _PATHS, common_grid=True)
+    return with_chosen_steps(ClosedLoop(problem, no_feedback(problem), 0, "survey"), _PATHS, common_grid=True)
 
 
 def _helps(problem: Problem, guess: Feedback) -> bool:
-    ours, idle = (Score.of(problem, each).costs for each in (guess, no_feedback(problem)))
+    ours, idle = (TrialCosts.of(problem, each).costs for each in (guess, no_feedback(problem)))
     return bool(np.median(idle - ours) > _SAVING * np.median(np.abs(idle)))
 
 

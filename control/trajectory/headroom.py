@@ -11,7 +11,7 @@ import numpy as np
 from ..closed_loop.risk import RiskCheck
 from .calibration import constraint_values
 from .optimiser import EXPORT, FROM_NEARBY, Optimiser
-from .search import Plan, Search
+from .search import MultiStart, OptimalPlan
 
 # The gains are those for which a change of an input's whole reach costs this share of the plan's cost.
 _GENTLE = 0.3
@@ -20,10 +20,10 @@ _ROUNDS, _QUANTILE, _SDS = 3, 0.99, 2.33
 _SOLVE = FROM_NEARBY._replace(iterations=500, learning=-1)
 
 
-class Reserve:
+class Headroom:
     """Tightens the inputs' limits by a share, and measures the constraints' spreads in the loop that results."""
 
-    def __init__(self, search: Search, plan: Plan, check: RiskCheck, share: float) -> None:
+    def __init__(self, search: MultiStart, plan: OptimalPlan, check: RiskCheck, share: float) -> None:
         settings, centre, spreads = plan.optimiser.settings, search.trim.u, plan.optimiser.columns.spreads
         lower, upper = (share * centre + (1 - share) * bound for bound in (settings.lower, settings.upper))
         self._search, self._plans = search, plan.solution.plans.copy()
@@ -39,7 +39,7 @@ class Reserve:
             before, self._plans = self._plans[:, spreads, 0], plan.solution.plans.copy()
             self._plans[:, spreads, 0] = (before + measured) / 2 if round_ else measured
 
-    def plan(self, caution: float) -> Plan:
+    def plan(self, caution: float) -> OptimalPlan:
         """Return the plan whose constraints are tightened by so many of those spreads."""
         plan = self._search.solved(self._modest.but(caution=caution), self._plans, _SOLVE)
         law, _ = self._search.about(self._free.but(caution=caution), plan.solution, EXPORT._replace(damping=_GENTLE))

@@ -1,4 +1,4 @@
-"""Check a design against simple rivals on the same paths, before it is called converged."""
+"""Check a design against simple baselines on the same paths, before it is called converged."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from ..controller import Controller
 from ..equilibrium import Trim
 from ..laws import no_feedback
 from ..problem import Problem
-from .loop import Loop
+from .loop import ClosedLoop
 
 TRIAL_PATHS = 256
-# A rival does clearly better if it saves this share of the cost, beyond three standard errors.
+# A baseline does clearly better if it saves this share of the cost, beyond three standard errors.
 _CLEARLY = 0.05
 # Without noise the least cost may be zero. A design has reached that if this share of no control's cost is left.
 _NEGLIGIBLE = 1e-4
 
 
-class Score(NamedTuple):
+class TrialCosts(NamedTuple):
     """Each trial path's cost, and the share of them that broke a constraint. A failure counts as huge."""
 
     costs: Array
@@ -34,10 +34,10 @@ class Score(NamedTuple):
     @classmethod
     def of(
         cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1, first: int = 0
-    ) -> Score:
+    ) -> TrialCosts:
         """Run a controller on some of the trial paths."""
         try:
-            runs = Loop(problem, controller, 0, "survey").run(first, paths, 0, threads)
+            runs = ClosedLoop(problem, controller, 0, "survey").run(first, paths, 0, threads)
         except NumericalError:
             return cls(np.full(paths, LARGE), 1.0, first)
         costs = np.clip(np.nan_to_num(runs.costs, nan=LARGE), -LARGE, LARGE)
@@ -48,7 +48,7 @@ class Score(NamedTuple):
         means = np.convolve(self.costs, np.ones(paths) / paths, mode="valid")
         return self.first + int(np.abs(means - self.costs.mean()).argmin())
 
-    def excess_over(self, other: Score) -> float:
+    def excess_over(self, other: TrialCosts) -> float:
         """Return the share by which this surely costs more than another, on the paths that both have run."""
         count = min(len(self.costs), len(other.costs))
         ours, theirs = self.costs[:count], other.costs[:count]
@@ -60,15 +60,17 @@ class Score(NamedTuple):
         return max(sure / (1 - sure), 0.0) if ours.mean() > theirs.mean() else 0.0
 
 
-def constant_rivals(problem: Problem, trim: Trim) -> dict[str, Controller]:
+def constant_baselines(problem: Problem, trim: Trim) -> dict[str, Controller]:
     """Return no control, and the input of the operating point."""
     return {"no control": no_feedback(problem), "a constant input": no_feedback(problem, trim.u)}
 
 
-def outdone(problem: Problem, ours: Score, rivals: Mapping[str, Controller | None], remedy: str) -> list[str]:
-    """Return a warning if a rival that keeps the constraints costs clearly less."""
+def outdone(problem: Problem, ours: TrialCosts, baselines: Mapping[str, Controller | None], remedy: str) -> list[str]:
+    """Return a warning if a baseline that keeps the constraints costs clearly less."""
     scores = {
-        name: Score.of(problem, rival, len(ours.costs), first=ours.first) for name, rival in rivals.items() if rival
+        name: TrialCosts.of(problem, baseline, len(ours.costs), first=ours.first)
+        for name, baseline in baselines.items()
+        if baseline
     }
     fair = {
         name: score for name, score in scores.items() if score.violation <= max(problem.cost.risk / 2, ours.violation)
@@ -77,7 +79,7 @@ def outdone(problem: Problem, ours: Score, rivals: Mapping[str, Controller | Non
     if name is None or ours.excess_over(fair[name]) <= _CLEARLY:
         return []
     gap = ours.costs.mean() - fair[name].costs.mean()
-    if not np.ptp(ours.costs) and gap < _NEGLIGIBLE * abs(Score.of(problem, no_feedback(problem), 1).costs[0]):
+    if not np.ptp(ours.costs) and gap < _NEGLIGIBLE * abs(TrialCosts.of(problem, no_feedback(problem), 1).costs[0]):
         return []
     own = "does not stay finite" if ours.costs.max() >= LARGE else f"costs {ours.costs.mean():.4g}"
     return [f"On trial paths the design {own}, but {name} costs only {fair[name].costs.mean():.4g}. {remedy}"]
