@@ -25,9 +25,7 @@ class Finding(str):
 
     def reworded(self, text: str) -> Finding:
         """Return a finding of the same kind, such as this one with its place."""
-        finding = Finding(text)
-        finding.kind = self.kind
-        return finding
+        return self.kind.worded(text)
 
 
 class Kind(enum.Enum):
@@ -41,7 +39,11 @@ class Kind(enum.Enum):
 
     def __call__(self, **facts: object) -> Finding:
         """Word a finding of this kind."""
-        finding = Finding(self.value.format(**facts))
+        return self.worded(self.value.format(**facts))
+
+    def worded(self, text: str) -> Finding:
+        """Return a finding of this kind with another text, such as a shorter one."""
+        finding = Finding(text)
         finding.kind = self
         return finding
 
@@ -61,3 +63,8 @@ class Kind(enum.Enum):
     def raised(cls, flags: float) -> list[Self]:
         """Return the kinds in one word of flags."""
         return [kind for kind in cls if int(flags) & kind.bit]
+
+
+def kind_of(warning: str) -> Kind | str:
+    """Return a finding's kind. A warning that was read from a saved file is only text, and a kind of its own."""
+    return warning.kind if isinstance(warning, Finding) else warning

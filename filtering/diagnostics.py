@@ -1,7 +1,7 @@
-"""Judge a filter's run, and say what to try."""
+"""Test a filter's innovations, and give the flags of its rows the facts that their wording needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -12,26 +12,22 @@ from ..engine.checks import Array
 from ..engine.errors import InputError, listing
 from ..engine.floats import HUGE, LARGE
 from ..sde import Model
+from ..sde.findings import StepDoubt
 from ..sde.model import parameter_values
+from .findings import MOST_SPLITS, STRAY_READINGS, Doubt, Misfit
 from .rows import LogRows, Track
 from .sensors import SensorBank
+from .state import FilterState
 
-# An innovation of this many sd is named in a warning.
-OUTLIER = 6
 # A sound model fails each test of its innovations this rarely.
 _FALSE_ALARMS = 1e-4
 # A cloud has collapsed when less than this share of it carries the weight.
 _COLLAPSED = 0.01
-# A filter has lost track when this many readings of one sensor in a row are this many sd off. A fault that is over
-# sooner counts as outliers.
-STRAY_READINGS, STRAY = 10, 4
 _LAGS = 10
 # Fewer readings than this say too little about a sensor's innovations.
 _LEAST_READINGS = 20
 # An rms of the innovations within this range is harmless, however significant.
 _HARMLESS_RMS = 0.7, 1.3
-MODEL_REMEDY = "Check the model, the unit of time and the prior; raise the noise or fit it; widen any gate."
-FITTED_REMEDY = "Check the model, the unit of time and the prior; add a noise that is missing; widen any gate."
 
 
 class Verdict(NamedTuple):
@@ -70,13 +66,17 @@ def judge(innovations: Array) -> Verdict:
     if count < _LEAST_READINGS or not power:
         return Verdict(count, *size, math.nan, math.nan)
     statistic = count * (count + 2) * sum((value / power) ** 2 / (count - lag) for lag, value in enumerate(products, 1))
-    return Verdict(count, *size, products[0] / power, _chi_square_tail(statistic, lags))
+    return Verdict(count, *size, products[0] / power, chi_square_tail(statistic, lags))
 
 
-def _chi_square_tail(statistic: float, freedom: int) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(freedom, statistic))
+def chi_square_tail(statistic: float, freedom: int) -> float:
+    """Sum the finite series. Importing SciPy's function would take longer than most logs take to filter."""
+    if not 0 < (half := statistic / 2) < math.inf:
+        return float(half == 0)
+    powers = np.arange(freedom % 2 / 2, freedom / 2)
+    gammas = np.log(np.where(powers, powers, 1)).cumsum() + freedom % 2 * math.lgamma(1 / 2)
+    odd = freedom % 2 * math.erfc(math.sqrt(half))
+    return min(odd + float(np.exp(powers * math.log(half) - half - gammas).sum()), 1.0)
 
 
 def misfits(bank: SensorBank, innovations: Array, fitted: float = 0) -> Iterator[str]:
@@ -88,68 +88,61 @@ def misfits(bank: SensorBank, innovations: Array, fitted: float = 0) -> Iterator
         verdict, name = judge(innovations[:, index]), bank.names[index]
         if verdict.readings < _LEAST_READINGS:
             continue
-        tail = _chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)
+        tail = chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)
         if min(tail, 1 - tail) < _FALSE_ALARMS and not _HARMLESS_RMS[0] < verdict.rms < _HARMLESS_RMS[1]:
             effect = "narrow. Raise" if verdict.rms > 1 else "wide. Lower"
-            yield (
-                f"Sensor {name!r}: the innovations have an rms of {verdict.rms:.3g} sd, not 1, so the bands are too "
-                f"{effect} the sensor's sd or the model's noise, or {'set one more free' if fitted else 'fit them'}."
-            )
+            remedy = "set one more free" if fitted else "fit them"
+            yield Misfit.WRONG_SIZE(name=name, rms=verdict.rms, effect=effect, remedy=remedy)
         if verdict.whiteness_p < _FALSE_ALARMS and not -2 * fitted < verdict.lag_one < 0:
             remedy = (
                 "The standard errors may then be too small. Look for a missing state, noise, input or delay."
                 if fitted
                 else "Fit the parameters, or look for a missing state, input or delay."
             )
-            yield (
-                f"Sensor {name!r}: the innovations are not white (lag-one correlation {verdict.lag_one:.2f}, "
-                f"p = {verdict.whiteness_p:.1g}). {remedy}"
-            )
+            yield Misfit.NOT_WHITE(name=name, lag_one=verdict.lag_one, p=verdict.whiteness_p, remedy=remedy)
+
+
+def _times(rows: LogRows, where: Array) -> str:
+    return listing(rows.times[where].tolist())
 
 
 def exact_readings(model: Model, bank: SensorBank, rows: LogRows) -> Iterator[str]:
-    """Yield a warning for readings whose sd, as the log gives it, is not above zero. It often means no reading."""
-    for name, counts, sd, readings in zip(bank.names, bank.counts, bank.sds, rows.readings.T):
-        if not rows.inputs.size or counts or not sd.uses(2) or sd.uses(1):
-            continue
-        sds = sd(rows.times[None], np.zeros(len(model.states)), rows.inputs.T, parameter_values(model))[0]
-        if (exact := (sds <= 0) & ~np.isnan(readings)).any():
-            yield (
-                f"Sensor {name!r} has an sd of {sds[exact][0]:.3g} at the times {listing(rows.times[exact].tolist())}, "
-                "and its readings were used. If that accuracy stands for no reading, blank them."
-            )
+    """Yield a warning for readings whose sd, as the log gives it, is not above zero. It also explains a failure."""
+    for sensor in bank.with_logged_sd:
+        (sds,) = bank.sds[sensor](rows.times[None], np.zeros(len(model.states)), rows.inputs.T, parameter_values(model))
+        if (exact := (sds <= 0) & ~np.isnan(rows.readings[:, sensor])).any():
+            yield Doubt.EXACT(name=bank.names[sensor], sd=sds[exact][0], times=_times(rows, exact))
 
 
-def stray_runs(before: Array, innovations: Array) -> Array:
-    """Return, as (row, sensor), how many readings in a row have been far off, after so many `before` the rows."""
-    sizes = np.abs(innovations)
-    strays = sizes > STRAY
-    if not (strays.any() or before.any()):
-        return np.zeros(sizes.shape)
-    counts = before + np.cumsum(strays, axis=0)
-    return counts - np.maximum.accumulate(np.where(sizes <= STRAY, counts, 0), axis=0)
-
-
-def astray(track: Track) -> Array:
-    """Tell, as (row, sensor), which readings show that the filter has lost track."""
-    return (track.strays >= STRAY_READINGS) & ~np.isnan(track.innovations)
-
-
-def lost_track(bank: SensorBank, rows: LogRows, track: Track, remedy: str) -> Iterator[str]:
+def lost_track(bank: SensorBank, state: FilterState, rows: LogRows, track: Track, remedy: str) -> Iterator[str]:
     """Yield a warning if the readings have left the belief behind."""
-    if not (lost := astray(track)).any():
+    if not (lost := Doubt.LOST.among(track.sensor_flags)).any():
         return
     row, sensor = np.argwhere(lost)[0]
-    outcome = (
-        "It is still lost at the last row"
-        if track.strays[-1].max() >= STRAY_READINGS
-        else (f"It was last lost at time {rows.times[lost.any(axis=1)][-1]:.12g}")
-    )
-    yield (
-        f"The filter lost track by time {rows.times[row]:.12g}: sensor {bank.names[sensor]!r} was over {STRAY} sd "
-        f"from its prediction {STRAY_READINGS} times in a row. {outcome}. Do not trust the estimate or its bands "
-        f"there. {remedy}"
-    )
+    outcome = f"It was last lost at time {rows.times[lost.any(axis=1)][-1]:.12g}"
+    if state.strays.max() >= STRAY_READINGS:
+        outcome = "It is still lost at the last row"
+    yield Doubt.LOST(time=rows.times[row], name=bank.names[sensor], outcome=outcome, remedy=remedy)
+
+
+def numerical_doubts(rows: LogRows, track: Track, instability: Callable[[LogRows, Array], str | None]) -> Iterator[str]:
+    """Yield the warnings about the filter's own work on single rows."""
+    for kind in Doubt.ROUND_OFF, Doubt.UNSEEN_SWITCH, Doubt.UNSPLIT:
+        if (where := kind.among(track.flags)).any():
+            yield kind(times=_times(rows, where), message=StepDoubt.UNSEEN_SWITCH(), rounds=MOST_SPLITS)
+    suspect = Doubt.UNSTABLE.among(track.flags)
+    if suspect.any() and (message := instability(rows.part(suspect), track.mean[suspect])):
+        yield Doubt.UNSTABLE(message=message)
+    if count := Doubt.UNSMOOTHED.among(track.flags).sum():
+        yield Doubt.UNSMOOTHED(count=count, rows=len(rows.times))
+
+
+def wild_readings(bank: SensorBank, rows: LogRows, track: Track) -> Iterator[str]:
+    """Yield a warning for each sensor whose readings were far out, and for each whose readings were skipped."""
+    for kind in Doubt.OUTLIER, Doubt.SKIPPED:
+        for name, where in zip(bank.names, kind.among(track.sensor_flags).T):
+            if where.any():
+                yield kind(name=name, count=where.sum(), times=_times(rows, where))
 
 
 def collapse_limit(particles: int) -> float:
@@ -157,33 +150,19 @@ def collapse_limit(particles: int) -> float:
     return min(max(_COLLAPSED * particles, 3), particles / 2)
 
 
-def collapsed(ess: Array, particles: int | None) -> Array:
-    """Tell where the cloud has collapsed."""
-    return ess < (collapse_limit(particles) if particles else 0)
-
-
-def incidents(bank: SensorBank, rows: LogRows, track: Track, particles: int | None, remedy: str) -> Iterator[str]:
-    """Yield a warning for readings that were skipped or far out, and for a cloud that collapsed."""
-    sensors = bank.names
-    for index in bank.gaussian:
-        if (far := (np.abs(track.innovations[:, index]) > OUTLIER) & ~track.rejected[:, index]).any():
-            yield (
-                f"Sensor {sensors[index]!r} was more than {OUTLIER} sd from its prediction at the times "
-                f"{listing(rows.times[far].tolist())}. The readings were used. If they are faults, give it a gate."
-            )
-    for name, rejected in zip(sensors, track.rejected.T):
-        if rejected.any():
-            yield (
-                f"Sensor {name!r}: skipped {rejected.sum()} readings that were beyond its gate or impossible, "
-                f"at the times {listing(rows.times[rejected].tolist())}. If they are sound, widen the gate or sd."
-            )
-    if particles and (thin := np.flatnonzero(collapsed(track.ess, particles))).size:
-        worst = thin[np.argmin(track.ess[thin])]
-        surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=HUGE)
-        yield (
-            f"The cloud collapsed at the times {listing(rows.times[thin].tolist())} (rows {listing(thin + 1)}), so "
-            f"the estimate and the log-likelihood are noisy. At worst {track.ess[worst]:.1f} of {particles} particles "
-            f"counted, at time {rows.times[worst]:.12g}, where sensor {sensors[int(surprise.argmax())]!r} read "
-            f"{surprise.max():.3g} sd from its prediction. The readings were used. {remedy} "
-            "For outliers, give the sensor a gate or dof."
-        )
+def collapses(bank: SensorBank, rows: LogRows, track: Track, particles: int, remedy: str) -> Iterator[str]:
+    """Yield a warning if the cloud collapsed."""
+    if not (thin := np.flatnonzero(Doubt.COLLAPSED.among(track.flags))).size:
+        return
+    worst = thin[np.argmin(track.ess[thin])]
+    surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=HUGE)
+    yield Doubt.COLLAPSED(
+        times=_times(rows, thin),
+        rows=listing(thin + 1),
+        ess=track.ess[worst],
+        particles=particles,
+        time=rows.times[worst],
+        name=bank.names[int(surprise.argmax())],
+        surprise=surprise.max(),
+        remedy=remedy,
+    )

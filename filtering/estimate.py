@@ -17,7 +17,8 @@ from ..engine.errors import InputError
 from ..sde.space import StateSpace
 from .algebra import standard_deviations
 from .charts import Series, readings_figure
-from .diagnostics import astray, band_width, collapsed, judge
+from .diagnostics import band_width, collapse_limit, judge
+from .findings import Doubt
 from .rows import LogRows, Track
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ class RowInnovations(NamedTuple):
     @classmethod
     def of(cls, rows: LogRows, track: Track) -> RowInnovations:
         """Collect them from a pass."""
-        lost = astray(track).sum(axis=1) > 0
+        lost = Doubt.LOST.among(track.flags)
         return cls(rows.times.copy(), rows.readings.copy(), track.innovations, track.spreads, track.rejected, lost)
 
     def series(self, sensors: Sequence[str], epoch: datetime | None, experiment: str = "") -> list[Series]:
@@ -116,7 +117,7 @@ class Estimate:
     @property
     def collapsed(self) -> Array:
         """The times at which under 1% of the particles, or fewer than three, carried the weight."""
-        return self.times[:0] if self.ess is None else self.times[collapsed(self.ess, self.particles)]
+        return self.times[:0] if self.ess is None else self.times[(self.ess < collapse_limit(self.particles or 0))]
 
     @property
     def lost(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import functools
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,18 +12,19 @@ from numpy.typing import ArrayLike
 
 from ..engine import checks
 from ..engine.checks import Array, Vector
-from ..engine.errors import InputError, warn
+from ..engine.errors import warn
 from ..engine.progress import progress_bar
 from ..engine.storage import PathLike
 from ..sde import Model
 from ..sde.model import require_values
 from ..sde.timeline import Inputs, log_epoch, logged_params
+from . import checkpoints
 from .estimate import Estimate
-from .online import checkpoints
-from .online.live import Live
+from .online import Online
 from .readings import silent_sensors
-from .recursion import Memory, Pass, Recursion
-from .rows import by_name, forecast_inputs, log_arrays
+from .recursion import Pass, Recursion
+from .rows import Samples, forecast_inputs, log_samples
+from .state import FilterState
 
 if TYPE_CHECKING:
     import pandas
@@ -41,23 +42,26 @@ class Filter:
 
     def __init__(self, recursion: Recursion) -> None:
         self.recursion = recursion
-        self._at_prior = recursion.first_memory()
-        self._memory = self._at_prior
+        self._at_prior = recursion.first_state()
+        self._state = self._at_prior
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> object:
         """A copy must not share the arrays in which updates work."""
-        return self.__dict__ | {"_settled": self._memory, "_live": None}
+        return self.__dict__ | {"_settled": self._state, "_online": None}
 
     @property
-    def _memory(self) -> Memory:
-        return self._live.memory() if self._live else self._settled
+    def _state(self) -> Any:
+        return self._online.run.state() if self._online else self._settled
 
-    @_memory.setter
-    def _memory(self, memory: Memory) -> None:
-        self._settled, self._live = memory, None
+    @_state.setter
+    def _state(self, state: FilterState) -> None:
+        self._settled = state
+        self._online = None
 
-    def _recall(self, name: str) -> Any:
-        return self._live.recall(name) if self._live else self._settled[name]
+    @property
+    def _now(self) -> FilterState:
+        """The state's common entries, which an update may change in place."""
+        return self._online.run.kept if self._online else self._settled
 
     @property
     def model(self) -> Model:
@@ -67,28 +71,28 @@ class Filter:
     @property
     def time(self) -> float | None:
         """Where the filter stands. None before the first reading, if the prior has no `start`."""
-        return self._recall("time")
+        return None if math.isnan(time := float(self._now.time)) else time
 
     @property
     def mean(self) -> Array:
         """The mean of the state at that time."""
-        return self._recall("mean")[: len(self.model.states)].copy()
+        return self._now.mean[: len(self.model.states)].copy()
 
     @property
     def cov(self) -> Array:
         """The covariance of the state at that time."""
         states = len(self.model.states)
-        return self._recall("cov")[:states, :states].copy()
+        return self._now.cov[:states, :states].copy()
 
     @property
     def innovations(self) -> Array:
         """The last readings less their predictions, in standard deviations."""
-        return self._recall("innovations").copy()
+        return self._now.innovations.copy()
 
     @property
     def log_likelihood(self) -> float:
         """The log-density of all readings so far."""
-        return self._recall("log_likelihood")
+        return float(self._now.log_likelihood)
 
     def samples(self, count: int) -> Array:
         """Return states of equal weight that stand for the belief. They are spread evenly, not at random.
@@ -103,11 +107,11 @@ class Filter:
         ndarray, shape (count, state)
         """
         count = checks.count("count", count)
-        return self.mean[None] if count == 1 else self.recursion.samples(self._memory, count)[:, : len(self.mean)]
+        return self.mean[None] if count == 1 else self.recursion.samples(self._state, count)[:, : len(self.mean)]
 
     def reset(self) -> None:
         """Go back to the prior."""
-        self._memory = self._at_prior
+        self._state = self._at_prior
 
     def with_params(self, **values: float) -> Self:
         """Return this filter with other parameter values, at the prior. Nothing is compiled again.
@@ -146,19 +150,20 @@ class Filter:
         -------
         Estimate
         """
-        arrays = log_arrays(self.recursion.model, self.recursion.sensors, log)
+        samples = log_samples(self.recursion.model, self.recursion.sensors, log)
         recursion = self.recursion.varied(values) if (values := logged_params(self.model, log)) else self.recursion
-        at_prior = recursion.first_memory() if values else self._at_prior
+        at_prior = recursion.first_state() if values else self._at_prior
         checks.memory("The estimate", len(log) * len(self.model.states) ** 2 * 6, "Filter the log in parts.")
+        start = at_prior if restart or (not self._now.begun and self._settled is self._at_prior) else self._state
         with progress_bar(progress, len(log), "Filtering") as tick:
-            taken = recursion.take(
-                at_prior if restart or self._memory is self._at_prior else self._memory, *arrays, smooth, tick
-            )
-        self.recursion, self._at_prior, self._memory = recursion, at_prior, taken.memory
+            taken = recursion.take(start, samples, smooth, tick)
+        self.recursion = recursion
+        self._at_prior = at_prior
+        self._state = taken.state
         estimate = recursion.estimate(taken, smooth, log_epoch(log))
         if restart:
             estimate = dataclasses.replace(
-                estimate, warnings=(*silent_sensors(recursion.sensors, arrays[2]), *estimate.warnings)
+                estimate, warnings=(*silent_sensors(recursion.sensors, samples.readings), *estimate.warnings)
             )
         warn(estimate.warnings)
         return estimate
@@ -181,32 +186,10 @@ class Filter:
         ndarray
             The mean of the state.
         """
-        if (live := self._live or self._go_live()) and live.take(time, readings, inputs):
-            return live.mean.copy()
-        return self._update_with_care(time, readings, inputs)
-
-    def _go_live(self) -> Live | None:
-        recursion, memory = self.recursion, self._settled
-        require_values(self.model)
-        if job := recursion.online(memory):
-            names = self.model.states, recursion.sensors.names, self.model.inputs
-            self._live = Live(job, memory, functools.partial(recursion.caller, memory), *names)
-        return self._live
-
-    def _update_with_care(self, time: float, readings: Vector | None, inputs: Vector | None) -> Array:
-        """Take a row as one of a log, with all checks and messages."""
-        recursion = self.recursion
-        given = by_name("inputs", inputs, self.model.inputs)
-        if self._memory["inputs"] is not None:
-            given = np.where(np.isnan(given), self._memory["inputs"], given)
-        if np.isnan(given).any():
-            raise InputError(f"The first update needs a value for each of the inputs {list(self.model.inputs)}.")
-        values = by_name("readings", readings, recursion.sensors.names)
-        times = np.array([checks.number("time", time)])
-        taken = recursion.take(self._memory, times, given[None], values[None])
-        self._memory = taken.memory
-        warn(recursion.incidents(taken))
-        return self.mean
+        if not (online := self._online):
+            require_values(self.model)
+            online = self._online = Online(self.recursion, self._settled)
+        return online.update(time, readings, inputs)
 
     def forecast(self, times: ArrayLike, inputs: Inputs | None = None) -> Estimate:
         """Predict the state at later times. The filter stays where it is.
@@ -223,11 +206,11 @@ class Filter:
         """
         times = checks.times("times", times)
         require_values(self.model)
-        edges, values = forecast_inputs(self.model, self.time, self._memory["inputs"], times, inputs)
+        edges, values = forecast_inputs(self.model, self._now, times, inputs)
         blanks = np.full((len(edges), len(self.recursion.sensors.names)), np.nan)
-        memory, rows, track = self.recursion.take(self._memory, edges, values, blanks)
+        state, rows, track = self.recursion.take(self._state, Samples(edges, blanks, values))
         wanted = np.isin(edges, times)
-        estimate = self.recursion.estimate(Pass(memory, rows.part(wanted), track.part(wanted)))
+        estimate = self.recursion.estimate(Pass(state, rows.part(wanted), track.part(wanted)))
         warn(estimate.warnings)
         return estimate
 
@@ -238,7 +221,7 @@ class Filter:
         ----------
         path : str or path-like
         """
-        checkpoints.save(path, self._identity(), self.recursion.checkpoint(self._memory))
+        checkpoints.save(path, self._identity(), self.recursion.checkpoint(self._state))
 
     def resume(self, path: PathLike) -> Self:
         """Take up a checkpoint.
@@ -253,18 +236,20 @@ class Filter:
         Filter
             This filter.
         """
-        template = self.recursion.checkpoint(self._memory) | {"time": 0.0, "inputs": np.zeros(len(self.model.inputs))}
-        self._memory = self.recursion.restored(checkpoints.load(path, self._identity(), template))
+        template = self.recursion.checkpoint(self._state)
+        self._state = self.recursion.restored(checkpoints.load(path, self._identity(), template))
         return self
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, object]:
         """Return what must agree for a checkpoint to mean the same."""
-        settings = self.recursion.settings(self._memory)
+        settings = self.recursion.settings(self._state)
         return {
             "method": self.recursion.method,
             "params": self.model.params,
             "states": list(self.model.states),
             "inputs": list(self.model.inputs),
             "sensors": list(self.recursion.sensors.names),
-            **{name: settings[name] for name in ("order", "accuracy", "particles") if name in settings},
+            "order": settings.order,
+            "accuracy": settings.accuracy,
+            **({"particles": settings.particles} if settings.particles else {}),
         }

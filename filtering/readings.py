@@ -1,4 +1,4 @@
-"""Which cells of a sensor's column are readings."""
+"""Columns that hold no readings, or only copies of them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..engine.checks import Array
-from ..engine.errors import InputError
+from .findings import Misfit
 from .sensors import SensorBank
 
 # A column looks stale if this share of at least so many values repeat the one before.
@@ -18,41 +18,11 @@ _FINEST_STEPS = 3
 _REGULAR = 0.9
 
 
-def require_counts(bank: SensorBank, times: Array, readings: Array) -> None:
-    """Refuse a count that is not a whole number from zero up."""
-    if (wrong := ((readings < 0) | (readings % 1 > 0)) & bank.counts).any():
-        row, sensor = np.argwhere(wrong)[0]
-        raise InputError(
-            f"Sensor {bank.names[sensor]!r} counts, but reads {readings[row, sensor]:.12g} at time {times[row]:.12g}. "
-            "Give whole numbers from zero up, or use a Gaussian sensor."
-        )
-
-
-def latest(before: Array, values: Array) -> Array:
-    """Return each column's last number before each row, and then that after the last row."""
-    values = np.vstack([before, values])
-    rows = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]), axis=0)
-    return np.take_along_axis(values, rows, axis=0)
-
-
-def without_empty_integrals(bank: SensorBank, times: Array, readings: Array, since: Array, began: float) -> Array:
-    """Blank the integrals over no time, given `since` when each row's are taken."""
-    empty = (since == times[:, None]) & np.isin(range(len(bank.names)), bank.owners)
-    # What a sensor gathered before the filter began is unknown, so that reading only starts the next integral.
-    if (wrong := empty & (np.abs(readings) > 0) & (since > began)).any():
-        row, sensor = np.argwhere(wrong)[0]
-        raise InputError(
-            f"Sensor {bank.names[sensor]!r} reads an integral twice at time {times[row]:.12g}, so the second one "
-            "spans no time. Add the two up, or correct the time."
-        )
-    return np.where(empty, np.nan, readings)
-
-
 def silent_sensors(bank: SensorBank, readings: Array) -> Iterator[str]:
     """Yield a warning for each sensor whose column is blank throughout a log."""
     for name, column, count in zip(bank.names, bank.columns, np.sum(~np.isnan(readings), axis=0)):
         if not count:
-            yield f"Sensor {name!r} has no readings: its column {column!r} is blank throughout."
+            yield Misfit.SILENT(name=name, column=column)
 
 
 def stale_warnings(bank: SensorBank, readings: Array) -> Iterator[str]:
@@ -68,7 +38,4 @@ def stale_warnings(bank: SensorBank, readings: Array) -> Iterator[str]:
         beat = np.bincount(runs).argmax()
         regular = beat > 1 and np.mean(runs % beat == 0) >= _REGULAR
         if regular or np.median(np.abs(np.diff(values)[changes])) > _FINEST_STEPS * finest:
-            yield (
-                f"Sensor {name!r} looks stale: {1 - len(changes) / (len(values) - 1):.0%} of its values repeat the one "
-                'before. If the logger only copies the last reading, set repeats = "skip", or each copy counts as new.'
-            )
+            yield Misfit.STALE(name=name, share=1 - len(changes) / (len(values) - 1))

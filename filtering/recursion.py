@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import abc
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -12,31 +11,43 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from ..engine.checks import Array
-from ..engine.compiler import Binding, Job, random_key
+from ..engine.compiler import Binding, Job, Record, Status, random_key
 from ..engine.errors import InputError, NumericalError
 from ..engine.progress import Progress, silent
 from ..sde import Model
-from ..sde.model import model_arguments, require_model
+from ..sde.holds import CUBIC
+from ..sde.model import model_arguments, parameter_values, require_model
 from . import diagnostics
 from .estimate import Estimate, estimate_from
-from .history import continued, first_history
+from .findings import FITTED_REMEDY, MODEL_REMEDY
 from .integrals import Setup, with_integrals
 from .prior import Prior, TracedPrior
-from .rows import LogRows, Track
+from .rows import LogRows, Samples, Track, spline_slopes
+from .run import Layouts, Run
 from .sensors import Sensor, SensorBank
+from .state import FilterState, dimensions, first_state
+from .step import Request, Step, step_routine
 
-# All that a filter remembers, and hence what a checkpoint holds. Its arrays are never changed in place,
-# so a failed call loses nothing and a shallow copy is a separate filter.
-Memory = dict[str, Any]
 Sensors = Sequence[Sensor] | Sensor | SensorBank
 
 
 class Pass(NamedTuple):
-    """A pass through some rows: the memory after them, the rows, and the output for each."""
+    """A pass through some rows: the state after them, the rows, and the output for each."""
 
-    memory: Memory
+    state: FilterState
     rows: LogRows
     track: Track
+
+
+class Settings(Record):
+    """The settings that an `Estimate` reports."""
+
+    scheme: str | None
+    order: float | None
+    accuracy: str
+    step: float
+    seed: int | None = None
+    particles: int | None = None
 
 
 class Observers(Protocol):
@@ -51,74 +62,101 @@ class Observers(Protocol):
 
 
 class Recursion(abc.ABC):
-    """The mathematics of one kind of filter. It keeps no belief: that is in the `Memory` that it is given.
+    """One kind of filter. It keeps no belief: that is in the state that it is given, which is of its own type.
 
     `given` is the user's setup. `model`, `sensors` and `prior` are those that the filter works with, which have more
     states if a sensor is integrated. A `Pass` shows only the user's states.
     """
 
     method: str
+    # The entries that its routine keeps.
+    kept: ClassVar[type[FilterState]] = FilterState
     # Whether many closed loops run as the paths of one kernel, and so are cheap.
     batched: ClassVar[bool] = False
     # What to try when this kind of filter loses track.
     remedy: str = "Use the mixture filter (MixtureFilter, or --method mixture)."
 
-    def __init__(self, model: Model, sensors: Sensors, prior: Prior | TracedPrior) -> None:
+    def __init__(self, model: Model, sensors: Sensors, prior: Prior | TracedPrior, particles: int = 0) -> None:
         require_model(model)
         self.given = Setup(model, SensorBank.of(model, sensors), TracedPrior.of(model, prior))
         self.model, self.sensors, self.prior = with_integrals(self.given)
         self.gates = self.sensors.gates
         self.seed = 0
+        self.particles = particles
+        self.layouts = Layouts(self.kept, dimensions(self.model.dynamics, self.sensors) | {"particles": particles})
 
     @abc.abstractmethod
-    def own_memory(self) -> Memory:
-        """Return what this kind of filter remembers at the prior, beyond what all do."""
+    def with_belief(self, state: FilterState) -> FilterState:
+        """Return the common state at the prior with this kind's own entries."""
 
     @abc.abstractmethod
-    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        """Take the belief through the rows, and update this kind's entries of the memory."""
+    def job(self, state: Any, smooth: bool) -> Job:
+        """Return the routine that goes on from a state, by way of `job_for`."""
 
     @abc.abstractmethod
-    def settings(self, memory: Memory) -> dict[str, Any]:
+    def process(self, run: Run, tick: Progress) -> None:
+        """Take a run through all its rows, and smooth its track if it asks for that."""
+
+    @abc.abstractmethod
+    def answer(self, request: Request, run: Run) -> FilterState | None:
+        """Do what the step has asked for about the run's pending rows. Return the state, if that has changed."""
+
+    @abc.abstractmethod
+    def failure(self, status: Status, run: Run) -> Exception:
+        """Return the error for a step that has ended with this status."""
+
+    @abc.abstractmethod
+    def settings(self, state: Any) -> Settings:
         """Return the settings that an estimate reports."""
 
     @abc.abstractmethod
-    def samples(self, memory: Memory, count: int) -> Array:
+    def samples(self, state: Any, count: int) -> Array:
         """Return (sample, state) states of equal weight that stand for the belief."""
 
-    def warnings(self, memory: Memory) -> list[str]:
-        """Return warnings that the track does not show."""
-        return []
+    @abc.abstractmethod
+    def warnings(self, state: Any) -> list[str]:
+        """Return the warnings about all rows since the prior."""
 
-    def online(self, memory: Memory) -> Job | None:
-        """Return the routine of one update from this memory, if this kind of filter has one. See `online.row.Call`."""
+    def instability(self, rows: LogRows, means: Array) -> str | None:
+        """Return a message if a given step is unstable in these rows, which the step has found suspect."""
         return None
 
-    def exported(self, times: Array, inputs: Array, readings: Array) -> Job:
-        """Return that routine at the prior, made to do without Python on rows like these."""
+    def exported(self, samples: Samples) -> Job:
+        """Return the routine at the prior, made to do without Python on samples like these."""
         raise NotImplementedError
 
-    def caller(self, memory: Memory, binding: Binding) -> Callable[[], int]:
-        """Return the way to call that routine that suits its work."""
+    def caller(self, state: Any, binding: Binding, span: float, rows: int) -> Callable[[], int]:
+        """Return the way to call the routine that suits so many rows over a span of time, which is zero if unknown."""
         return binding.call
 
-    def checkpoint(self, memory: Memory) -> Memory:
-        """Return the memory, with every array at its full shape."""
-        return memory
+    def checkpoint(self, state: Any) -> FilterState:
+        """Return the state with every array at its full shape."""
+        return state
 
-    def restored(self, memory: Memory) -> Memory:
+    def restored(self, state: Any) -> FilterState:
         """Undo `checkpoint`."""
-        return memory
+        return state
 
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
         """Return fresh filters for the closed loops from `first` on."""
         return _OneByOne([self.varied(seed=random_key(seed, f"loop {first + n}")) for n in range(count)])
 
+    def job_for(
+        self, step: Step, state: FilterState, tables: Mapping[str, Any], limits: Mapping[str, int], exported: bool
+    ) -> Job:
+        """Return a step's routine at a state, with the step's own tables and limits."""
+        common = {
+            "params": parameter_values(self.model),
+            "gates": self.gates,
+            "least ess": diagnostics.collapse_limit(self.particles),
+        }
+        return Job(step_routine(step, exported), {**state.named(), **common, **tables}, {"rows": 1, **limits})
+
     def varied(self, params: Mapping[str, float] | None = None, seed: int | None = None) -> Self:
         """Return a copy with other parameter values or another seed. Nothing is compiled again."""
         changed = copy.copy(self)
         if params:
-            changed.given = self.given._replace(model=self.given.model.with_params(**params))
+            changed.given = Setup(self.given.model.with_params(**params), self.given.sensors, self.given.prior)
             changed.model = self.model.with_params(**params)
         changed.seed = self.seed if seed is None else seed
         return changed
@@ -129,70 +167,52 @@ class Recursion(abc.ABC):
         changed.gates = (gate,) * len(self.gates)
         return changed
 
-    def first_memory(self) -> Memory:
-        """Return the memory at the prior."""
+    def first_state(self) -> Any:
+        """Return the state at the prior."""
         mean, cov = self.prior.moments(self.model)
         model, bank, _ = self.given
         bank.require_noise(model_arguments(model, 0, mean[: len(model.states)], None))
-        return {
-            "time": self.prior.time,
-            "inputs": None,
-            "mean": mean,
-            "cov": cov,
-            "innovations": np.full(len(self.sensors.names), np.nan),
-            "log_likelihood": 0.0,
-            "strays": np.zeros(len(self.sensors.names)),
-            **first_history(self.model, self.sensors),
-            **self.own_memory(),
-        }
+        return self.with_belief(first_state(self.model.dynamics, self.sensors, self.prior.time, mean, cov))
 
-    def rows_after(self, memory: Memory, times: Array, inputs: Array, readings: Array) -> LogRows:
-        """Return a log's rows as this filter takes them, and note in the memory what later rows depend on."""
-        return continued(self.model, self.sensors, memory, times, inputs, readings)
+    def rows_after(self, state: FilterState, samples: Samples) -> LogRows:
+        """Return a log's rows as this filter would take them from a state."""
+        return self._taken_in(Run(self, state), state, samples)
 
-    def take(
-        self,
-        memory: Memory,
-        times: Array,
-        inputs: Array,
-        readings: Array,
-        smooth: bool = False,
-        tick: Progress = silent,
-    ) -> Pass:
-        """Go through some rows from this memory, which is left as it is."""
-        memory = dict(memory)
-        return self.follow(memory, self.rows_after(memory, times, inputs, readings), smooth, tick)
+    def take(self, state: FilterState, samples: Samples, smooth: bool = False, tick: Progress = silent) -> Pass:
+        """Go through a log's samples from a state, which is left as it is."""
+        run = Run(self, state, smooth)
+        return self._followed(run, self._taken_in(run, state, samples), tick)
 
-    def follow(self, memory: Memory, rows: LogRows, smooth: bool = False, tick: Progress = silent) -> Pass:
-        """Go through some or all of the `rows_after` a memory, which is left as it is."""
-        memory = dict(memory)
+    def follow(self, state: FilterState, rows: LogRows, tick: Progress = silent) -> Pass:
+        """Go through some or all of the `rows_after` a state, which is left as it is."""
+        return self._followed(Run(self, state), rows, tick)
+
+    def _taken_in(self, run: Run, state: FilterState, samples: Samples) -> LogRows:
+        """A log has the later samples too, so its cubic inputs follow the whole spline."""
+        rows, degrees = run.take_in(samples), self.model.dynamics.degrees
+        return rows.replace(slopes=spline_slopes(state, rows, degrees)) if CUBIC in degrees else rows
+
+    def _followed(self, run: Run, rows: LogRows, tick: Progress) -> Pass:
+        track = run.follow(rows)
         try:
-            track = self.process(memory, rows, smooth, tick)
+            self.process(run, tick)
         except NumericalError as error:
             causes = diagnostics.exact_readings(self.model, self.sensors, rows)
             raise NumericalError(" ".join([*causes, str(error)])) from None
-        track = dataclasses.replace(track, strays=diagnostics.stray_runs(memory["strays"], track.innovations))
-        memory |= {
-            "time": float(rows.times[-1]),
-            "inputs": rows.inputs[-1].copy(),
-            "mean": track.mean[-1].copy(),
-            "cov": track.cov[-1].copy(),
-            "innovations": track.innovations[-1].copy(),
-            "strays": track.strays[-1].copy(),
-            "log_likelihood": memory["log_likelihood"] + float(track.log_likelihoods.sum()),
-        }
-        return Pass(memory, rows, track.of_first(len(self.given.model.states)))
+        return Pass(run.state(), rows, track.of_first(len(self.given.model.states)))
 
     def incidents(self, taken: Pass, fitted: float = 0) -> list[str]:
         """Return the warnings about single rows of a pass, the gravest first."""
-        memory, rows, track = taken
-        model_remedy = diagnostics.FITTED_REMEDY if fitted else diagnostics.MODEL_REMEDY
-        remedy = self.remedy.replace(diagnostics.MODEL_REMEDY, model_remedy)
+        state, rows, track = taken
+        if not track.flags.any():
+            return []
+        remedy = self.remedy.replace(MODEL_REMEDY, FITTED_REMEDY) if fitted else self.remedy
         return [
-            *diagnostics.lost_track(self.sensors, rows, track, remedy),
-            *track.warnings,
+            *diagnostics.lost_track(self.sensors, state, rows, track, remedy),
+            *diagnostics.numerical_doubts(rows, track, self.instability),
             *diagnostics.exact_readings(self.model, self.sensors, rows),
-            *diagnostics.incidents(self.sensors, rows, track, self.settings(memory).get("particles"), remedy),
+            *diagnostics.wild_readings(self.sensors, rows, track),
+            *diagnostics.collapses(self.sensors, rows, track, self.particles, remedy),
         ]
 
     def estimate(
@@ -202,12 +222,20 @@ class Recursion(abc.ABC):
 
         If so many values were `fitted` for each reading, no warning advises a fit.
         """
-        (memory, rows, track), model = taken, self.given.model
-        settings = self.settings(memory) | {"space": model.space, "epoch": epoch}
-        misfits = diagnostics.misfits(self.sensors, np.where(track.rejected, np.nan, track.innovations), fitted)
-        warnings = (*self.incidents(taken, fitted), *self.warnings(memory), *misfits)
-        labels = {"names": model.states, "sensors": self.sensors.names, "method": self.method}
-        return estimate_from(rows, track, smoothed=smoothed, warnings=warnings, **labels, **settings)
+        state, rows, track = taken
+        misfits = diagnostics.misfits(self.sensors, np.where(track.used, track.innovations, np.nan), fitted)
+        return estimate_from(
+            rows,
+            track,
+            names=self.given.model.states,
+            space=self.given.model.space,
+            sensors=self.sensors.names,
+            method=self.method,
+            smoothed=smoothed,
+            epoch=epoch,
+            warnings=(*self.incidents(taken, fitted), *self.warnings(state), *misfits),
+            **self.settings(state).named(),
+        )
 
     def plant_sensors(self, plant: Model, sensors: Sequence[Sensor] | None) -> SensorBank:
         """Return the sensors that make simulated readings of a plant: the filter's own, unless others are given."""
@@ -223,23 +251,24 @@ class Recursion(abc.ABC):
 
 
 class _OneByOne:
-    """Closed loops whose filters run one after another."""
+    """Closed loops whose filters run one after another. They are alike, so one trial of the steps serves all."""
 
     def __init__(self, recursions: list[Recursion]) -> None:
-        self._recursions = recursions
-        self._memories = [recursion.first_memory() for recursion in recursions]
+        self._recursion = recursions[0]
+        self._runs = [Run(recursion, recursion.first_state()) for recursion in recursions]
 
     def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
-        shape = len(self._recursions[0].model.states), len(self._recursions)
-        means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
-        for loop, recursion in enumerate(self._recursions):
-            memory = self._memories[loop] | {"time": float(rows.starts[0]), "inputs": rows.held[0, :, loop]}
-            memory.pop("last_samples", None)  # a closed loop's splines come in straight pieces
+        means = np.full((len(self._recursion.model.states), len(self._runs)), np.nan)
+        cloud = np.full((samples, *means.shape), np.nan)
+        trials: dict[float, Any] = {}
+        by_loop = rows.map(lambda values: values if values.ndim > 1 else values[:, None].repeat(len(self._runs), 1))
+        for loop, run in enumerate(self._runs):
+            run.trials = trials
             try:
-                memory = recursion.take(memory, rows.times, rows.inputs[..., loop], rows.readings[..., loop]).memory
+                for row in range(len(rows.times)):
+                    run.take_row(LogRows(*(values[row, ..., loop] for values in by_loop)))
             except NumericalError:
                 continue  # the NaN makes the evaluation count this loop as failed
-            self._memories[loop] = memory
-            means[:, loop] = memory["mean"]
-            cloud[..., loop] = memory["mean"] if samples == 1 else recursion.samples(memory, samples)
+            means[:, loop] = run.kept.mean
+            cloud[..., loop] = run.kept.mean if samples == 1 else self._recursion.samples(run.state(), samples)
         return means, cloud

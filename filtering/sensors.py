@@ -196,6 +196,11 @@ class SensorBank:
         """The sensors whose errors are not Gaussian."""
         return sorted(set(range(len(self.names))) - set(self.gaussian))
 
+    @lazy
+    def with_logged_sd(self) -> list[int]:
+        """The sensors whose sd comes from the inputs, and not from the state."""
+        return [index for index, sd in enumerate(self.sds) if sd.uses(2) and not (sd.uses(1) or self.counts[index])]
+
     @property
     def singular(self) -> bool:
         """Whether a value's derivative may be infinite somewhere."""
@@ -255,12 +260,14 @@ class SensorBank:
         return values, sds
 
     def noisy(self, point: tuple[Any, ...], seed: int, row: int, first_path: int) -> Array:
-        """Return simulated readings, as (sensor, path)."""
+        """Return simulated readings, as (sensor, path) or, if x has an axis of rows, as (sensor, row, path)."""
         if any(density and not counts for density, counts in zip(self.densities, self.counts)):
             raise InputError("Readings cannot be drawn from a log_density. Give the plant sensors that have none.")
         values, sds = self.read(*point)
-        normals = standard_normals(*values.shape, key=random_key(seed, "sensors"), stream=row, first_path=first_path)
-        errors = np.einsum("ij,jn->in", np.linalg.cholesky(self.correlation), normals)
+        rows = math.prod(values.shape[1:-1])
+        normals = standard_normals(len(values), values.shape[-1], random_key(seed, "sensors"), row, first_path, rows)
+        normals = normals.reshape(rows, len(values), -1).swapaxes(0, 1).reshape(values.shape)
+        errors = np.einsum("ij,j...->i...", np.linalg.cholesky(self.correlation), normals)
         for sensor, dof in enumerate(self.dofs):
             if dof:
                 from scipy.special import ndtr, stdtrit
@@ -271,6 +278,11 @@ class SensorBank:
             dispersion = self.dispersions[sensor]
             readings[sensor] = drawn_counts(values[sensor], dispersion and dispersion(*point)[0], normals[sensor])
         return readings
+
+
+def within_gates(present: Any, innovations: Any, gates: Any) -> Any:
+    """Return 1 for the readings that are present and not beyond their gate. These may be symbols or arrays."""
+    return present * (1 - (innovations > gates)) * (1 - (-innovations > gates))
 
 
 def _errors(model: Model, sensor: Sensor, value: Formula) -> tuple[Formula, Formula | None, Formula | None]:

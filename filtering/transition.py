@@ -39,8 +39,8 @@ def _kernel(moments: Moments, linked: bool) -> Kernel:
     belief.mark_origin()
     walls = Walls(program, dynamics, singular=False) if dynamics.space.bounded else None
     predictor = Predictor(belief, moments, column(HUGE, 0), Limits(GAUSSIAN_TOLERANCE / 100, MOST_ATTEMPTS, 0), walls)
-    account = predictor.predict(Point(start, None, u, ca.SX.zeros(dynamics.slope_size), p), end)
-    program.write("unfinished", account.unfinished)
+    crossing = predictor.predict(Point(start, None, u, ca.SX.zeros(dynamics.slope_size), p), end)
+    program.write("unfinished", crossing.unfinished)
     belief.write("result")
     return program.compile()
 

@@ -1,11 +1,10 @@
 """Totals that a model conserves, such as a mass, which a bound must not create or destroy."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
-from ..engine.caching import built_once
+from ..engine.caching import built_once, remembered
 from ..engine.checks import Array
 from ..engine.compiler.formula import Formula, Symbolic, ca, column, symbols
 from ..engine.errors import NumericalError
@@ -28,7 +27,7 @@ def conserved_totals(dynamics: Dynamics, p: Array) -> Array:
     return _totals(dynamics, tuple(p.tolist()))
 
 
-@functools.lru_cache(maxsize=128)
+@remembered
 def _totals(dynamics: Dynamics, p: tuple[float, ...]) -> Array:
     motions = _sample_motions(dynamics, np.array(p))
     sizes = np.abs(motions).max(axis=1, initial=0)
@@ -44,7 +43,7 @@ def _totals(dynamics: Dynamics, p: tuple[float, ...]) -> Array:
     return weights / np.abs(weights).max(axis=1, keepdims=True)
 
 
-@functools.lru_cache(maxsize=16)
+@remembered
 def _sample_points(dynamics: Dynamics) -> tuple[Array, Array, Array]:
     """Return (t, x, u) at random points within the bounds. They serve all parameter values."""
     random, count = np.random.default_rng(0), _SAMPLES * (dynamics.states + 4)

@@ -20,7 +20,7 @@ from ..engine.errors import InputError, listing, state_text
 
 # One of python-control's classes, which cannot be named without importing it.
 System = Any
-SystemFunction = Callable[[float, Array, Array, dict[str, Any]], Array]
+SystemFunction = Callable[[float, Array, Array, Mapping[str, object]], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +176,7 @@ def _labels(what: str, given: Any, labels: list[str], size: int | None) -> Any:
     return given
 
 
-def _parameters(update: SystemFunction, values: dict[str, Any], states: int, inputs: int) -> dict[str, float]:
+def _parameters(update: SystemFunction, values: Mapping[str, object], states: int, inputs: int) -> dict[str, float]:
     """Return the values that become the model's parameters. The others stay as they are."""
     params = {
         name: float(value)
@@ -196,7 +196,7 @@ def _sample(*sizes: int) -> list[Any]:
     return [0.23, *(np.linspace(0.37, 0.89, size) for size in sizes)]
 
 
-def _diffusion(given: Any, values: dict[str, Any], states: int) -> Callable[..., Any] | None:
+def _diffusion(given: Any, values: Mapping[str, object], states: int) -> Callable[..., Any] | None:
     if given is None:
         return None
     if callable(given):
@@ -221,7 +221,7 @@ class _Block(NamedTuple):
     output: SystemFunction
 
 
-def _block(system: System, values: dict[str, Any]) -> _Block:
+def _block(system: System, values: Mapping[str, object]) -> _Block:
     if is_system(system, "StateSpace"):
         a, b, c, d = (checks.array(f"The system's matrix {name}", getattr(system, name)) for name in "ABCD")
         return _Block(lambda t, x, u, p: a @ x + b @ u, lambda t, x, u, p: c @ x + d @ u)
@@ -238,7 +238,7 @@ def _block(system: System, values: dict[str, Any]) -> _Block:
 class _Diagram:
     """An interconnected system. Its own functions fill float arrays and compare signals, so they take no symbols."""
 
-    def __init__(self, system: System, values: dict[str, Any]) -> None:
+    def __init__(self, system: System, values: Mapping[str, object]) -> None:
         self._system = system
         self._blocks = [_block(part, values) for part in system.syslist]
         self._size = len(system.connect_map)
@@ -252,16 +252,16 @@ class _Diagram:
                 "between. Put a lag in the loop, or solve for the signal in one update function."
             )
 
-    def update(self, t: float, x: Array, u: Array, p: dict[str, Any]) -> Array:
+    def update(self, t: float, x: Array, u: Array, p: Mapping[str, object]) -> Array:
         feeds = self._feeds(t, x, u, p, np.zeros(self._size))
         return self._stacked([block.update for block in self._blocks], t, x, feeds, p)
 
-    def output(self, t: float, x: Array, u: Array, p: dict[str, Any]) -> Array:
+    def output(self, t: float, x: Array, u: Array, p: Mapping[str, object]) -> Array:
         feeds = self._feeds(t, x, u, p, np.zeros(self._size))
         outputs = self._stacked([block.output for block in self._blocks], t, x, feeds, p)
         return self._system.output_map @ np.concatenate([outputs, feeds])
 
-    def _feeds(self, t: float, x: Array, u: Array, p: dict[str, Any], guess: Array) -> Array:
+    def _feeds(self, t: float, x: Array, u: Array, p: Mapping[str, object], guess: Array) -> Array:
         """Return the subsystems' inputs. Each pass carries the signals through one more subsystem."""
         external = self._system.input_map @ u
         feeds = external + guess
@@ -270,7 +270,9 @@ class _Diagram:
             feeds = external + self._system.connect_map @ outputs
         return feeds
 
-    def _stacked(self, functions: list[SystemFunction], t: float, x: Array, feeds: Array, p: dict[str, Any]) -> Array:
+    def _stacked(
+        self, functions: list[SystemFunction], t: float, x: Array, feeds: Array, p: Mapping[str, object]
+    ) -> Array:
         """Call one function for each subsystem, on its own states and inputs, and join the results."""
         system = self._system
         results = [

@@ -72,6 +72,11 @@ class Timeline:
         inputs, slopes = advanced(self.inputs[row], self.slopes[row], elapsed)
         return Timeline(edges, inputs, slopes, self.unsure or unsure)
 
+    def until(self, edge: float) -> Timeline:
+        """Return the part up to one of the edges."""
+        count = self.edges.searchsorted(edge)
+        return Timeline(self.edges[: count + 1], self.inputs[:count], self.slopes[:count], self.unsure)
+
     def counts(self, step: Array | float) -> Array:
         """Return each row's least number of equal steps that are no longer than `step`."""
         return step_counts(self.edges[:-1], self.edges[1:], step)

@@ -8,10 +8,10 @@ ROOT = Path(__file__).parents[1]
 # A folder may import from those before it. Its own files come before its subfolders, unless they are named here.
 ORDER = """
     engine engine/compiler engine/compiler/llvm engine/compiler/c engine/compiler/program.py engine/compiler/routine.py
-    engine/compiler/records.py engine/compiler/matrices.py
+    engine/compiler/records.py engine/compiler/drawing.py engine/compiler/matrices.py
     engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
-    filtering filtering/online filtering/filter.py filtering/kalman filtering/transition.py
+    filtering filtering/filter.py filtering/kalman filtering/transition.py
     filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/survey.py control/linear_quadratic control/trajectory

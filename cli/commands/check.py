@@ -16,7 +16,7 @@ from ...filtering.integrals import Setup, with_integrals
 from ...filtering.kalman.recursion import gaussian_twin
 from ...filtering.prior import TracedPrior
 from ...filtering.readings import stale_warnings
-from ...filtering.rows import log_arrays
+from ...filtering.rows import log_samples
 from ...filtering.sensors import SensorBank
 from ...sde.model import bounds_of, model_arguments
 from ...sde.simulation.planning import noise_structure
@@ -51,7 +51,9 @@ def run(arguments: Namespace) -> Outcome:
     if log is not None:
         times = log_times(log)
         inputs = (
-            log_arrays(*with_integrals(_setup(study))[:2], log)[1] if study.sensors else log_inputs(model, log, times)
+            log_samples(*with_integrals(_setup(study))[:2], log).new_inputs
+            if study.sensors
+            else log_inputs(model, log, times)
         )
         start, u = times[0] if study.prior.start is None else start, inputs[0]
         warn(_about_the_readings(study, logs) if study.sensors and times[0] >= start else [])
@@ -110,7 +112,8 @@ def _about_the_readings(study: files.Study, logs: Any) -> list[str]:
     """Return the warnings about stale columns, and about smooth inputs that are held."""
     model, bank, prior = with_integrals(_setup(study))
     if any(
-        np.isnan(log_arrays(model, bank, log)[2]).all() for log in (logs.values() if isinstance(logs, dict) else [logs])
+        np.isnan(log_samples(model, bank, log).readings).all()
+        for log in (logs.values() if isinstance(logs, dict) else [logs])
     ):
         return []
     records = records_of(Filter(gaussian_twin(model, bank, prior)), logs)

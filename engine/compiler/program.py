@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ..caching import built_once
-from ..checks import Array
 from .formula import Formula, Symbolic, ca, column, entries, split, symbols
 from .llvm.ir import LANES
 from .llvm.kernel import Kernel
@@ -319,17 +317,3 @@ Builder = Program | Inline
 
 def _keys(variables: Symbolic) -> list[int]:
     return [entry.element_hash() for entry in entries(column(variables))]
-
-
-@built_once
-def _normals_kernel() -> Kernel:
-    program = Program()
-    with program.loop(program.shared("count", 1)):
-        program.write("normals", program.normals(1))
-    return program.compile()
-
-
-def standard_normals(count: int, paths: int, **selection: Any) -> Array:
-    """Return the first normals of each path, as (count, path). The options are those of a kernel."""
-    outputs = _normals_kernel()(paths, {"count": [count]}, records={"normals": count}, rounds=count, **selection)
-    return outputs["normals"][:, 0]

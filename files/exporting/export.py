@@ -18,6 +18,7 @@ from ...engine.errors import AccuracyWarning, InputError, listing, warn
 from ...engine.storage import PathLike, make_folder, read_bytes, replacing, require_writable
 from ...filtering import Filter, Prior
 from ...filtering.prior import TracedPrior
+from ...filtering.rows import Samples
 from ...sde import Model
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values, require_model, require_values
@@ -25,7 +26,7 @@ from ...sde.timeline import logged_params
 from .library import Library
 from .names import checked_prefix
 from .parts import table
-from .replay import Replay, Rows, cloud_run, controller_run, gaussian_run, logged_rows, simulated_rows
+from .replay import Replay, cloud_run, controller_run, gaussian_run, logged_rows, simulated_rows
 
 if TYPE_CHECKING:
     import pandas
@@ -147,7 +148,7 @@ def _at_the_start(filter: Filter | None, log: pandas.DataFrame | None) -> Filter
         )
     if (method := filter.recursion.method) not in _FILTERS:
         raise InputError(f"The filter {method!r} cannot be exported: {_REFUSED[method]}. Use ekf, ukf or particle.")
-    if filter.recursion.settings(filter.recursion.first_memory())["accuracy"] == "path":
+    if filter.recursion.settings(filter.recursion.first_state()).accuracy == "path":
         raise InputError("With accuracy 'path', the work of a step has no bound. Export with accuracy 'law'.")
     return filter.with_params(**({} if log is None else logged_params(filter.model, log)))
 
@@ -197,9 +198,9 @@ def _require_within_bounds(controller: Controller, model: Model) -> None:
             )
 
 
-def _filter_job(filter: Filter, rows: Rows, single: bool) -> tuple[Job, Replay]:
+def _filter_job(filter: Filter, rows: Samples, single: bool) -> tuple[Job, Replay]:
     recursion = filter.recursion
-    job = recursion.exported(*rows)
+    job = recursion.exported(rows)
     if recursion.method == "particle":
         return job, cloud_run(job, len(filter.model.states), rows, single)
     return job, gaussian_run(filter, rows, single)

@@ -15,19 +15,15 @@ from ...control.controller import places
 from ...control.online import Trouble
 from ...engine.compiler import Job
 from ...engine.compiler.c.functions import WIDTH, Unit
-from ...filtering.online.row import Doubt
+from ...filtering.findings import INACCURATE, SUMMARIES
+from ...filtering.step import INACCURATE_BIT
 from ...sde import Model
 from ...sde.model import parameter_values
 from .names import constants, remark
 from .parts import Member, Part, filling, table
 
-_FLAGS = {
-    Doubt.SKIPPED: "a reading was beyond its gate or impossible, and was not used",
-    Doubt.OUTLIER: "a reading was over 6 sd from its prediction, and was used",
-    Doubt.LOST: "a sensor was over 4 sd off 10 times in a row: do not trust the estimate",
-    Doubt.COLLAPSED: "the estimate rests on under 1% of the particles",
-    Doubt.INACCURATE: "a step was too long, or digits or particles were lost: run the log in Python to learn more",
-}
+_FLAGS = {(kind.name, kind.bit): summary for kind, summary in SUMMARIES.items()}
+_FLAGS["INACCURATE", INACCURATE_BIT] = f"{INACCURATE}: run the log in Python to learn more"
 _TROUBLES = {
     Trouble.UNKEPT: "no plan keeps the constraints, and the input breaks them least",
     Trouble.UNSETTLED: "the plan had not settled at the limit on iterations",
@@ -61,7 +57,7 @@ class Library:
         self._params, self.parts = parameter_values(model), {}
         self._shared = {"params": "state->params"}
         if filtering:
-            given = {"now": "now", "readings": "readings", "new inputs": "inputs", **self._shared}
+            given = {"now": "now", "readings": "readings", "new_inputs": "inputs", **self._shared}
             self.parts["filter"] = Part(self.unit, prefix, "filter", filtering, given)
         job = controller and controller.online(exported=True)
         self.shares_params = not job or np.array_equal(job.values.get("params", self._params), self._params)
@@ -100,7 +96,7 @@ class Library:
             names="\n\n".join(self._names()),
             members="\n".join(f"    {line}" for line in members),
             doubts=self._flags(_FLAGS),
-            troubles=self._flags(_TROUBLES),
+            troubles=self._flags({(str(flag.name), int(flag)): text for flag, text in _TROUBLES.items()}),
             rows=self.parts["controller"].limits["forecast"] if self.forecasts else 0,
         )
         wanted = ["opening", *self.parts, *(["forecast"] if self.forecasts else []), "closing"]
@@ -126,9 +122,9 @@ class Library:
             lines = [f"    {constant}, /* {remark(name)}{value} */" for constant, name, value in named]
             yield "\n".join([f"/* {title} */", "enum {", *lines, f"    {upper}_{count} /* {len(names)} */", "};"])
 
-    def _flags(self, meanings: dict) -> str:
+    def _flags(self, meanings: dict[tuple[str, int], str]) -> str:
         return "\n".join(
-            f"#define {self.prefix.upper()}_{flag.name} {int(flag)}u /* {text} */" for flag, text in meanings.items()
+            f"#define {self.prefix.upper()}_{name} {bit}u /* {text} */" for (name, bit), text in meanings.items()
         )
 
     def source(self) -> str:

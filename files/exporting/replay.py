@@ -19,7 +19,7 @@ from ...filtering import Filter
 from ...filtering.algebra import standard_deviations
 from ...filtering.experiments.simulated_logs import Experiment
 from ...filtering.prior import TracedPrior
-from ...filtering.rows import log_arrays
+from ...filtering.rows import Samples, log_samples
 from ...sde import Model, simulate
 from ...sde.model import model_arguments
 
@@ -35,14 +35,6 @@ _OF_INPUT, _OF_PLANNED_INPUT = (1e-8, 1e-3), (1e-8, 0.03)
 _CLOUD_OF_SD, _MONTE_CARLO_ERRORS = 1e-6, 10
 # A run is repeated so often with its arguments moved by round-off. C may differ by a multiple of what that changes.
 _ROUND_OFF, _TWINS, _MULTIPLE = (2e-16, 6e-8), 3, 5
-
-
-class Rows(NamedTuple):
-    """The rows of a log."""
-
-    times: Array
-    inputs: Array
-    readings: Array
 
 
 class Replay(NamedTuple):
@@ -97,12 +89,12 @@ def controller_run(controller: Controller, model: Model, prior: TracedPrior, sin
     return replay.with_round_off(rerun, single), np.array(inputs)[:, [names.index(name) for name in model.inputs]]
 
 
-def logged_rows(filter: Filter, log: Any) -> Rows:
+def logged_rows(filter: Filter, log: Any) -> Samples:
     """Return the first rows of a user's log."""
-    return Rows(*(part[:MOST_ROWS] for part in log_arrays(filter.recursion.model, filter.recursion.sensors, log)))
+    return Samples(*(part[:MOST_ROWS] for part in log_samples(filter.recursion.model, filter.recursion.sensors, log)))
 
 
-def simulated_rows(filter: Filter, period: float | None, start: float, inputs: Array | None) -> Rows:
+def simulated_rows(filter: Filter, period: float | None, start: float, inputs: Array | None) -> Samples:
     """Return rows at uneven times, with blanks. Without inputs, those of the model swing gently."""
     setup, random = filter.recursion.given, np.random.default_rng(0)
     if inputs is not None:
@@ -124,26 +116,26 @@ def simulated_rows(filter: Filter, period: float | None, start: float, inputs: A
         raise InputError(
             f"No run for the self-test could be simulated. {error} Or give a log, as with --log."
         ) from None
-    return Rows(times, inputs, readings)
+    return Samples(times, readings, inputs)
 
 
-def gaussian_run(filter: Filter, rows: Rows, single: bool) -> Replay:
+def gaussian_run(filter: Filter, rows: Samples, single: bool) -> Replay:
     """Run a filter at its prior through the rows, one at a time."""
 
     def beliefs(readings: Array, inputs: Array) -> Array:
-        own, calls = copy.copy(filter), zip(rows.times, readings, inputs)
+        own, calls = copy.copy(filter), zip(rows.now, readings, inputs)
         return np.array([(own.update(*call), standard_deviations(own.cov)) for call in calls]).swapaxes(0, 1)
 
-    means, sds = beliefs(rows.readings, rows.inputs)
+    means, sds = beliefs(rows.readings, rows.new_inputs)
     replay = _filter_replay(rows, means, _OF_SD[single] * sds, single)
     return replay.with_round_off(lambda **arguments: beliefs(**arguments)[0], single)
 
 
-def cloud_run(job: Job, states: int, rows: Rows, single: bool) -> Replay:
+def cloud_run(job: Job, states: int, rows: Samples, single: bool) -> Replay:
     """Run the exported routine in Python. The filter itself would go on choosing its steps, and so draw other paths."""
     binding, beliefs = job.bound(), []
-    for time, inputs, readings in zip(*rows):
-        binding.fill({"now": time, "new inputs": inputs, "readings": readings})
+    for time, readings, inputs in zip(*rows):
+        binding.fill(Samples(time, readings, inputs).named())
         if status := binding.call():
             raise NumericalError(
                 f"The exported filter fails at time {time:.12g} of its self-test: {Status(status).name}."
@@ -156,6 +148,6 @@ def cloud_run(job: Job, states: int, rows: Rows, single: bool) -> Replay:
     return _filter_replay(rows, means, np.maximum.accumulate(errors), single)
 
 
-def _filter_replay(rows: Rows, means: Array, errors: Array, single: bool) -> Replay:
+def _filter_replay(rows: Samples, means: Array, errors: Array, single: bool) -> Replay:
     allowed = errors + _OF_SIZE[single] * np.maximum.accumulate(np.abs(means)) + SMALL
-    return Replay(rows.times, {"readings": rows.readings, "inputs": rows.inputs}, means, allowed)
+    return Replay(rows.now, {"readings": rows.readings, "inputs": rows.new_inputs}, means, allowed)

@@ -6,11 +6,11 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.checks import Array
+from ...engine.compiler import Record
 from ...engine.floats import TINY
 from ...engine.parallel import each
 from ...engine.progress import Progress, approaching, silent
@@ -30,7 +30,7 @@ _FIRST_SHARE, _FIRST_READINGS = 1 / 16, 4000
 _OPENING, _NEAR = 1 / 4, 1.0
 
 
-class Summit(NamedTuple):
+class Summit(Record):
     """Where a search ended. If it was `cut_short` by the limit on iterations, going on will help."""
 
     z: Array
@@ -110,9 +110,9 @@ def polished(
         summit = climb(likelihood, before, min(iterations, 4), tick, curvature, _FINEST)
         moved = summit.z - before
         if moved @ information @ moved < _MOVED**2 or (np.abs(moved).max() < _UNMOVED and not summit.cut_short):
-            return summit._replace(cut_short=False), curvature
+            return summit.replace(cut_short=False), curvature
         curvature = curvature_at(summit.z)
-    return summit._replace(cut_short=True), curvature
+    return summit.replace(cut_short=True), curvature
 
 
 def _climb_in_turn(stages: Sequence[Likelihood], z: Array, iterations: int, tick: Progress) -> Summit:
@@ -157,6 +157,6 @@ def beginnings(likelihood: Likelihood) -> list[Likelihood]:
     for part in (_OPENING * share, share):
         lengths = [int(part * len(record.rows.times)) for record in records]
         if min(lengths) >= _FIRST_READINGS / 20:
-            cut = [each._replace(rows=each.rows.part(slice(rows))) for each, rows in zip(records, lengths)]
+            cut = [each.replace(rows=each.rows.part(slice(rows))) for each, rows in zip(records, lengths)]
             parts.append(likelihood.but(records=cut))
     return parts

@@ -15,8 +15,9 @@ from ...engine.errors import NumericalError
 from ...sde import Model
 from ...sde.holds import CUBIC, Hold, slopes_between
 from .climbing import climb
+from .findings import FitDoubt
 from .likelihood import Likelihood
-from .records import Record
+from .records import Recording
 
 # A spline is clearly better if it gains this much log-likelihood, and this much for each reading.
 _GAIN, _GAIN_OF_A_READING = 10, 0.002
@@ -35,20 +36,17 @@ def _candidates(model: Model) -> list[int]:
     return np.flatnonzero(model.dynamics.driving & np.less(model.dynamics.degrees, CUBIC)).tolist()
 
 
-def _evened(record: Record, index: int) -> Record:
+def _evened(record: Recording, index: int) -> Recording:
     rows = record.rows
     first, second, third = np.pad(slopes_between(rows.times, rows.inputs[:, [index]], [CUBIC]), ((1, 0), (0, 0))).T
     h, held = rows.times - rows.starts, rows.held.copy()
     held[:, index] += (first - rows.slopes[:, index]) * h / 2 + second * h**2 / 6 + third * h**3 / 24
-    return record._replace(rows=rows._replace(held=held))
+    return record.replace(rows=rows.replace(held=held))
 
 
 def _advice(model: Model, index: int, evidence: str, better: Hold = "cubic") -> str:
     hold = "runs straight" if model.dynamics.degrees[index] else "is held"
-    return (
-        f"The input {model.inputs[index]!r} {hold} between rows, but {evidence}. If it was sampled from a signal "
-        f'that moves between them, give it hold = "{better}".'
-    )
+    return FitDoubt.WRONG_HOLD(name=model.inputs[index], hold=hold, evidence=evidence, better=better)
 
 
 def after_fit(likelihood: Likelihood, z: Array) -> Iterator[str]:
@@ -70,7 +68,7 @@ def after_fit(likelihood: Likelihood, z: Array) -> Iterator[str]:
                 )
 
 
-def before_fit(record: Record) -> Iterator[str]:
+def before_fit(record: Recording) -> Iterator[str]:
     """Yield a warning for each input that looks smooth, and whose hold shows in a Gaussian filter's predictions."""
     model = record.recursion.model
     for index in _candidates(model):

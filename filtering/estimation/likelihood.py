@@ -17,7 +17,7 @@ from ...engine.parallel import each
 from ...sde.model import parameter_values
 from ..kalman.recursion import KalmanRecursion
 from .parameters import Coordinates
-from .records import Layout, Record
+from .records import Placement, Recording
 
 # A trial point that makes the model this stiff is given up, not waited for.
 _ATTEMPTS = 5000
@@ -45,7 +45,7 @@ Scoring = Callable[[Array], Score]
 class _Exact:
     """One experiment's score in its own coordinates, by derivatives through the filter. Every gate is open."""
 
-    def __init__(self, record: Record, coordinates: Coordinates, threads: int) -> None:
+    def __init__(self, record: Recording, coordinates: Coordinates, threads: int) -> None:
         model, self._coordinates = record.recursion.model, coordinates
         self._derivatives = cast(KalmanRecursion, record.recursion).differentiate(record.rows, _ATTEMPTS, threads)
         self._values = parameter_values(model)
@@ -68,8 +68,8 @@ def _apply(scoring: Scoring, z: Array) -> Score:
 class Likelihood:
     """The sum over the experiments, which the `workers` share."""
 
-    records: Sequence[Record]
-    layout: Layout
+    records: Sequence[Recording]
+    layout: Placement
     threads: int = 1
     workers: Executor | None = None
     _last: list[tuple[bytes, Score]] = field(default_factory=list, init=False)
@@ -81,7 +81,7 @@ class Likelihood:
     def rough(self) -> Likelihood:
         """Return the likelihood with longer steps, which will do for all but the last moves of a search."""
         loosened = (cast(KalmanRecursion, each.recursion).within(_ROUGH_TOLERANCE) for each in self.records)
-        return self.but(records=[each._replace(recursion=new) for each, new in zip(self.records, loosened)])
+        return self.but(records=[each.replace(recursion=new) for each, new in zip(self.records, loosened)])
 
     @lazy
     def readings(self) -> int:

@@ -21,9 +21,10 @@ from ..filter import Filter
 from ..readings import silent_sensors, stale_warnings
 from ..recursion import Pass, Recursion
 from . import held_inputs
+from .findings import FitDoubt
 from .parameters import Free
 from .profiles import profile_end
-from .records import Layout, Logs, Record, labelled, records_of
+from .records import Logs, Placement, Recording, labelled, records_of
 from .result import Fit
 from .search import Search
 from .verdict import Peak
@@ -88,7 +89,7 @@ def fit(
     Fit
     """
     records = records_of(filter, log)
-    layout = Layout.of(filter.model, free, each, records)
+    layout = Placement.of(filter.model, free, each, records)
     starts, iterations = checks.count("starts", starts), checks.count("iterations", iterations, least=0)
     seed, threads = filter.recursion.seed if seed is None else checks.seed(seed), thread_count(threads)
     profiled = _profiled(layout, profile)
@@ -101,13 +102,15 @@ def fit(
         while True:
             runs = [record.run(params, seed) for record, params in zip(records, layout.params(peak.z))]
             before, rejected = rejected, [taken.track.rejected for _, taken in runs]
-            if all(map(np.array_equal, before, rejected)) or next(rounds) == _GATING_ROUNDS:
-                return _result(filter, search, peak, records, runs, profiled)
+            settled = all(map(np.array_equal, before, rejected))
+            if settled or next(rounds) == _GATING_ROUNDS:
+                doubts = [] if settled else [FitDoubt.GATES_UNSETTLED(rounds=_GATING_ROUNDS)]
+                return _result(filter, search, peak, records, runs, profiled, doubts)
             search = search.on([record.without(readings) for record, readings in zip(records, rejected)])
             peak = search.from_peak(peak)
 
 
-def _profiled(layout: Layout, profile: bool | Sequence[str]) -> list[int]:
+def _profiled(layout: Placement, profile: bool | Sequence[str]) -> list[int]:
     names = layout.whole.names
     if isinstance(profile, bool):
         return list(range(len(names))) if profile else []
@@ -120,15 +123,18 @@ def _result(
     filter: Filter,
     search: Search,
     peak: Peak,
-    records: Sequence[Record],
+    records: Sequence[Recording],
     runs: list[tuple[Recursion, Pass]],
     profiled: list[int],
+    doubts: Sequence[str],
 ) -> Fit:
     layout, coordinates = search.layout, search.layout.whole
     (values, slopes), cov = coordinates.values(peak.z), peak.natural_cov(coordinates)
-    intervals, doubts = peak.intervals(coordinates, band_width(_LEVEL)), []
+    intervals = peak.intervals(coordinates, band_width(_LEVEL))
+    doubts = list(doubts)
     if profiled:
-        peak, intervals[profiled], doubts = _profiles(search, peak, profiled)
+        peak, intervals[profiled], endless = _profiles(search, peak, profiled)
+        doubts += endless
     readings = sum(int(np.sum(~np.isnan(taken.rows.readings) & ~taken.track.rejected)) for _, taken in runs)
     fitted = len(values) / max(readings, 1)
     estimates = {
@@ -139,11 +145,9 @@ def _result(
     if not search.gaussian:
         log_likelihood, error, noisy = search.log_likelihood(peak.z)
         doubts += noisy
+    doubts += search.breakdowns_near(peak)
     if len(values) > max(_CROWDED * readings, layout.places.shape[1]):
-        doubts.append(
-            f"{len(values)} values were fitted to {readings} readings, so the noise and the standard errors come out "
-            f"about {1 - math.sqrt(max(1 - fitted, 0)):.0%} too low. Share more parameters."
-        )
+        doubts.append(FitDoubt.CROWDED(values=len(values), readings=readings, share=1 - math.sqrt(max(1 - fitted, 0))))
     doubts += held_inputs.after_fit(search.likelihood, peak.z) if search.iterations else ()
 
     def named(numbers: Array) -> dict[str, float]:
@@ -174,24 +178,24 @@ def _profiles(search: Search, peak: Peak, profiled: list[int]) -> tuple[Peak, Ar
     jobs = [(likelihood, peak, index, side, band_width(_LEVEL)) for index in profiled for side in (-1, 1)]
     ends, warnings = list(each_job(profile_end, jobs, search.workers)), []
     if (excess := max(end.excess for end in ends)) > _HIGHER and peak.noise is None and not peak.complaint:
-        peak = peak._replace(
+        peak = peak.replace(
             complaint=f"a profile found a log-likelihood that is {excess:.2g} higher. Give more starts."
         )
     if endless := {names[index]: None for (_, _, index, _, _), end in zip(jobs, ends) if math.isinf(end.value)}:
-        warnings.append(f"The data do not determine {listing(endless)}: the profile's interval has no end.")
+        warnings.append(FitDoubt.ENDLESS_PROFILE(names=listing(endless)))
     return peak, np.reshape([end.value for end in ends], (-1, 2)), warnings
 
 
-def _about_the_runs(records: Sequence[Record], runs: list[tuple[Recursion, Pass]], fitted: float) -> Iterator[str]:
+def _about_the_runs(records: Sequence[Recording], runs: list[tuple[Recursion, Pass]], fitted: float) -> Iterator[str]:
     """Yield the first incidents of single experiments, and then what all innovations show together."""
     incidents = [
         labelled(record.name, message)
         for record, (recursion, taken) in zip(records, runs)
-        for message in (*recursion.incidents(taken, fitted), *recursion.warnings(taken.memory))
+        for message in (*recursion.incidents(taken, fitted), *recursion.warnings(taken.state))
     ]
     yield from incidents[:_MOST_INCIDENTS] if len(runs) > 1 else incidents
     if len(runs) > 1 and (more := len(incidents) - _MOST_INCIDENTS) > 0:
-        yield f"There are {more} more warnings about single experiments. Each one's estimate has its own."
+        yield FitDoubt.MORE(count=more)
     bank, passes = runs[0][0].sensors, [taken for _, taken in runs]
     readings = np.vstack([taken.rows.readings for taken in passes])
     yield from (*silent_sensors(bank, readings), *stale_warnings(bank, readings))

@@ -7,20 +7,22 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...engine import checks, parallel, plotting
 from ...engine.checks import Array
-from ...engine.errors import InputError, NumericalError, warn
+from ...engine.errors import InputError, warn
 from ...engine.floats import TINY
 from ...engine.progress import Progress, progress_bar, silent
 from ...sde import Model
 from ..algebra import root
 from ..filter import Filter
+from .findings import FitDoubt
 from .parameters import Free
-from .records import Layout, Logs, Record, records_of
+from .records import Logs, Placement, Recording, records_of
+from .search import log_likelihood_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,7 +138,7 @@ def sample_posterior(
     Posterior
     """
     records = records_of(filter, log)
-    layout = Layout.of(filter.model, free, each, records)
+    layout = Placement.of(filter.model, free, each, records)
     coordinates = layout.whole
     seed = checks.seed(seed)
     samples = checks.count("samples", samples, least=10)
@@ -148,7 +150,8 @@ def sample_posterior(
         for result in parallel.each(job, ((chain,) for chain in range(chains)), executor):
             results.append(result)
             tick(2 * samples if executor else 0)
-    draws, acceptance = np.array([draws for draws, _ in results]), float(np.mean([rate for _, rate in results]))
+    draws = np.array([chain.draws for chain in results])
+    acceptance = float(np.mean([chain.acceptance for chain in results]))
 
     def named(values: Array) -> dict[str, float]:
         return dict(zip(coordinates.names, values.tolist()))
@@ -157,10 +160,9 @@ def sample_posterior(
     r_hat = np.sqrt(1 + halves.mean(axis=1).var(axis=0, ddof=1) / (halves.var(axis=1).mean(axis=0) + TINY))
     converged, means = bool(r_hat.max() < _MOST_R_HAT and acceptance > _LEAST_ACCEPTANCE), draws.mean(axis=(0, 1))
     model = records[0].recursion.given.model if len(records) == 1 else filter.model
-    warning = (
-        f"The chains have not converged (r_hat up to {r_hat.max():.3g}, {acceptance:.0%} accepted). "
-        "Use more samples or particles, or start from better values."
-    )
+    doubts = [] if converged else [FitDoubt.CHAINS_DISAGREE(r_hat=r_hat.max(), acceptance=acceptance)]
+    if causes := [cause for chain in results for cause in chain.breakdowns]:
+        doubts.append(FitDoubt.BREAKDOWNS(count=len(causes), cause=causes[0]))
     return Posterior(
         samples=draws,
         params=named(means),
@@ -171,36 +173,45 @@ def sample_posterior(
         converged=converged,
         model=model.with_params(**layout.typical(means)),
         seed=seed,
-        warnings=warn([] if converged else [warning]),
+        warnings=warn(doubts),
     )
 
 
 @dataclass(frozen=True)
 class _Target:
-    records: Sequence[Record]
-    layout: Layout
+    records: Sequence[Recording]
+    layout: Placement
     log_prior: Callable[[dict[str, float]], float] | None
 
-    def log_likelihood(self, values: Array, seed: int) -> float:
-        total = 0.0
-        for place, (record, own) in enumerate(zip(self.records, values[self.layout.places].tolist())):
-            _, (memory, _, track) = record.run(dict(zip(self.layout.own.names, own)), seed + place)
-            # Skipping a reading would make the parameters that cannot explain it look good.
-            total += -math.inf if track.rejected.any() else memory["log_likelihood"]
-        return total
-
-    def __call__(self, z: Array, seed: int) -> float:
-        values, slopes = self.layout.whole.values(z)
+    def __call__(self, z: Array, seed: int) -> tuple[float, str]:
+        """Return the log of the posterior's density, and why the filter broke down if it did."""
+        _, slopes = self.layout.whole.values(z)
         prior = (self.log_prior(self.layout.whole.named(z)) if self.log_prior else 0) + np.log(slopes).sum()
-        try:
-            return prior + self.log_likelihood(values, seed) if prior > -math.inf else -math.inf
-        except (InputError, NumericalError):
-            return -math.inf
+        if not prior > -math.inf:
+            return -math.inf, ""
+        value, cause = log_likelihood_at(self.records, self.layout, z, seed, gated=True)
+        return prior + value, cause
+
+    def log_likelihood(self, values: Array, seed: int) -> float:
+        """Return the log-likelihood at the parameters themselves, or raise the error that they lead to."""
+        params = [dict(zip(self.layout.own.names, own)) for own in values[self.layout.places].tolist()]
+        runs = [record.run(own, seed + place)[1] for place, (record, own) in enumerate(zip(self.records, params))]
+        return sum(-math.inf if run.track.rejected.any() else run.state.log_likelihood for run in runs)
 
 
-def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int) -> tuple[Array, float]:
+class _Chain(NamedTuple):
+    """The draws after the warm-up, the share of proposals accepted, and the cause of each breakdown among them."""
+
+    draws: Array
+    acceptance: float
+    breakdowns: list[str]
+
+
+def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int) -> _Chain:
     random, z = np.random.default_rng([seed, number]), target.layout.whole.start
-    density, history = target(z, int(random.integers(2**62))), np.empty((2 * samples, len(z)))
+    density, _ = target(z, int(random.integers(2**62)))
+    history = np.empty((2 * samples, len(z)))
+    breakdowns = []
     if density == -math.inf:
         target.log_likelihood(target.layout.whole.values(z)[0], seed)
         raise InputError(
@@ -210,13 +221,14 @@ def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int
     shape, size, accepted = 0.1 * np.eye(len(z)), 1.0, 0
     for index in range(2 * samples):
         proposal = z + size * shape @ random.standard_normal(len(z))
-        proposed = target(proposal, int(random.integers(2**62)))
+        proposed, cause = target(proposal, int(random.integers(2**62)))
         moved = -random.exponential() < proposed - density
         if moved:
             z, density = proposal, proposed
         history[index] = z
         if index >= samples:
             accepted += moved
+            breakdowns += [cause] if cause else []
         else:
             size *= math.exp((moved - _TARGET_ACCEPTANCE) * 2 / math.sqrt(index + 10))
             if (index + 1) % _RESHAPING == 0 and len(
@@ -225,4 +237,4 @@ def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int
                 learnt = root(np.atleast_2d(np.cov(recent.T)) + 1e-3 * shape @ shape.T)
                 size, shape = size * np.linalg.norm(shape) / np.linalg.norm(learnt), learnt
         tick(1)
-    return target.layout.whole.values(history[samples:])[0], accepted / samples
+    return _Chain(target.layout.whole.values(history[samples:])[0], accepted / samples, breakdowns)

@@ -6,18 +6,20 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
+from ...engine.compiler import Record
 from ...engine.errors import InputError, NumericalError, listing
+from ...engine.findings import Finding
 from ...sde import Model
 from ...sde.timeline import log_epoch, logged_params
 from ..filter import Filter
 from ..recursion import Pass, Recursion
-from ..rows import LogRows, log_arrays
+from ..rows import LogRows, log_samples
 from .parameters import Coordinates, Free
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 Logs: TypeAlias = "pandas.DataFrame | Iterable[pandas.DataFrame] | Mapping[Any, pandas.DataFrame]"
 
 
-class Record(NamedTuple):
+class Recording(Record):
     """One experiment: its filter, with the parameters that its log gives, and its rows. A single one has no name."""
 
     name: str
@@ -40,16 +42,17 @@ class Record(NamedTuple):
         trial = self.recursion.varied(params, seed)
         trial = trial if gated else trial.with_gates(np.inf)
         with about(self.name):
-            return trial, trial.follow(trial.first_memory(), self.rows)
+            return trial, trial.follow(trial.first_state(), self.rows)
 
-    def without(self, readings: Array) -> Record:
+    def without(self, readings: Array) -> Recording:
         """Return the experiment with blanks in place of some readings."""
-        return self._replace(rows=self.rows._replace(readings=np.where(readings, np.nan, self.rows.readings)))
+        return self.replace(rows=self.rows.replace(readings=np.where(readings, np.nan, self.rows.readings)))
 
 
 def labelled(name: str, message: str) -> str:
     """Return a message that says which experiment it is about."""
-    return f"Experiment {name}: {message}" if name else message
+    text = f"Experiment {name}: {message}" if name else message
+    return message.reworded(text) if isinstance(message, Finding) else text
 
 
 @contextmanager
@@ -61,28 +64,28 @@ def about(name: str) -> Iterator[None]:
         raise type(error)(labelled(name, str(error))) from None
 
 
-def records_of(filter: Filter, logs: Logs) -> list[Record]:
+def records_of(filter: Filter, logs: Logs) -> list[Recording]:
     """Check the user's logs."""
     if not isinstance(filter, Filter):
         raise InputError(f"filter must be a filter, such as ExtendedKalmanFilter, not {type(filter).__name__}.")
     records = []
     for name, log in _by_name(logs).items():
         with about(name):
-            arrays = log_arrays(filter.recursion.model, filter.recursion.sensors, log)
+            samples = log_samples(filter.recursion.model, filter.recursion.sensors, log)
             recursion = filter.recursion.varied(logged_params(filter.model, log))
-            rows = recursion.rows_after(recursion.first_memory(), *arrays)
+            rows = recursion.rows_after(recursion.first_state(), samples)
             if np.isnan(rows.readings).all():
                 raise InputError(
                     f"The log has no readings in the columns {listing(recursion.sensors.columns)}. "
                     "Check them, and the range of times."
                 )
-        records.append(Record(name, recursion, rows, log_epoch(log)))
+        records.append(Recording(name, recursion, rows, log_epoch(log)))
     return records
 
 
-def _by_name(logs: Any) -> dict[str, Any]:
+def _by_name(logs: Any) -> dict[str, pandas.DataFrame]:
     if isinstance(logs, str | np.ndarray) or not isinstance(logs, Iterable) or hasattr(type(logs), "to_numpy"):
-        return {"": logs}
+        return {"": cast("pandas.DataFrame", logs)}
     items = logs.items() if isinstance(logs, Mapping) else logs
     pairs = [item if isinstance(item, tuple) and len(item) == 2 else (place, item) for place, item in enumerate(items)]
     if len(named := {_label(key): log for key, log in pairs}) < max(len(pairs), 1):
@@ -97,7 +100,7 @@ def _label(key: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """Where each experiment finds its free parameters among all coordinates."""
 
     own: Coordinates  # those of one experiment
@@ -105,7 +108,7 @@ class Layout:
     places: Array  # (experiment, free parameter)
 
     @classmethod
-    def of(cls, model: Model, free: Free, each: Sequence[str], records: Sequence[Record]) -> Layout:
+    def of(cls, model: Model, free: Free, each: Sequence[str], records: Sequence[Recording]) -> Placement:
         """Give the parameters in `each` a coordinate for every experiment, and the others one for all."""
         own = Coordinates.of(model, free)
         for name in own.names:

@@ -19,8 +19,9 @@ from ...engine.progress import Progress, approaching
 from ...sde.edges import find_edges
 from ..kalman.recursion import KalmanRecursion, gaussian_twin
 from .climbing import Summit, beginnings, best_of, climb, polished
+from .findings import FitDoubt
 from .likelihood import Likelihood
-from .records import Layout, Record
+from .records import Placement, Recording
 from .surface import noisy_peak
 from .verdict import Peak
 
@@ -34,35 +35,44 @@ _FIRST_SD = 0.2
 _RUNS, _NOISY = 16, 1.5
 # A surface has terms for all pairs of values, so its work grows too quickly beyond this many.
 _MOST_FOR_A_SURFACE = 30
+# Values within so many standard errors of a peak bear on it.
+_PLAUSIBLE = 3
 # The shares of the progress bar: the starts, a long log's climb, Newton's steps, and a surface.
 _SHARES = 0.5, 0.2, 0.1, 0.2
 
 
-def log_likelihood_at(records: Sequence[Record], layout: Layout, z: Array, seed: int) -> float:
-    """Return the experiments' log-likelihood with every gate open, or minus infinity where a filter breaks down."""
+def log_likelihood_at(
+    records: Sequence[Recording], layout: Placement, z: Array, seed: int, gated: bool = False
+) -> tuple[float, str]:
+    """Return the experiments' log-likelihood, which is minus infinity where a filter breaks down, and why it did."""
+    total = 0.0
     try:
-        return sum(
-            record.run(params, seed + place, gated=False)[1].memory["log_likelihood"]
-            for place, (record, params) in enumerate(zip(records, layout.params(z)))
-        )
-    except (InputError, NumericalError):
-        return -math.inf
+        for place, (record, params) in enumerate(zip(records, layout.params(z))):
+            _, (state, _, track) = record.run(params, seed + place, gated)
+            # Skipping a reading would make the parameters that cannot explain it look good.
+            total += -math.inf if track.rejected.any() else state.log_likelihood
+    except InputError:
+        return -math.inf, ""  # no model has these values, such as a negative sd
+    except NumericalError as error:
+        return -math.inf, str(error)
+    return total, ""
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """Finds the peak of some experiments' likelihood."""
 
-    records: Sequence[Record]
-    layout: Layout
+    records: Sequence[Recording]
+    layout: Placement
     iterations: int
     seed: int
     threads: int
     pool: Executor | None
     executor: Executor | None
     tick: Progress
+    breakdowns: list[tuple[Array, str]] = dataclasses.field(default_factory=list)  # where, and why
 
-    def on(self, records: Sequence[Record]) -> Search:
+    def on(self, records: Sequence[Recording]) -> Search:
         """Return the search on other records."""
         return dataclasses.replace(self, records=records)
 
@@ -83,7 +93,7 @@ class Search:
         if not self.gaussian:
             first = records[0].recursion
             twin = gaussian_twin(first.model, first.sensors, first.prior)
-            records = [each._replace(recursion=twin.varied(each.recursion.model.params)) for each in records]
+            records = [each.replace(recursion=twin.varied(each.recursion.model.params)) for each in records]
         long = np.mean([len(record.rows.times) for record in records]) >= _LONG
         return Likelihood(records, self.layout, self.threads, self.workers if long or self.executor else None)
 
@@ -153,11 +163,13 @@ class Search:
         # A derivative does not see that the time at which a state crosses a jump moves. So only values count now.
         return self._by_surface(summit.z, "Smooth the model's jumps, as with tanh for sign, or lower the tolerance.")
 
-    def _values(self, records: Sequence[Record], points: Array, tick: Progress) -> Array:
+    def _values(self, records: Sequence[Recording], points: Array, tick: Progress) -> Array:
         seeds = self._random.integers(2**62, size=len(points)).tolist()
         job, found = functools.partial(log_likelihood_at, records, self.layout), []
-        for value in each(job, zip(points, seeds), self.executor or self.likelihood.workers):
+        for z, (value, cause) in zip(points, each(job, zip(points, seeds), self.executor or self.likelihood.workers)):
             found.append(value)
+            if cause:
+                self.breakdowns.append((z, cause))
             tick(0.05)
         return np.array(found)
 
@@ -189,9 +201,11 @@ class Search:
         if (top := values.max()) == -math.inf:
             return top, math.inf, []
         shares, sd = np.exp(values - top), values.std(ddof=1) if values.min() > -math.inf else math.inf
-        warning = (
-            f"The log-likelihood varies by {sd:.2g} between runs, so the estimates may be biased by more than their "
-            "Monte Carlo errors. Use more particles, or the mixture filter."
-        )
         error = shares.std(ddof=1) / shares.mean() / math.sqrt(_RUNS)
-        return float(top + np.log(shares.mean())), float(error), [warning] if sd > _NOISY else []
+        return float(top + np.log(shares.mean())), float(error), [FitDoubt.NOISY(sd=sd)] if sd > _NOISY else []
+
+    def breakdowns_near(self, peak: Peak) -> list[str]:
+        """Return a warning if the filter broke down at values that the peak's errors leave plausible."""
+        reach = _PLAUSIBLE * np.sqrt(np.diag(peak.cov))
+        causes = [cause for z, cause in self.breakdowns if not (np.abs(z - peak.z) > reach).any()]
+        return [FitDoubt.BREAKDOWNS(count=len(causes), cause=causes[0])] if causes else []

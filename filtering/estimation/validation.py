@@ -11,13 +11,15 @@ import numpy as np
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.errors import InputError, warn
+from ...engine.findings import kind_of
 from ...engine.progress import Progress, progress_bar
 from ...sde.space import StateSpace
 from ..charts import Series, readings_figure
-from ..diagnostics import band_width
+from ..diagnostics import band_width, numerical_doubts
 from ..filter import Filter
 from ..recursion import Pass
-from .records import Logs, Record, about, labelled, records_of
+from .findings import FitDoubt
+from .records import Logs, Recording, about, labelled, records_of
 
 if TYPE_CHECKING:
     import pandas
@@ -126,7 +128,7 @@ def validate(filter: Filter, log: Logs, ahead: float | None = None, *, progress:
     rmse, explained, coverage, readings = (dict(zip(bank.names, values)) for values in zip(*scores))
     if not any(readings.values()):
         raise InputError("No reading is left to score after the first rows. Give a longer log, or a shorter ahead.")
-    warnings += [f"Sensor {name!r} has no reading to score." for name, count in readings.items() if not count]
+    warnings += [FitDoubt.NOTHING_TO_SCORE(name=name) for name, count in readings.items() if not count]
     return Validation(
         rmse=rmse,
         explained=explained,
@@ -138,7 +140,7 @@ def validate(filter: Filter, log: Logs, ahead: float | None = None, *, progress:
     )
 
 
-def _predicted(record: Record, ahead: float | None, tick: Progress) -> tuple[list[Series], list[str]]:
+def _predicted(record: Recording, ahead: float | None, tick: Progress) -> tuple[list[Series], list[str]]:
     recursion, rows, count = record.recursion, record.rows, len(record.rows.times)
     first = min(_FIRST_ROWS, int(_FIRST_SHARE * count))
     # How many rows the filter has used when it predicts each row. It is -1 for a row that comes too early to be scored.
@@ -148,33 +150,34 @@ def _predicted(record: Record, ahead: float | None, tick: Progress) -> tuple[lis
         known = np.minimum(np.searchsorted(rows.times, rows.times - ahead + slack, side="right"), np.arange(count))
     known[(np.arange(count) < first) | (known < first)] = -1
     innovations, spreads = np.full((2, *rows.readings.shape), np.nan)
-    memory, used, doubts, blind = recursion.first_memory(), 0, {}, recursion.with_gates(-1)
+    state = recursion.first_state()
+    blind = recursion.with_gates(-1)
+    used = 0
+    doubts: dict[object, str] = {}
 
     def note(taken: Pass, scored: Array, start: int) -> None:
         innovations[scored], spreads[scored] = (
             taken.track.innovations[scored - start],
             taken.track.spreads[scored - start],
         )
-        for doubt in (*taken.track.warnings, *recursion.warnings(taken.memory)):
-            doubts.setdefault(doubt.partition(" ")[2][:12], doubt)  # one of each kind
+        numerical = numerical_doubts(taken.rows, taken.track, recursion.instability)
+        for doubt in (*numerical, *recursion.warnings(taken.state)):
+            doubts.setdefault(kind_of(doubt), doubt)
 
-    start = recursion.follow(memory, rows.part(slice(first))).track.innovations if first else np.zeros(0)
+    start = recursion.follow(state, rows.part(slice(first))).track.innovations if first else np.zeros(0)
     if (sizes := np.abs(start[~np.isnan(start)])).size and np.median(sizes) > _UNSET:
-        doubts["start"] = (
-            f"The first rows were typically {np.median(sizes):.2g} sd from their predictions, so they may not have set "
-            "the state. If the log does not begin at the prior, give the prior an sd that covers where it does."
-        )
+        doubts[FitDoubt.START_UNSET] = FitDoubt.START_UNSET(size=np.median(sizes))
     scored = np.flatnonzero(known >= 0)
     if np.array_equal(known[scored], scored):
-        note(recursion.follow(memory, rows, tick=tick), scored, 0)
+        note(recursion.follow(state, rows, tick=tick), scored, 0)
         scored = scored[:0]
     for group in np.split(scored, np.flatnonzero(np.diff(known[scored])) + 1) if scored.size else ():
         if (origin := int(known[group[0]])) > used:
-            memory, used = recursion.follow(memory, rows.part(slice(used, origin))).memory, origin
+            state, used = recursion.follow(state, rows.part(slice(used, origin))).state, origin
         share = len(group) / (group[-1] + 1 - origin)
         note(
             blind.follow(
-                memory, rows.part(slice(origin, group[-1] + 1)), tick=lambda done, share=share: tick(done * share)
+                state, rows.part(slice(origin, group[-1] + 1)), tick=lambda done, share=share: tick(done * share)
             ),
             group,
             origin,

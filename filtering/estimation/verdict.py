@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.checks import Array
+from ...engine.compiler import Record
 from ...engine.errors import listing
 from ...engine.floats import TINY
 from .climbing import GAIN, Summit
+from .findings import TIED, FitDoubt
 from .likelihood import Score
 from .parameters import Coordinates
 from .result import correlations
@@ -19,16 +20,13 @@ from .result import correlations
 _PINNED = 0.01
 # It must also have come this much closer than its guess, or else it may merely have no effect.
 _APPROACHED = 0.5
-# Above this correlation, two parameters are reported as hard to tell apart.
-_TIED = 0.999
 # A parameter without bounds is not determined if its error exceeds its value, and this many times its guess.
 _BEYOND_THE_GUESS = 10
 # A surface averages over its design, so it shows a likelihood that is flat on one side as a peak with this sd or more.
 _WIDE_SURFACE = 0.6
-_REMEDY = "Fix one, or log an experiment that excites the system more."
 
 
-class Peak(NamedTuple):
+class Peak(Record):
     """A search's end, with its covariance in the free coordinates.
 
     That is NaN for a parameter on its bound, and has an infinite variance for one that is not determined at all.
@@ -97,26 +95,26 @@ class Peak(NamedTuple):
 
     def warnings(self, coordinates: Coordinates) -> Iterator[str]:
         """Yield what is in doubt."""
-        names, (values, slopes), sd = (
-            np.array(coordinates.names),
-            coordinates.values(self.z),
-            np.sqrt(np.diag(self.cov)),
-        )
+        names = np.array(coordinates.names)
+        values, slopes = coordinates.values(self.z)
+        sd = np.sqrt(np.diag(self.cov))
+        vague = np.isinf(sd)
+        near = self._near_a_bound(coordinates)
         if self.complaint:
-            yield f"The fit has not converged: {self.complaint}"
-        if (pinned := np.isnan(sd)).any():
-            remedy = "Fix it there, or move the bound."
-            yield f"{listing(names[pinned])} ended on a bound, and has no standard error. {remedy}"
-        if (vague := np.isinf(sd)).any():
-            yield f"The data cannot determine {listing(names[vague])}: other values fit equally well. {_REMEDY}"
-        if (near := self._near_a_bound(coordinates)).any():
-            yield f"{listing(names[near])} may well be on a bound, so its error is rough. A profile gives its interval."
+            yield FitDoubt.NOT_CONVERGED(complaint=self.complaint)
+        for kind, where in (
+            (FitDoubt.ON_A_BOUND, np.isnan(sd)),
+            (FitDoubt.UNDETERMINED, vague),
+            (FitDoubt.NEAR_A_BOUND, near),
+        ):
+            if where.any():
+                yield kind(names=listing(names[where]))
         se = sd * slopes
         far = se > np.maximum(np.abs(values), _BEYOND_THE_GUESS * coordinates.scale)
         # With a bound, a coordinate is a logarithm, so an sd above 1 leaves even the order of magnitude open.
         wide = sd > (1 if self.noise is None else _WIDE_SURFACE)
         if (loose := np.where(coordinates.bounded, wide, far) & ~vague & ~near).any():
             shown = [f"{names[each]} ({values[each]:.2g} +- {se[each]:.2g})" for each in np.flatnonzero(loose)]
-            yield f"The data do not determine {listing(shown, 6)}: not even the size is known. {_REMEDY}"
-        if (tied := (np.abs(correlations(self.cov)) > _TIED).sum(axis=1) > 1).any():
-            yield f"The data can barely tell {listing(names[tied])} apart (correlation above {_TIED}). {_REMEDY}"
+            yield FitDoubt.SIZE_UNKNOWN(names=listing(shown, 6))
+        if (tied := (np.abs(correlations(self.cov)) > TIED).sum(axis=1) > 1).any():
+            yield FitDoubt.ENTANGLED(names=listing(names[tied]))

@@ -21,10 +21,11 @@ from ...sde import Model
 from ...sde.timeline import Inputs, input_values, logged_params
 from ..algebra import standard_deviations
 from ..diagnostics import band_width
+from ..estimation.findings import FitDoubt
 from ..filter import Filter
 from ..integrals import Setup
 from ..recursion import Recursion
-from ..rows import log_arrays
+from ..rows import Samples, log_samples
 from ..sensors import Sensor
 from .simulated_logs import Experiment
 
@@ -156,8 +157,10 @@ def monte_carlo(
         given = logged_params(filter.model, times)
         recursion = recursion.varied(given)
         plant = plant.with_params(**{name: value for name, value in given.items() if name in plant.params})
-        times, values, readings = log_arrays(recursion.model, recursion.sensors, times)
-        blank = np.isnan(recursion.rows_after(recursion.first_memory(), times, values, readings).readings)
+        samples = log_samples(recursion.model, recursion.sensors, times)
+        times = np.asarray(samples.now)
+        values = samples.new_inputs
+        blank = np.isnan(recursion.rows_after(recursion.first_state(), samples).readings)
     else:
         times = checks.times("times", times)
         values, blank = input_values(plant, times, inputs), None
@@ -171,9 +174,7 @@ def monte_carlo(
     if not (sound := [result for result in results if not isinstance(result, str)]):
         raise NumericalError(f"The filter failed on every run. {results[0]}")
     failed = runs - len(sound)
-    warnings = [
-        f"The filter failed on {failed} of {runs} runs, which are left out. {r}" for r in results if isinstance(r, str)
-    ]
+    causes = [result for result in results if isinstance(result, str)]
     errors, sd = np.array(sound).swapaxes(0, 1)
     return Trials(
         times=np.unique(times),
@@ -182,7 +183,7 @@ def monte_carlo(
         failed=failed,
         names=plant.states,
         seed=seed,
-        warnings=warn(warnings[:1]),
+        warnings=warn(FitDoubt.RUNS_FAILED(failed=failed, runs=runs, cause=cause) for cause in causes[:1]),
     )
 
 
@@ -193,10 +194,12 @@ def _batch(recursion: Recursion, experiment: Experiment, smooth: bool, first: in
     for path in range(count):
         trial = recursion.varied(seed=random_key(experiment.truths.run.seed, f"run {first + path}"))
         try:
-            _, _, track = trial.take(trial.first_memory(), times, experiment.inputs, readings[..., path], smooth)
+            _, _, track = trial.take(
+                trial.first_state(), Samples(times, readings[..., path], experiment.inputs), smooth
+            )
         except NumericalError as error:
             results.append(str(error))
         else:
-            errors = track.mean - recursion.given.model.space.nearest(states[..., path], track.mean)
+            errors = -recursion.given.model.space.minus(states[..., path], track.mean)
             results.append([errors[last], standard_deviations(track.cov[last])])
     return results

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.compiler import random_key
+from ...engine.errors import NumericalError
 from ...sde import Model
 from ...sde.model import parameter_values
 from ...sde.schemes.method import Method
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
 
 # The truth must be far more exact than any filter that is tested on it.
 _TRUTH = Method.of(1.5, None, "law", 0.001)
+# A filter corrects itself at each row, so errors that take longer than this many rows to add up cannot mislead it.
+_TRIED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,10 @@ class Experiment:
         blank = np.zeros((len(times), len(bank.names)), dtype=bool) if blank is None else blank
         log = pandas.DataFrame(inputs, times, [plant.columns[name] for name in plant.inputs])
         edges = np.append(times[0] if start.time is None else start.time, times)
-        truths = Ensemble.of(plant, start, edges, log, _TRUTH, runs, random_key(seed, "truth"))
+        prepare = functools.partial(Ensemble.of, plant, start, edges, log, paths=runs, seed=random_key(seed, "truth"))
+        truths = prepare(dataclasses.replace(_TRUTH, lead=_TRIED_ROWS))
+        if len(edges) > _TRIED_ROWS and not _suffices(truths):
+            truths = prepare(_TRUTH)
         return cls(truths, bank, times, inputs, blank)
 
     def batch(self, first: int, count: int) -> tuple[Array, Array]:
@@ -59,9 +67,17 @@ class Experiment:
         for state, sensor in enumerate(self.bank.owners, own):
             read = np.flatnonzero(~self.blank[:, sensor])
             states[read, state] = np.diff(states[read, state], axis=0, prepend=0)
-        points = enumerate(zip(self.times.tolist(), states, self.inputs))
-        readings = [self.bank.noisy((*at, parameter_values(run.model)), run.seed, row, first) for row, at in points]
+        point = self.times[None, :, None], states.swapaxes(0, 1), self.inputs.T[..., None], parameter_values(run.model)
+        readings = self.bank.noisy(point, run.seed, 0, first).swapaxes(0, 1)
         return states[:, :own], np.where(self.blank[..., None], np.nan, readings)
+
+
+def _suffices(truths: Ensemble) -> bool:
+    """Tell whether the steps that were chosen on the first rows keep their tolerance on all."""
+    try:
+        return not truths.batch(0, 1).account.forced
+    except NumericalError:
+        return False
 
 
 def simulate_log(

@@ -17,6 +17,7 @@ from ...sde.schemes.scheme import Point
 from ..algebra import LOG_ROOT_TWO_PI
 from ..sensors import SensorBank
 from .belief import Belief, centre_curvature, side_by_side, sigma_reach
+from .bounds import log_mass
 from .linearisation import Linearisation, find_curvature
 
 
@@ -103,8 +104,9 @@ class Corrector:
             program.set((extra, extra + squares(mean + deviation) + squares(mean - deviation) - 2 * centre))
         return program.variable(centre + program.sum_spans(extra) / (2 * reach**2))
 
-    def update(self, innovations: Symbolic, used: Symbolic) -> Evidence:
-        """Correct the belief by the readings that are `used`."""
+    def update(self, innovations: Symbolic, used: Symbolic, cuts: Matrix | None) -> Evidence:
+        """Correct the belief by the readings that are `used`. Their likelihood is that within the `cuts`."""
+        mass = log_mass(self._belief, cuts)
         program, belief, count, size = self._program, self._belief, self._count, self._belief.size
         wanted, corner = Matrix.of(program, used.T), Matrix.empty(program, count + size, count)
         for part in self._rows.rows(0, count), self._errors:
@@ -123,4 +125,5 @@ class Corrector:
         elementwise(operator.add, belief.mean, shift, out=belief.mean)
         sds = program.variable(ca.if_else(used, program.load(*(corner.at(k, k) for k in range(count))), 1))
         logs = row_sums(lambda sd, flag: ca.log(ca.if_else(flag, sd, 1)), Matrix.of(program, sds.T), wanted)
-        return Evidence(-read(logs) - LOG_ROOT_TWO_PI * ca.sum1(used) - ca.sumsqr(whitened) / 2, whitened, sds)
+        log_likelihood = -read(logs) - LOG_ROOT_TWO_PI * ca.sum1(used) - ca.sumsqr(whitened) / 2
+        return Evidence(log_likelihood + log_mass(belief, cuts) - mass, whitened, sds)

@@ -42,7 +42,7 @@ class Flow(NamedTuple):
     @classmethod
     def empty(cls, program: Program, states: int) -> Flow:
         """Return room for a flow."""
-        return cls(*(Matrix.empty(program, states, states) for _ in cls._fields))
+        return cls(*(Matrix.empty(program, states, states) for _ in range(4)))
 
     def solve(self, jacobian: Symbolic, noise: Symbolic, h: Symbolic) -> None:
         """Sum a series at h / 2**k, and double k times."""

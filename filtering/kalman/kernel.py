@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ...engine.caching import built_once
-from ...engine.checks import Array
-from ...engine.compiler import Kernel, Program
+from ...engine.compiler import Kernel, Program, Record, Value, entry
 from ...engine.compiler.factors import semidefinite_root, triangulate
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite, split
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite
 from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths, variable, write_rows
+from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
-from ..rows import Signals
-from ..sensors import SensorBank
+from ..findings import MOST_SHARPENING, Doubt
+from ..rows import LogRows, Track, is_number
+from ..sensors import SensorBank, within_gates
+from ..state import dimensions
 from .belief import Belief
-from .bounds import Walls, confine, cuts, log_mass
+from .bounds import Walls, confine, cuts
 from .correction import Corrector, Evidence
-from .prediction import Limits, Moments, Predictor
-
-# A reading that narrows a variance this much leaves fewer than three digits of the new sd, in double and in single
-# precision.
-MOST_SHARPENING = 1e26, 1e9
+from .prediction import BROKEN, Limits, Moments, Predictor
 
 
 @dataclass(frozen=True)
@@ -34,39 +32,29 @@ class Variant:
     prior: tuple[Formula, Formula] | None = None
 
 
-class Figures(NamedTuple):
-    """What a kernel writes about each row, beside the belief. The first axis is the row's, the last the path's."""
+class Account(Record):
+    """What a kernel tells of all its rows together."""
 
-    status: Array  # 0 if the belief is sound; else 1, `STALLED` or `EXHAUSTED`
-    log_likelihoods: Array
-    longest: Array
-    forced: Array
-    sharpening: Array  # the largest ratio of a reading's variance to that of its error
-    steps: Array  # the explicit and the exponential step to try next
-    innovations: Array
-    spreads: Array
-    used: Array
-
-    @classmethod
-    def of(cls, records: Array) -> Figures:
-        """Name the parts of the records."""
-        status, log_likelihoods, longest, forced, sharpening = (records[:, index] for index in range(5))
-        sensors = (records.shape[1] - 7) // 3
-        of_sensors = (records[:, first : first + sensors] for first in range(7, records.shape[1], sensors))
-        return cls(status, log_likelihoods, longest, forced, sharpening, records[:, 5:7], *of_sensors)
+    status: Value = entry()  # zero, or why the first gap that failed is unfinished
+    sound_rows: Value = entry()  # those before that
+    longest: Value = entry()
+    forced: Value = entry()
+    steps: Value = entry(2)  # the explicit and the exponential step to try next
 
 
 @built_once
 def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Kernel:
-    """Compile a filter. A belief's records are its mean, and then the rows of its factor."""
-    dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
-    _, states, _, parameters = dynamics.sizes
+    """Compile a filter that reads `LogRows` and writes a `Track`. A belief's records are its mean and its factor."""
+    dynamics = moments.dynamics
+    singular = dynamics.singular or bank.singular
+    sizes = dimensions(dynamics, bank)
     program = Program(tangents=bool(variant.prior), firm_zero=singular, solo=variant.solo)
-    rows, gates = split(program.shared("settings", 1 + sensors), 1, sensors)
+    gates = program.shared("gates", sizes["sensors"])
     limits = Limits.layout().read(program, "limits", shared=True)
-    p, belief = program.variable(program.shared("p", parameters)), Belief.empty(program, states, variant.linked)
+    p = program.variable(program.shared("p", sizes["params"]))
+    belief = Belief.empty(program, dynamics.states, variant.linked)
     if variant.prior:
-        program.set((program.tangent(p), program.read("directions", parameters)))
+        program.set((program.tangent(p), program.read("directions", sizes["params"])))
         mean, cov = (formula.symbolic(p) for formula in variant.prior)
         belief.mean.put(column(mean).T)
         belief.factor.copy(semidefinite_root(held := Matrix.of(program, ca.tril(ca.sparsify(cov))), held))
@@ -75,49 +63,74 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     walls = Walls(program, dynamics, singular) if dynamics.space.bounded else None
     predictor = Predictor(belief, moments, program.read("steps", 2), limits, walls)
     corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
-    with program.loop(rows, "rows"):
-        start, end = map(program.instant, split(program.shared("gaps", 2), 1, 1))
-        held, slopes, u, y, present, restarts = Signals.read(program.read, dynamics, bank)
-        belief.mark_origin()
-        belief.restart(restarts)
-        point = Point(start, None, held, slopes, p)
-        account = predictor.predict(point, end)
-        unfinished = program.variable(account.unfinished, constant=True)
-        # This makes the later rows quick, and keeps them from passing for results.
-        belief.mean.columns(0).put(ca.if_else(unfinished, float("nan"), program.load(belief.mean.first)))
+    status, sound_rows, longest, forced = (program.variable(0, constant=True) for _ in range(4))
 
-        point = point.replace(t=end, x=belief.own_mean(), u=u)
-        expected = corrector.expect(point)
-        bounds = cuts(program, dynamics, point)
-        residuals = program.variable(bank.wrapped(y - expected.values))
+    with program.loop(program.shared("count", 1), "rows"):
+        row = LogRows.layout(sizes).read_each(program)
+        belief.mark_origin()
+        belief.restart(row.restarts)
+        start = row.start(dynamics, p)
+        crossing = predictor.predict(start, row.times)
+        unfinished = program.variable(crossing.unfinished, constant=True)
+        # This makes the later rows quick, and keeps them from passing for results.
+        belief.mean.columns(0).put(ca.if_else(unfinished, math.nan, program.load(belief.mean.first)))
+
+        end = start.replace(t=row.times, x=belief.own_mean(), u=row.inputs)
+        expected = corrector.expect(end)
+        present = is_number(row.readings)
+        residuals = program.variable(bank.wrapped(ca.if_else(present, row.readings, 0) - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
-        used = program.variable(present * ca.logic_not(ca.fabs(innovations) > gates), constant=True)
-        mass = log_mass(belief, bounds)
-        evidence = corrector.update(residuals, used)
-        log_likelihood = evidence.log_likelihood + log_mass(belief, bounds) - mass
-        evidence = Evidence(log_likelihood, evidence.whitened, evidence.sds)
+        used = program.variable(within_gates(present, innovations, gates), constant=True)
+        evidence = corrector.update(residuals, used, cuts(program, dynamics, end))
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
             triangulate(variable(program, belief.factor), out=belief.factor)
-        sizes = row_sums(lambda variance, mean: variance + mean, squared_lengths(belief.factor), belief.mean)
-        status = ca.fmax(unfinished, 1 - finite(column(read(sizes), evidence.log_likelihood)))
+
+        size = row_sums(lambda variance, mean: variance + mean, squared_lengths(belief.factor), belief.mean)
+        broken = BROKEN * (1 - finite(column(read(size), evidence.log_likelihood)))
+        program.set((status, ca.if_else(status, status, ca.fmax(unfinished, broken))))
+        program.set(
+            (sound_rows, sound_rows + (status == 0)),
+            (longest, ca.fmax(longest, crossing.longest)),
+            (forced, forced + crossing.forced),
+        )
         if variant.prior:
-            program.write("figures", status, evidence.log_likelihood, *_scores(program, evidence))
+            program.write("scores", evidence.log_likelihood, *_scores(program, evidence))
         else:
+            mean, cov = _reported(belief, dynamics, end)
             sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
-            figures = evidence.log_likelihood, account.longest, account.forced, sharpening, predictor.steps
-            program.write("figures", status, *figures, innovations, ca.sqrt(expected.variances), used)
-            if variant.linked:
-                belief.write("linked")
-            else:
-                mean, cov = variable(program, belief.mean), belief.factor @ belief.factor.T
-                confine(mean, cov, dynamics, point)
-                write_rows("means", mean)
-                write_rows("covs", cov)
+            doubts = {
+                Doubt.ROUND_OFF: sharpening > program.by_precision(*MOST_SHARPENING),
+                Doubt.UNSTABLE: moments.suspect(end.replace(x=read(mean).T, u=row.held), crossing.longest),
+                Doubt.UNSEEN_SWITCH: crossing.unsure,
+                Doubt.SLIDING: crossing.forced,
+            }
+            spreads = ca.sqrt(expected.variances)
+            track = Track(
+                mean, cov, evidence.log_likelihood, innovations, spreads, used, math.nan, Doubt.flags(doubts), None
+            )
+            for name, value in track.named().items():
+                if isinstance(value, Matrix):
+                    write_rows(name, value)
+                elif value is not None:
+                    program.write(name, value)
+        if variant.linked:
+            belief.write("linked")
+
+    program.write("account", *Account(status, sound_rows, longest, forced, predictor.steps))
     if not variant.prior:
-        write_rows("last", belief.mean.columns(0, states))
+        write_rows("last", belief.mean.columns(0, dynamics.states))
         write_rows("last", belief.own_factor)
     return program.compile()
+
+
+def _reported(belief: Belief, dynamics: Dynamics, point: Point) -> tuple[Matrix, Matrix]:
+    """Return the mean and the covariance that the user sees."""
+    mean = Matrix.of(belief.program, belief.own_mean().T)
+    factor = belief.factor.rows(0, belief.states)
+    cov = factor @ factor.T
+    confine(mean, cov, dynamics, point)
+    return mean, cov
 
 
 def _scores(program: Program, evidence: Evidence) -> list[Symbolic]:

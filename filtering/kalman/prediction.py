@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from ...sde.schemes.scheme import Point
 from ...sde.schemes.stability import STABLE_UP_TO, Suspects, instability, squared_rate
 from ...sde.schemes.taylor import TaylorScheme
 from ...sde.timeline import step_count, step_counts
+from ..recursion import Settings
 from ..rows import LogRows
 from .belief import Belief
 from .columns import Moving, Points
@@ -35,10 +36,8 @@ from .steps import BeliefRule, StepError
 from .taylor import TaylorMoments
 
 MOST_ATTEMPTS = 100_000
-# How an `Account` says that the gap needs the exponential step.
-STALLED = 2
-# The mark of a gap that used up its attempts.
-EXHAUSTED = 3
+# Why a gap is unfinished: the belief is not finite, it needs the exponential step, or it has used up its attempts.
+BROKEN, STALLED, EXHAUSTED = 1, 2, 3
 # A step this short, as a share of the gap, is taken whatever its error: at a jump, no step is accurate.
 # Such pairs are for double and for single precision.
 _SHORTEST = 1e-12, 1e-6
@@ -77,27 +76,28 @@ class Moments:
         """The same, for a model that has stalled the explicit step."""
         return dataclasses.replace(self, scheme="either") if self.scheme == "explicit" else self
 
-    def settings(self, stiff: bool) -> dict[str, Any]:
+    def settings(self, stiff: bool, longest: float) -> Settings:
         """Return what an estimate reports of this."""
         exponential = stiff or self.exact or self.scheme == "exponential"
-        return {
-            "scheme": "taylor" if self.order else "exponential" if exponential else None,
-            "order": self.order,
-            "accuracy": "law",
-        }
+        return Settings("taylor" if self.order else "exponential" if exponential else None, self.order, "law", longest)
 
-    def step_warnings(self, model: Model, step: float | None, rows: LogRows, means: Array) -> list[str]:
-        """Return a warning if a given step is unstable at the estimates. Readings could hide that it is."""
-        if not (step and self.may_be_unstable):
-            return []
-        lengths, p = (rows.times - rows.starts) / step_counts(rows.starts, rows.times, step), parameter_values(model)
-        points = rows.times[None], means.T, rows.held.T
+    def suspect(self, end: Point, h: Symbolic) -> Symbolic:
+        """Tell whether a given step may be unstable at an estimate. Readings could hide that it is."""
+        if not self.may_be_unstable:
+            return ca.SX(0)
+        return squared_rate(self.dynamics).symbolic(*end.arguments) * h**2 > STABLE_UP_TO**2
+
+    def instability(self, model: Model, step: float, rows: LogRows, means: Array) -> str | None:
+        """Return a message if it is so, by the eigenvalues at the estimates."""
+        p = parameter_values(model)
+        lengths = (rows.times - rows.starts) / step_counts(rows.starts, rows.times, step)
+        points = rows.times[None], np.pad(means, ((0, 0), (0, len(model.states) - means.shape[1]))).T, rows.held.T
         stiffness = squared_rate(self.dynamics)(*points, p[:, None]) * lengths**2
         if not (stiffness > STABLE_UP_TO**2).any():
-            return []
+            return None
         scheme = TaylorScheme(self.dynamics, self.order or 1.5, "law", flow=not self.order)
         suspects = Suspects.stiffest(self.dynamics, np.vstack([stiffness, lengths, *points]))
-        return [message] if (message := instability(scheme, model.states, suspects, p)) else []
+        return instability(scheme, model.states, suspects, p)
 
     @lazy
     def may_be_unstable(self) -> bool:
@@ -118,8 +118,13 @@ class Limits(Record):
     attempts: Value = entry()  # the most in one gap, if steps are adaptive
     step: Value = entry(kind="precise")  # the longest, if they are not
 
+    @classmethod
+    def of(cls, method: Method, attempts: int = MOST_ATTEMPTS) -> Array:
+        """Return the packed record for the user's settings."""
+        return np.array([*cls(method.tolerance, attempts, method.step or 0)])
 
-class Account(NamedTuple):
+
+class Crossing(NamedTuple):
     """How a gap went. Where it is `unfinished`, the belief means nothing."""
 
     longest: Symbolic
@@ -172,7 +177,7 @@ class Predictor(Carrier):
             for number, rule in enumerate(rules)
         ]
 
-    def predict(self, point: Point, end: Symbolic) -> Account:
+    def predict(self, point: Point, end: Symbolic) -> Crossing:
         """Take the belief from the point to the time `end`."""
         program, moving, adaptive = self._program, self._moving, self._moments.adaptive
         length = program.precise(end - point.t)
@@ -181,7 +186,7 @@ class Predictor(Carrier):
             self._linear.advance(moving.belief, point, length)
             if self._hook:
                 self._hook(Moving(moving.belief, None), point, self._before, 1, 1, 0)
-            return Account(self._span, 0, 0, 0)
+            return Crossing(self._span, 0, 0, 0)
         counters = (program.variable(0, constant=True) for _ in range(7))
         self.attempts, self._taken, self._longest, self._forced, self._stalled, unfinished, unsure = counters
         self._sound = program.variable(finite(moving.belief.own_mean()), constant=True)
@@ -204,8 +209,8 @@ class Predictor(Carrier):
             way = advance(program, self, duration(program, stretch.start, stretch.end), duration(program, 0, longest))
             program.set((unfinished, ca.logic_or(unfinished, way.rest > 0)), (unsure, unsure + stretch.unsure))
         moving.merge_points(first)
-        cause = ca.if_else(self._stalled, STALLED, ca.if_else(has_attempts, 1, EXHAUSTED))
-        return Account(self._longest, self._forced, unfinished * cause, unsure)
+        cause = ca.if_else(self._stalled, STALLED, ca.if_else(has_attempts, BROKEN, EXHAUSTED))
+        return Crossing(self._longest, self._forced, unfinished * cause, unsure)
 
     def _between(self, way: Way) -> Symbolic:
         program = self._program
@@ -282,13 +287,3 @@ class Predictor(Carrier):
         mean = Matrix.of(program, after.belief.own_mean().T)
         total = read(row_sums(squared, *error, before.rows(0), before.rows(1), mean, variances))
         return ca.if_else(finite(column(total, floor)), ca.sqrt(total), HUGE)
-
-
-def sliding_warnings(forced: int) -> list[str]:
-    """Return the warning for steps that an `Account` calls forced."""
-    if not forced:
-        return []
-    return [
-        f"{forced} steps missed the tolerance, where the state kept crossing a switch in the drift. "
-        "Smooth the switch, such as sign(v) to tanh(v / 0.001), or give a step."
-    ]

@@ -5,15 +5,16 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...engine.checks import Array
-from ...engine.compiler import Job, Kernel
-from ...engine.errors import NumericalError, listing, state_text
+from ...engine.compiler import Binding, Job, Status
+from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE, LARGE, TINY
 from ...engine.progress import Progress
 from ...sde import Model
@@ -22,22 +23,27 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ...sde.timeline import step_counts
 from ..algebra import lower_factor, root
-from ..diagnostics import MODEL_REMEDY
-from ..online.live import as_fields
+from ..findings import MODEL_REMEDY, Doubt
 from ..prior import Prior, TracedPrior
-from ..recursion import Memory, Observers, Recursion, Sensors
-from ..rows import LogRows, Track
+from ..recursion import Observers, Recursion, Sensors, Settings
+from ..rows import LogRows, Samples, Track
+from ..run import Run
 from ..sensors import SensorBank
+from ..state import FilterState
+from ..step import Request
 from .bounds import confined
 from .correction import reads_linearly
 from .exponential import is_linear
-from .kernel import MOST_SHARPENING, Figures, Variant, gaussian_kernel
-from .online import LIMITS, gaussian_routine
-from .prediction import MOST_ATTEMPTS, STALLED, Moments, sliding_warnings
+from .kernel import Account, Variant, gaussian_kernel
+from .prediction import MOST_ATTEMPTS, STALLED, Limits, Moments
 from .smoother import rauch_tung_striebel
+from .step import GaussianState, GaussianStep
 
 GAUSSIAN_TOLERANCE = 1e-4
 _ROWS_AT_ONCE = 20_000
+# The loop of attempts also has a round before the first, and one after the last.
+_LIMITS = {"attempts": MOST_ATTEMPTS + 2, "stretches": MOST_ATTEMPTS}
+_ACCOUNT = Account.layout()
 
 
 class Derivatives(NamedTuple):
@@ -54,6 +60,7 @@ class Derivatives(NamedTuple):
 class KalmanRecursion(Recursion):
     """The recursion of the extended filter, "ekf", or the unscented one, "ukf"."""
 
+    kept = GaussianState
     batched = True
 
     def __init__(
@@ -70,53 +77,95 @@ class KalmanRecursion(Recursion):
         super().__init__(model, sensors, prior)
         self.method, model = method, self.model
         self.sensors.require_gaussian(method)
-        self._numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
-        self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self._numerics, order)
+        self.numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
+        self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self.numerics, order)
         # No other method does better on a linear model.
         linear = is_linear(model.dynamics) and reads_linearly(self.sensors)
         self.remedy = MODEL_REMEDY if linear else f"{self.remedy} {MODEL_REMEDY}"
-        self._kernels: dict[tuple[bool, Variant], Kernel] = {}
         # This only tells how long a run may take, so that a long one can be interrupted.
         start = model_arguments(model, self.prior.time or 0, self.prior.moments(model)[0], None)
         self._time_scale = 1 / (float(model.dynamics.rate(*start)) + TINY)
 
-    def own_memory(self) -> Memory:
-        mean, cov = self.prior.moments(self.model)
-        belief = np.vstack([mean, lower_factor(cov)])
-        return {"belief": belief, "steps": np.array([HUGE, 0.0]), "longest": 0.0, "forced": 0}
+    def with_belief(self, state: FilterState) -> GaussianState:
+        belief = np.vstack([state.mean, lower_factor(state.cov)])
+        return GaussianState(*state, belief=belief, steps=np.array([HUGE, 0.0]), longest=0.0, forced=0)
 
-    def samples(self, memory: Memory, count: int) -> Array:
-        return self.model.space.project(_gaussian_samples(memory["mean"][None], memory["cov"][None], count)[..., 0])
+    def job(self, state: GaussianState, smooth: bool) -> Job:
+        """The exponential step is compiled only for a model that has proved stiff."""
+        return self._job(state, state.stiff, smooth, exported=False)
+
+    def exported(self, samples: Samples) -> Job:
+        # On the machine, the exponential step cannot be compiled when it turns out to be needed.
+        return self._job(self.first_state(), stiff=True, smooth=False, exported=True)
+
+    def _job(self, state: FilterState, stiff: bool, smooth: bool, exported: bool) -> Job:
+        moments = self._moments.when_stiff if stiff else self._moments
+        step = GaussianStep(self.model.dynamics, self.sensors, moments, smooth)
+        return self.job_for(step, state, {"limits": Limits.of(self.numerics)}, _LIMITS, exported)
+
+    def caller(self, state: GaussianState, binding: Binding, span: float, rows: int) -> Callable[[], int]:
+        if binding.callee("filter").effort(1, self._rounds(span, rows)) == "long":
+            return functools.partial(binding.call_at_length, 1, {})
+        return binding.call
+
+    def _rounds(self, span: float, rows: int) -> float:
+        """Return about how often a kernel's inner loops run."""
+        step = self.numerics.step
+        steps = span / step if step else min(span / self._time_scale, MOST_ATTEMPTS * rows)
+        return len(self.model.states) * (steps + 10 * rows)
+
+    def process(self, run: Run, tick: Progress) -> None:
+        states = len(self.model.states)
+        linked = np.empty((len(run.rows.times) * run.smooth, 1 + 2 * states, 2 * states))
+        if run.smooth:
+            run.attach("linked", linked)
+        run.take_all(_ROWS_AT_ONCE, tick)
+        if not run.smooth:
+            return
+        mean, cov = rauch_tung_striebel(linked)
+        if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+            raise NumericalError("The smoother overflowed. Give a little noise to the states that decay without any.")
+        run.track.mean[:], run.track.cov[:] = confined(self.model, run.rows.times, run.rows.inputs, mean, cov)
+
+    def answer(self, request: Request, run: Run) -> GaussianState | None:
+        if request == Request.PATIENCE:
+            rows = run.rows.part(run.pending)
+            step_counts(rows.starts, rows.times, self.numerics.step or np.inf)  # which refuses too many
+            return None
+        state = run.state()
+        return state.replace(steps=np.array([state.steps[0], TINY]))
+
+    def failure(self, status: Status, run: Run) -> NumericalError:
+        sound = int(_ACCOUNT.unpack(run.binding.arrays["account"]).sound_rows)
+        row = run.pending.start + sound
+        state = state_text(self.model.states, run.track.mean[row - 1] if sound else run.kept.mean)
+        cause = f"It blows up, or the gap needs over {MOST_ATTEMPTS:,} steps"
+        return NumericalError(
+            f"The belief broke down between the times {run.rows.starts[row]:.12g} and {run.rows.times[row]:.12g}, from "
+            f"the state {state}. {'Use a smaller step, or none' if self.numerics.step else cause}. Check the "
+            "parameters, narrow the prior, or give bounds to a state under a root or a logarithm."
+        )
+
+    def instability(self, rows: LogRows, means: Array) -> str | None:
+        return self._moments.instability(self.model, self.numerics.step or np.inf, rows, means)
+
+    def settings(self, state: GaussianState) -> Settings:
+        return self._moments.settings(state.stiff, state.longest)
+
+    def warnings(self, state: GaussianState) -> list[str]:
+        return [Doubt.SLIDING(count=state.forced)] if state.forced else []
+
+    def samples(self, state: GaussianState, count: int) -> Array:
+        return self.model.space.project(_gaussian_samples(state.mean[None], state.cov[None], count)[..., 0])
 
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
-        memory = self.first_memory()
-        return _Batch(self, memory["belief"][..., None], memory["steps"][:, None], threads)
-
-    def online(self, memory: Memory) -> Job:
-        return self._job(self._moments.when_stiff if memory["steps"][1] > 0 else self._moments, memory, False)
-
-    def exported(self, times: Array, inputs: Array, readings: Array) -> Job:
-        # On the machine, the exponential step cannot be compiled when it turns out to be needed.
-        return self._job(self._moments.when_stiff, self.first_memory(), True)
-
-    def _job(self, moments: Moments, memory: Memory, exported: bool) -> Job:
-        values = {
-            "params": parameter_values(self.model),
-            "settings": [1, *self.gates],
-            "limits": [self._numerics.tolerance, MOST_ATTEMPTS, self._numerics.step or 0],
-        }
-        routine = gaussian_routine(moments, self.sensors, exported)
-        return Job(routine, as_fields(memory) | values, LIMITS)
-
-    def advance_all(self, beliefs: Array, steps: Array, rows: LogRows, threads: int) -> dict[str, Array]:
-        """Take many filters through one row, and return the kernel's outputs. The last axis is the filter's."""
-        arrays = self._arrays(rows, self.gates) | {"belief": beliefs, "steps": steps}
-        return self._call(Variant(), rows.readings.shape[-1], arrays, bool(steps[1].any()), threads=threads)
+        state: GaussianState = self.first_state()
+        return _Batch(self, state.belief[..., None], state.steps[:, None], threads)
 
     def within(self, tolerance: float) -> KalmanRecursion:
         """Return a copy whose steps keep this tolerance, if that is looser."""
         changed = copy.copy(self)
-        changed._numerics = dataclasses.replace(self._numerics, tolerance=max(tolerance, self._numerics.tolerance))
+        changed.numerics = dataclasses.replace(self.numerics, tolerance=max(tolerance, self.numerics.tolerance))
         return changed
 
     def differentiate(self, rows: LogRows, attempts: int, threads: int) -> Callable[[Array, Array], Derivatives | None]:
@@ -124,111 +173,57 @@ class KalmanRecursion(Recursion):
 
         It gives None where the filter breaks down, or needs more than `attempts` steps in one gap.
         """
-        arrays = self._arrays(rows, [np.inf] * len(self.sensors.names), attempts) | {"steps": [[HUGE], [0]]}
-        return functools.partial(self._derivatives, arrays, threads)
+        step_counts(rows.starts, rows.times, self.numerics.step or np.inf)  # which refuses too many
+        own = {
+            "gates": [np.inf] * len(self.gates),
+            "limits": Limits.of(self.numerics, attempts),
+            "steps": [[HUGE], [0]],
+        }
+        return functools.partial(self._derivatives, rows, own, threads)
 
-    def _derivatives(self, arrays: dict[str, Any], threads: int, p: Array, directions: Array) -> Derivatives | None:
-        variant, count = Variant(prior=(self.prior.mean, self.prior.cov)), directions.shape[1]
-        found = self._call(variant, count, arrays | {"p": p, "directions": directions}, False, threads)["figures"]
-        if not (np.abs(found := found[:, 1:]) < LARGE).all():
+    def _derivatives(
+        self, rows: LogRows, own: Mapping[str, ArrayLike], threads: int, p: Array, directions: Array
+    ) -> Derivatives | None:
+        count = directions.shape[1]
+        variant = Variant(prior=(self.prior.mean, self.prior.cov))
+        found = self.in_lanes(variant, count, rows, {**own, "p": p, "directions": directions}, threads)["scores"]
+        if not (np.abs(found) < LARGE).all():
             return None
         return Derivatives(float(found[:, 0, 0].sum()), found[:, 1].sum(axis=0), found[:, 2:].reshape(-1, count))
 
-    def _arrays(self, rows: LogRows, gates: Sequence[float], attempts: int = MOST_ATTEMPTS) -> dict[str, Any]:
-        """Return what the kernel reads about the rows. Their signals may have a last axis of filters."""
-        step_counts(rows.starts, rows.times, self._numerics.step or np.inf)
-        return {
-            "settings": [len(rows.times), *gates],
-            "limits": [self._numerics.tolerance, attempts, self._numerics.step or 0],
-            "p": parameter_values(self.model),
-            "gaps": np.column_stack([rows.starts, rows.times]),
-            "signals": np.atleast_3d(rows.signals(~np.isnan(rows.readings), axis=1)),
-        }
-
-    def _call(
-        self, variant: Variant, paths: int, arrays: dict[str, Any], stiff: bool, threads: int = 1
+    def in_lanes(
+        self,
+        variant: Variant,
+        paths: int,
+        rows: LogRows,
+        own: Mapping[str, ArrayLike],
+        threads: int,
+        stiff: bool = False,
     ) -> dict[str, Array]:
-        """Run a kernel. The exponential step is compiled only for a model that has been `stiff`, or proves so."""
-        if (kernel := self._kernels.get((stiff, variant))) is None:
-            kernel = gaussian_kernel(self._moments.when_stiff if stiff else self._moments, self.sensors, variant)
-            self._kernels[stiff, variant] = kernel
-        gaps, size = arrays["gaps"], len(self.model.states) * (1 + variant.linked)
-        steps = min((gaps[-1, 1] - gaps[0, 0]) / (self._numerics.step or self._time_scale), MOST_ATTEMPTS * len(gaps))
-        records = {"figures": 1, "means": 1, "covs": size, "linked": 1 + size}
-        records = {name: count * len(gaps) for name, count in records.items()} | {"last": 1 + len(self.model.states)}
-        outputs = kernel(paths, arrays, records=records, rounds=size * (steps + 10 * len(gaps)), threads=threads)
-        if not stiff and (outputs["figures"][:, 0] == STALLED).any():
-            return self._call(variant, paths, arrays, True, threads)
+        """Run the step's kernel with a filter on each path. Of the track, only the last row is kept."""
+        count, states = len(rows.times), len(self.model.states)
+        arrays = {
+            "count": [count],
+            "gates": self.gates,
+            "limits": Limits.of(self.numerics),
+            "p": parameter_values(self.model),
+        }
+        kernel = gaussian_kernel(self._moments.when_stiff if stiff else self._moments, self.sensors, variant)
+        outputs = kernel(
+            paths,
+            {**arrays, **rows.ports(), **own},
+            records={"scores": count, f"{Track.prefix}cov": states, "last": 1 + states},
+            rounds=self._rounds(rows.times[-1] - rows.starts[0], count),
+            threads=threads,
+        )
+        if not stiff and (_ACCOUNT.unpack(outputs["account"]).status == STALLED).any():
+            return self.in_lanes(variant, paths, rows, own, threads, stiff=True)
         return outputs
-
-    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        states, count, parts = len(self.model.states), len(rows.times), []
-        for first in range(0, count, _ROWS_AT_ONCE):
-            part = rows.part(slice(first, first + _ROWS_AT_ONCE))
-            arrays = self._arrays(part, self.gates)
-            arrays |= {"belief": memory["belief"][..., None], "steps": memory["steps"][:, None]}
-            outputs = self._call(Variant(solo=True, linked=smooth), 1, arrays, memory["steps"][1] > 0)
-            parts.append({name: values[..., 0] for name, values in outputs.items()})
-            self._require_finite(part, parts[-1], memory["belief"][0])
-            memory.update(belief=parts[-1]["last"], steps=Figures.of(parts[-1]["figures"]).steps[-1].copy())
-            tick(len(part.times))
-        whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts[1:] else parts[0]
-        if smooth:
-            mean, cov = rauch_tung_striebel(whole["linked"].reshape(count, -1, 2 * states))
-            if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-                raise NumericalError(
-                    "The smoother overflowed. Give a little noise to the states that decay without any."
-                )
-            mean, cov = confined(self.model, rows.times, rows.inputs, mean, cov)
-        else:
-            mean, cov = whole["means"], whole["covs"].reshape(count, states, states)
-        figures, blank = Figures.of(whole["figures"]), np.isnan(rows.readings)
-        memory["longest"] = max(memory["longest"], float(figures.longest.max()))
-        memory["forced"] += int(figures.forced.sum())
-        warnings = _sharpening_warnings(rows.times[figures.sharpening > MOST_SHARPENING[0]])
-        return Track(
-            mean,
-            cov,
-            figures.log_likelihoods,
-            np.where(blank, np.nan, figures.innovations),
-            np.where(blank, np.nan, figures.spreads),
-            ~blank & (figures.used == 0),
-            np.full(count, np.nan),
-            warnings + self._moments.step_warnings(self.model, self._numerics.step, rows, mean),
-        )
-
-    def _require_finite(self, rows: LogRows, outputs: dict[str, Array], first: Array) -> None:
-        if (sound := Figures.of(outputs["figures"]).status == 0).all():
-            return
-        means = outputs["means"] if "means" in outputs else outputs["linked"][:: 1 + 2 * len(first)]
-        row = int(sound.argmin())
-        state = state_text(self.model.states, means[row - 1] if row else first)
-        cause = f"It blows up, or the gap needs over {MOST_ATTEMPTS:,} steps"
-        raise NumericalError(
-            f"The belief broke down between the times {rows.starts[row]:.12g} and {rows.times[row]:.12g}, from the "
-            f"state {state}. {'Use a smaller step, or none' if self._numerics.step else cause}. Check the "
-            "parameters, narrow the prior, or give bounds to a state under a root or a logarithm."
-        )
-
-    def settings(self, memory: Memory) -> dict[str, Any]:
-        return self._moments.settings(memory["steps"][1] > 0) | {"step": memory["longest"]}
-
-    def warnings(self, memory: Memory) -> list[str]:
-        return sliding_warnings(memory["forced"])
 
 
 def gaussian_twin(model: Model, sensors: SensorBank, prior: TracedPrior) -> KalmanRecursion:
     """Return the extended filter in which all sensors' errors count as Gaussian."""
     return KalmanRecursion("ekf", model, sensors.as_gaussian(), prior, None, None, GAUSSIAN_TOLERANCE, "auto")
-
-
-def _sharpening_warnings(times: Array) -> list[str]:
-    if not times.size:
-        return []
-    return [
-        f"At the times {listing(times.tolist())} a reading was over {MOST_SHARPENING[0] ** 0.5:.0e} times as precise "
-        "as its prediction, so round-off has spoilt the covariance. Narrow the prior."
-    ]
 
 
 def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:
@@ -246,9 +241,11 @@ class _Batch:
     threads: int
 
     def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
-        outputs = {}
-        for row in range(len(rows.times)):
-            outputs = self.recursion.advance_all(self.beliefs, self.steps, rows.part(slice(row, row + 1)), self.threads)
-            self.beliefs, self.steps = outputs["last"], Figures.of(outputs["figures"]).steps[0]
-        means, covs = outputs["means"][0].T, outputs["covs"].T
+        own = {"belief": self.beliefs, "steps": self.steps}
+        outputs = self.recursion.in_lanes(
+            Variant(), rows.readings.shape[-1], rows, own, self.threads, self.steps[1].any()
+        )
+        self.beliefs = outputs["last"]
+        self.steps = _ACCOUNT.unpack(outputs["account"]).steps
+        means, covs = (outputs[Track.prefix + name].T for name in ("mean", "cov"))
         return means.T, means.T[None] if samples == 1 else _gaussian_samples(means, np.nan_to_num(covs), samples)

@@ -59,14 +59,14 @@ class MixtureFilter(Filter):
     @property
     def particles(self) -> Array:
         """The Gaussians' means, as (particle, state)."""
-        return self.recursion.components(self._memory)[0]
+        return self.recursion.components(self._state)[0]
 
     @property
     def covariances(self) -> Array:
         """The Gaussians' covariances, as (particle, state, state)."""
-        return self.recursion.components(self._memory)[1]
+        return self.recursion.components(self._state)[1]
 
     @property
     def weights(self) -> Array:
         """The Gaussians' weights, which add up to 1."""
-        return self.recursion.components(self._memory)[2]
+        return self.recursion.components(self._state)[2]

@@ -2,83 +2,102 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from ...engine.caching import built_once
-from ...engine.compiler import Kernel, Program
+from ...engine.compiler import Kernel, Program, Record, Value, entry
 from ...engine.compiler.factors import triangulate
 from ...engine.compiler.formula import Symbolic, ca, column, dependence, finite, split, symbols
 from ...engine.compiler.matrices import read, squared_lengths, variable
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..kalman.belief import Belief
-from ..kalman.bounds import cuts, log_mass
+from ..kalman.bounds import cuts
 from ..kalman.correction import Corrector
 from ..kalman.prediction import STALLED, Limits, Moments, Predictor
-from ..rows import Signals
+from ..particle.weighing import Prediction
+from ..rows import LogRows, is_number
 from ..sensors import SensorBank
+from ..state import dimensions
 from .splitting import BeforeSteps, Splitter, split_for_sensors
 
 
-class Totals(NamedTuple):
+class Allowance(Record):
+    """How much a Gaussian may bend: in a sensor, and in the dynamics. No bend asks for a step below the `shortest`."""
+
+    sensors: Value = entry()
+    dynamics: Value = entry()
+    shortest: Value = entry()
+
+
+class Totals(Record):
     """What the kernel adds up over the particles, about their steps."""
 
-    stalled: Any
-    splits: Any
-    forced: Any
-    longest: Any
+    stalled: Value = entry()
+    splits: Value = entry()
+    unsplit: Value = entry()  # the weight of those that stayed bent
+    forced: Value = entry()
+    longest: Value = entry()
+    unsure: Value = entry()
 
 
 @built_once
 def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     """Return the kernel of one row. A particle that fails stays as it was, with no weight."""
-    dynamics, sensors, singular = moments.dynamics, len(bank.names), moments.dynamics.singular or bank.singular
-    program, (_, states, _, parameters) = Program(firm_zero=singular), dynamics.sizes
-    allowed, eased, shortest = split(program.shared("settings", 3), 1, 1, 1)
+    dynamics = moments.dynamics
+    singular = dynamics.singular or bank.singular
+    sizes = dimensions(dynamics, bank)
+    program = Program(firm_zero=singular)
+    allowed = Allowance.layout().read(program, "allowed", shared=True)
     limits = Limits.layout().read(program, "limits", shared=True)
-    p, sds = program.shared("p", parameters), program.shared("sds", states)
-    begin, end = split(program.shared("gaps", 2), 1, 1)
-    held, slopes, u, y, used, restarts = Signals.read(program.shared, dynamics, bank)
-    belief, before = (Belief.empty(program, states, linked) for _ in range(2))
+    row = LogRows.layout(sizes).read(program, "row", shared=True)
+    start = row.start(dynamics, program.shared("p", sizes["params"]))
+    belief, before = (Belief.empty(program, dynamics.states, linked) for _ in range(2))
     belief.read("belief")
     belief.mark_origin()
-    belief.restart(restarts)
+    belief.restart(row.restarts)
     before.copy(belief)
     steps, stride, log_weight = split(program.read("carried", 4), 2, 1, 1)
 
     splitter = Splitter(belief, dynamics, singular)
-    between = BeforeSteps(splitter, dynamics, allowed * eased, stride, shortest, sds)
-    start = Point(begin, None, held, slopes, p)
+    sds = program.shared("sds", dynamics.states)
+    between = BeforeSteps(splitter, dynamics, allowed.dynamics, stride, allowed.shortest, sds)
     predictor = Predictor(belief, moments, steps, limits, None if moments.exact else between)
-    account = predictor.predict(start, end)
+    crossing = predictor.predict(start, row.times)
 
-    point = start.replace(t=end, u=u)
-    gaussian = used * column(*np.isin(range(sensors), bank.gaussian).astype(float))
-    split_for_sensors(splitter, bank, point, gaussian, allowed)
+    point = start.replace(t=row.times, u=row.inputs)
+    used = is_number(row.readings)
+    y = ca.if_else(used, row.readings, 0)
+    gaussian = used * column(*np.isin(range(sizes["sensors"]), bank.gaussian).astype(float))
+    split_for_sensors(splitter, bank, point, gaussian, allowed.sensors)
     corrector = Corrector(belief, dynamics, bank, unscented=True)
     expected = corrector.expect(point)
     residuals = program.variable(bank.wrapped(y - expected.values))
     # The states that move have met their walls already.
-    still = [state for state in range(states) if state not in dynamics.walled]
+    still = [state for state in range(dynamics.states) if state not in dynamics.walled]
     bounds = cuts(program, dynamics, point.replace(x=belief.own_mean()), still)
-    mass = log_mass(belief, bounds)
-    log_likelihood = corrector.update(residuals, gaussian).log_likelihood + log_mass(belief, bounds) - mass
+    log_likelihood = corrector.update(residuals, gaussian, bounds).log_likelihood
     log_likelihood += _sample_for_others(splitter, dynamics, bank, point, y, used - gaussian)
 
-    posterior, size = log_weight + log_likelihood, read(squared_lengths(belief.factor))
-    sound = program.variable(finite(column(belief.own_mean(), size)) * (posterior < np.inf) * (account.unfinished == 0))
+    posterior = log_weight + log_likelihood
+    is_finite = finite(column(belief.own_mean(), read(squared_lengths(belief.factor))))
+    sound = program.variable(is_finite * (posterior < np.inf) * (crossing.unfinished == 0))
     before.copy(belief, sound)
     if linked:
         triangulate(variable(program, before.factor), out=before.factor)
     before.write("beliefs")
     program.write("steps", predictor.steps, between.stride)
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
-    weight = ca.exp(log_weight)
-    sums = ca.if_else(sound, weight * column(1, residuals, residuals**2 + expected.variances), 0)
-    figures = Totals(account.unfinished == STALLED, splitter.splits, account.forced, account.longest)
-    program.total("prediction", *figures, (1 - sound) * (log_weight > -np.inf), sums)
+    prediction = Prediction.of(sound, log_weight, residuals, expected.variances)
+    totals = Totals(
+        stalled=crossing.unfinished == STALLED,
+        splits=splitter.splits,
+        unsplit=prediction.weight * (splitter.unfinished > 0),
+        forced=crossing.forced,
+        longest=crossing.longest,
+        unsure=crossing.unsure,
+    )
+    program.total("prediction", *totals, *prediction.replace(failed=prediction.failed * (log_weight > -np.inf)))
     return program.compile()
 
 

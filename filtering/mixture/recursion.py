@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array
-from ...engine.compiler import random_key, thread_count
+from ...engine.compiler import Job, Status, random_key, thread_count
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE, TINY
 from ...engine.progress import Progress
@@ -19,18 +19,23 @@ from ...sde import Model
 from ...sde.integrals.sampler import balanced_normals
 from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
+from ...sde.timeline import step_counts
 from ..algebra import lower_factor, standard_deviations, weighted_moments
-from ..diagnostics import MODEL_REMEDY
+from ..findings import MODEL_REMEDY, Doubt
 from ..kalman.bounds import confined
-from ..kalman.prediction import MOST_ATTEMPTS, Moments, sliding_warnings
-from ..particle.resampling import systematic
-from ..particle.screening import Weighed, failure_warnings, screen
+from ..kalman.prediction import Limits, Moments
+from ..particle.resampling import evenly_picked, systematic
+from ..particle.weighing import Prediction
 from ..prior import Prior
-from ..recursion import Memory, Recursion
-from ..rows import LogRows, Track
+from ..recursion import Recursion, Settings
+from ..rows import LogRows
+from ..run import Run
 from ..sensors import Sensor
-from .kernel import Totals, mixture_kernel
+from ..state import FilterState
+from ..step import Frame, Request, Step
+from .kernel import Allowance, Totals, mixture_kernel
 from .merging import merged
+from .screening import Weighed, screen
 from .smoother import Lineages
 
 # A particle's work goes with the cube of the states. By default there is this much, within these numbers of particles.
@@ -49,13 +54,52 @@ _THRESHOLD = 0.5
 _STEPS_IN_A_TIME_SCALE, _STEPS_IN_A_GAP = 16, (8, 1024)
 
 
-def _single(belief: Array, steps: Array) -> Memory:
-    """Return the entries with which one particle stands for all."""
-    return {"beliefs": belief[..., None], "steps": steps[:, None], "log_weights": np.zeros((1, 1))}
+# The progress bar moves after so many rows.
+_ROWS_AT_ONCE = 8
+_TOTALS = Totals.layout()
+
+
+class MixtureState(FilterState):
+    """The particles, along the last axis. While the belief is one Gaussian, one particle stands for all."""
+
+    beliefs: Array  # each one's mean, above the rows of its factor
+    steps: Array  # the explicit and the exponential step to try next, and the longest that its bend allows
+    log_weights: Array
+    seed: int
+    key: int
+    time_scale: float
+    rows: int = 0
+    failed: int = 0
+    forced: int = 0
+    longest: float = 0.0
+    eased: float = 1.0  # the factor on the bend that the dynamics are allowed
+    eased_rows: int = 0
+    distinct: int = 0  # in a checkpoint, which has all particles: how many of them there really are
+
+    def single(self, belief: Array, steps: Array) -> MixtureState:
+        """Return the state in which this particle stands for all."""
+        return self.replace(beliefs=belief[..., None], steps=steps[:, None], log_weights=np.zeros((1, 1)))
+
+    def picked(self, parents: Array) -> MixtureState:
+        """Return the state with copies of these particles, of equal weight."""
+        return self.replace(
+            beliefs=self.beliefs.take(parents, axis=-1),
+            steps=self.steps.take(parents, axis=-1),
+            log_weights=np.full((1, len(parents)), -math.log(len(parents))),
+        )
+
+
+@dataclass(frozen=True)
+class _MixtureStep(Step):
+    """The number of particles changes as they split and merge, so Python launches their kernel."""
+
+    def write(self, frame: Frame) -> Callable[[], None]:
+        frame.ask(Request.UPDATE)
+        return lambda: None
 
 
 class MixtureRecursion(Recursion):
-    """Keeps each particle's mean and factor as "beliefs". While it is one Gaussian, one particle serves."""
+    """Particles that carry Gaussians."""
 
     method = "mixture"
     remedy = f"Use more particles. {MODEL_REMEDY}"
@@ -75,187 +119,183 @@ class MixtureRecursion(Recursion):
         super().__init__(model, sensors, prior)
         model = self.model
         usual = min(max(_USUAL_WORK // len(model.states) ** 3, _FEWEST), _MOST)
-        self._count = checks.count("particles", usual if particles is None else particles, least=2)
-        checks.memory("The particles", 4 * self._count * (len(model.states) + 2) ** 2, "Use fewer.")
-        self._bend = _BEND_TIMES_ROOT / math.sqrt(self._count) if bend is None else checks.positive("bend", bend)
+        self.particles = checks.count("particles", usual if particles is None else particles, least=2)
+        checks.memory("The particles", 4 * self.particles * (len(model.states) + 2) ** 2, "Use fewer.")
+        self._bend = _BEND_TIMES_ROOT / math.sqrt(self.particles) if bend is None else checks.positive("bend", bend)
         self._numerics = numerics
         self._moments = Moments.of(model.dynamics, "redrawn", numerics, order)
+        self._prediction = Prediction.layout({"sensors": len(self.sensors.names)})
         self.seed = checks.seed(seed)
         self._threads = thread_count(threads)
 
-    def own_memory(self) -> Memory:
-        (mean, cov), states = self.prior.moments(self.model), len(self.model.states)
+    def with_belief(self, state: FilterState) -> MixtureState:
+        mean, cov, states = state.mean, state.cov, len(self.model.states)
         rate = float(self.model.dynamics.rate(*model_arguments(self.model, self.prior.time or 0, mean, None)))
         means, factor = mean[:, None], lower_factor(cov)
         if drawn := list(range(states) if self.prior.samples is not None else self.prior.uniform_states):
             # Gaussians about as wide as the draws are apart fill the space between, with the prior's covariance.
-            width = self._count ** (-1 / len(drawn))
-            draws = self.prior.draw(self.model, self.seed, 0, self._count)[drawn]
-            means = means.repeat(self._count, axis=1)
+            width = self.particles ** (-1 / len(drawn))
+            draws = self.prior.draw(self.model, self.seed, 0, self.particles)[drawn]
+            means = means.repeat(self.particles, axis=1)
             means[drawn] += math.sqrt(1 - width**2) * (draws - means[drawn])
             factor[drawn] *= width
         count = means.shape[1]
-        return {
-            "beliefs": np.concatenate([means[None], factor[..., None].repeat(count, axis=2)]),
-            "steps": np.array([[HUGE], [0], [0]]).repeat(count, axis=1),
-            "log_weights": np.full((1, count), -math.log(count)),
-            "seed": self.seed,
-            "key": random_key(self.seed, "mixture"),
-            "rows": 0,
-            "failed": 0,
-            "forced": 0,
-            "longest": 0.0,
-            "eased": 1.0,  # the factor on the bend that the dynamics are allowed
-            "eased_rows": 0,
-            "time_scale": 1 / (rate + TINY),
-        }
+        return MixtureState(
+            *state,
+            beliefs=np.concatenate([means[None], factor[..., None].repeat(count, axis=2)]),
+            steps=np.array([[HUGE], [0], [0]]).repeat(count, axis=1),
+            log_weights=np.full((1, count), -math.log(count)),
+            seed=self.seed,
+            key=random_key(self.seed, "mixture"),
+            time_scale=1 / (rate + TINY),
+        )
 
-    def checkpoint(self, memory: Memory) -> Memory:
-        return self._multiplied(memory) | {"distinct": memory["log_weights"].size}
+    def checkpoint(self, state: MixtureState) -> MixtureState:
+        return self._multiplied(state).replace(distinct=state.log_weights.size)
 
-    def restored(self, memory: Memory) -> Memory:
-        return memory | _single(memory["beliefs"][..., 0], memory["steps"][:, 0]) if memory["distinct"] == 1 else memory
+    def restored(self, state: MixtureState) -> MixtureState:
+        return state.single(state.beliefs[..., 0], state.steps[:, 0]) if state.distinct == 1 else state
 
-    def _multiplied(self, memory: Memory) -> Memory:
-        """Return the memory with all particles, if one stood for them."""
-        if memory["log_weights"].size > 1:
-            return memory
-        copies = {name: memory[name].repeat(self._count, axis=-1) for name in ("beliefs", "steps")}
-        return memory | copies | {"log_weights": np.full((1, self._count), -math.log(self._count))}
+    def _multiplied(self, state: MixtureState) -> MixtureState:
+        """Return the state with all particles, if one stood for them."""
+        return state if state.log_weights.size > 1 else state.picked(np.zeros(self.particles, dtype=int))
 
-    def components(self, memory: Memory) -> tuple[Array, Array, Array]:
+    def components(self, state: MixtureState) -> tuple[Array, Array, Array]:
         """Return all particles' means, covariances and weights."""
-        memory = self._multiplied(memory)
-        factors = np.moveaxis(memory["beliefs"][1:], -1, 0)
-        means, covs = confined(
-            self.model,
-            memory["time"] or 0,
-            np.zeros(len(self.model.inputs)) if memory["inputs"] is None else memory["inputs"],
-            memory["beliefs"][0].T.copy(),
-            factors @ factors.mT,
-        )
+        state = self._multiplied(state)
+        factors = np.moveaxis(state.beliefs[1:], -1, 0)
+        time = np.nan_to_num(state.time)
+        means, covs = confined(self.model, time, state.inputs, state.beliefs[0].T.copy(), factors @ factors.mT)
         states = len(self.given.model.states)
-        return means[:, :states], covs[:, :states, :states], np.exp(memory["log_weights"][0])
+        return means[:, :states], covs[:, :states, :states], np.exp(state.log_weights[0])
 
-    def samples(self, memory: Memory, count: int) -> Array:
-        # In order along the widest state, evenly spaced picks give every peak its share.
-        beliefs, weights = memory["beliefs"], np.exp(memory["log_weights"][0])
-        order = np.argsort(beliefs[0, np.argmax(np.diag(memory["cov"]))])
-        picks = beliefs[..., order[systematic(weights[order], count, self._random(memory))]]
-        offsets = np.einsum("ijn,jn->in", picks[1:], balanced_normals(len(picks[0]), count, 0))
-        return self.model.space.nearest(self.model.space.plus(picks[0].T, offsets.T), memory["mean"])
+    def samples(self, state: MixtureState, count: int) -> Array:
+        weights = np.exp(state.log_weights[0])
+        picks = state.beliefs[..., evenly_picked(state.beliefs[0], weights, state.cov, count, [state.key, state.rows])]
+        offsets = np.einsum("ijn,jn->ni", picks[1:], balanced_normals(len(picks[0]), count, 0))
+        return self.model.space.nearest(self.model.space.plus(picks[0].T, offsets), state.mean)
 
-    def _random(self, memory: Memory) -> np.random.Generator:
-        return np.random.default_rng([memory["key"], memory["rows"]])
+    def job(self, state: MixtureState, smooth: bool) -> Job:
+        return self.job_for(_MixtureStep(self.model.dynamics, self.sensors), state, {}, {}, exported=False)
 
-    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        states = len(self.model.states)
-        track = Track.empty(len(rows.times), states, len(self.sensors.names))
-        smoother = (
-            Lineages(track, lambda index, *parts: self._moments_of(rows.part(index), *parts), self.model.space)
-            if smooth
-            else None
-        )
-        gaps = np.column_stack([rows.starts, rows.times])
-        for index in range(len(rows.times)):
-            row = rows.part(index)
-            parents = self._resample(memory) if row.times > row.starts else np.arange(memory["log_weights"].size)
-            weigh = functools.partial(self._weigh, memory, row, gaps[index], smooth)
-            everything = self._weigh_or_ease(memory, weigh, ~np.isnan(row.readings))
-            if not (weighed := screen(weigh, everything, row, self.gates, track, index)):
-                raise self._failure(memory, row)
-            log_total, weights = self._accept(memory, weighed)
-            if (~np.isnan(row.readings) & ~track.rejected[index]).any():
-                track.log_likelihoods[index] += log_total
-            track.ess[index] = 1 / (weights @ weights) if len(weights) > 1 else self._count
-            track.mean[index], track.cov[index] = self._summary(row, memory["beliefs"], weights)
-            memory["cov"] = track.cov[index].copy()
-            if smoother:
-                smoother.extend(np.resize(parents, len(weights)), np.moveaxis(weighed.x[0], -1, 0), weights)
-            elif len(weights) > 1 and memory["rows"] % _ROWS_BETWEEN_MERGES == 0:
-                self._merge(memory, weights)
-            tick(1)
-        if smoother:
-            smoother.finish()
-        track.warnings.extend(self._moments.step_warnings(self.model, self._numerics.step, rows, track.mean))
-        return track
+    def process(self, run: Run, tick: Progress) -> None:
+        if run.smooth:
+            rows = run.rows
+            run.smoother = Lineages(
+                run.track, lambda row, *parts: self._moments_of(rows.part(row), *parts), self.model.space
+            )
+        run.take_all(_ROWS_AT_ONCE, tick)
+        if run.smooth:
+            run.smoother.finish()
 
-    def _resample(self, memory: Memory) -> Array:
-        weights = np.exp(memory["log_weights"][0])
-        if _THRESHOLD * len(weights) * (weights @ weights) <= 1:
-            return np.arange(len(weights))
-        parents = systematic(weights, self._count, self._random(memory))
-        memory.update({name: memory[name].take(parents, axis=-1) for name in ("beliefs", "steps")})
-        memory["log_weights"] = np.full((1, self._count), -math.log(self._count))
-        return parents
+    def answer(self, request: Request, run: Run) -> MixtureState:
+        state, rows = run.state(), run.rows.part(run.pending)
+        step_counts(rows.starts, rows.times, self._numerics.step or np.inf)  # which refuses too many
+        for index in range(run.pending.start, run.pending.stop):
+            state = self._take_row(state, run, index)
+        return state
 
-    def _weigh_or_ease(self, memory: Memory, weigh: Callable[[Array], Weighed], used: Array) -> Weighed:
+    def _take_row(self, state: MixtureState, run: Run, index: int) -> MixtureState:
+        row, track = run.rows.part(index), run.track
+        weights = np.exp(state.log_weights[0])
+        parents = np.arange(len(weights))
+        if row.times > row.starts and _THRESHOLD * len(weights) * (weights @ weights) > 1:
+            parents = systematic(weights, self.particles, np.random.default_rng([state.key, state.rows]))
+            state = state.picked(parents)
+        present = ~np.isnan(row.readings)
+        weigh = functools.partial(self._weigh, state, row, run.smooth)
+        everything = self._weigh_or_ease(state, weigh, present)
+        with np.errstate(all="ignore"):
+            track.innovations[index], track.spreads[index] = everything.prediction.in_sd(np, 1e-15)
+        weighed, used, impossible = screen(weigh, everything, present, track.innovations[index], self.gates)
+        if weighed.top == -np.inf:
+            raise self._breakdown(state, row)
+
+        log_total, weights = self._accept(state, weighed)
+        state.mean, state.cov = track.mean[index], track.cov[index] = self._summary(row, state.beliefs, weights)
+        track.log_likelihoods[index] = -np.inf if impossible else log_total if used.any() else 0
+        track.used[index] = used
+        track.ess[index] = 1 / (weights @ weights) if len(weights) > 1 else self.particles
+        doubts = {
+            Doubt.UNSTABLE: self._moments.may_be_unstable,
+            Doubt.UNSEEN_SWITCH: weighed.totals.unsure,
+            # Less weight than one particle's is lost in the error of sampling.
+            Doubt.UNSPLIT: weighed.totals.unsplit * track.ess[index] > 1,
+        }
+        track.flags[index] = Doubt.flags(doubts)
+        if run.smoother:
+            run.smoother.extend(np.resize(parents, len(weights)), np.moveaxis(weighed.beliefs, -1, 0), weights)
+        elif len(weights) > 1 and state.rows % _ROWS_BETWEEN_MERGES == 0:
+            means = self.model.space.gathered(state.beliefs[0], weights)
+            if (belief := merged(means, state.beliefs[1:], weights)) is not None:
+                return state.single(belief, np.median(state.steps, axis=1))
+        return state
+
+    def _weigh_or_ease(self, state: MixtureState, weigh: Callable[[Array], Weighed], used: Array) -> Weighed:
         """Weigh the particles. If splits have left too few that count, and wider Gaussians mend that, take those."""
-        weighed, enough, before = weigh(used), min(_ENOUGH, self._count / 8), memory["eased"]
+        best = weighed = weigh(used)
+        enough = min(_ENOUGH, self.particles / 8)
+        eased = state.eased
         if weighed.log_weights.size == 1 or weighed.ess > 2 * enough:
-            memory["eased"] = max(before * _TIGHTENING, 1.0) if used.any() else before
+            state.eased = max(eased * _TIGHTENING, 1.0) if used.any() else eased
             return weighed
-        best, eased = weighed, before
-        while weighed.ess < enough and weighed.account.splits and memory["eased"] < _MOST_EASED:
-            memory["eased"] *= _EASING
+        while weighed.ess < enough and weighed.totals.splits and state.eased < _MOST_EASED:
+            state.eased *= _EASING
             if (weighed := weigh(used)).ess > min(2 * best.ess, enough):
-                best, eased = weighed, memory["eased"]
-        memory["eased"] = eased
+                best, eased = weighed, state.eased
+        state.eased = eased
         return best
 
-    def _weigh(
-        self, memory: Memory, row: LogRows, gap: Array, linked: bool, used: Array, stiff: bool = False
-    ) -> Weighed:
-        """Take every particle through the row. The result's `x` has their records and their steps."""
-        count, length, size = memory["log_weights"].size, gap[1] - gap[0], len(self.model.states) * (1 + linked)
-        shortest = length / np.clip(_STEPS_IN_A_TIME_SCALE * length / memory["time_scale"], *_STEPS_IN_A_GAP)
-        strides = np.where(memory["steps"][2:], memory["steps"][2:], shortest)
-        stiff = stiff or bool(memory["steps"][1].any())
+    def _weigh(self, state: MixtureState, row: LogRows, linked: bool, used: Array, stiff: bool = False) -> Weighed:
+        """Take every particle through the row."""
+        count = state.log_weights.size
+        length = row.times - row.starts
+        size = len(self.model.states) * (1 + linked)
+        shortest = length / np.clip(_STEPS_IN_A_TIME_SCALE * length / state.time_scale, *_STEPS_IN_A_GAP)
+        strides = np.where(state.steps[2:], state.steps[2:], shortest)
+        stiff = stiff or bool(state.steps[1].any())
         arrays = {
-            "settings": [self._bend, memory["eased"], shortest],
-            "limits": [self._numerics.tolerance, MOST_ATTEMPTS, self._numerics.step or 0],
-            "sds": standard_deviations(memory["cov"]),
+            "allowed": [*Allowance(self._bend, self._bend * state.eased, shortest)],
+            "limits": Limits.of(self._numerics),
+            "row": self.layouts.rows.pack(row.replace(readings=np.where(used, row.readings, np.nan))),
+            "sds": standard_deviations(state.cov),
             "p": parameter_values(self.model),
-            "gaps": gap,
-            "signals": row.signals(used),
-            "belief": memory["beliefs"],
-            "carried": np.concatenate([memory["steps"][:2], strides, memory["log_weights"]]),
+            "belief": state.beliefs,
+            "carried": np.concatenate([state.steps[:2], strides, state.log_weights]),
         }
         outputs = mixture_kernel(self._moments.when_stiff if stiff else self._moments, self.sensors, linked)(
             count,
             arrays,
             records={"beliefs": 1 + size},
-            key=memory["key"],
-            stream=memory["rows"],
+            key=state.key,
+            stream=state.rows,
             threads=self._threads,
             rounds=10 * size,
         )
-        totals, prediction = np.split(outputs["prediction"], [len(Totals._fields)])
-        account = Totals(*totals.tolist())
-        if account.stalled and not stiff:
-            return self._weigh(memory, row, gap, linked, used, stiff=True)
-        if account.splits and count == 1:
-            return self._weigh(self._multiplied(memory), row, gap, linked, used, stiff)
-        return Weighed.of((outputs["beliefs"], outputs["steps"]), outputs["posterior"], prediction, used, account)
+        totals = _TOTALS.unpack(outputs["prediction"][: _TOTALS.size])
+        if totals.stalled and not stiff:
+            return self._weigh(state, row, linked, used, stiff=True)
+        if totals.splits and count == 1:
+            return self._weigh(self._multiplied(state), row, linked, used, stiff)
+        prediction = self._prediction.unpack(outputs["prediction"][_TOTALS.size :])
+        return Weighed(outputs["beliefs"], outputs["steps"], outputs["posterior"], totals, prediction)
 
-    def _accept(self, memory: Memory, weighed: Weighed) -> tuple[float, Array]:
+    def _accept(self, state: MixtureState, weighed: Weighed) -> tuple[float, Array]:
         """Make the weighed particles the belief. Return the log of their total weight, and their shares of it."""
-        (records, steps), states = weighed.x, len(self.model.states)
+        records, states = weighed.beliefs, len(self.model.states)
         weights = np.exp(weighed.log_weights[0] - weighed.top)
-        log_total, account = weighed.top + math.log(weights.sum()), weighed.account
+        log_total = weighed.top + math.log(weights.sum())
         # Peaks that lie whole turns apart would let the mean jump between them.
         records[0, :states] = self.model.space.gathered(records[0, :states], weights)
-        memory.update(beliefs=records[: 1 + states, :states], steps=steps, log_weights=weighed.log_weights - log_total)
-        memory["eased_rows"] += int(memory["eased"] > 1)
-        memory.update(rows=memory["rows"] + 1, failed=memory["failed"] + weighed.failed)
-        memory["forced"] += int(account.forced)
-        memory["longest"] = max(memory["longest"], account.longest / len(weights))
+        state.beliefs = records[: 1 + states, :states]
+        state.steps = weighed.steps
+        state.log_weights = weighed.log_weights - log_total
+        state.rows += 1
+        state.eased_rows += int(state.eased > 1)
+        state.failed += int(weighed.prediction.failed)
+        state.forced += int(weighed.totals.forced)
+        state.longest = max(state.longest, float(weighed.totals.longest) / len(weights))
         return log_total, weights / weights.sum()
-
-    def _merge(self, memory: Memory, weights: Array) -> None:
-        beliefs = memory["beliefs"]
-        if (belief := merged(self.model.space.gathered(beliefs[0], weights), beliefs[1:], weights)) is not None:
-            memory.update(_single(belief, np.median(memory["steps"], axis=1)))
 
     def _summary(self, row: LogRows, beliefs: Array, weights: Array) -> tuple[Array, Array]:
         if self.model.space.bounded or self.model.space.angles:
@@ -270,24 +310,24 @@ class MixtureRecursion(Recursion):
         mean, between = weighted_moments(self.model.space.gathered(means.T, weights), weights)
         return mean, between + np.tensordot(weights, covs, 1) / weights.sum()
 
-    def _failure(self, memory: Memory, row: LogRows) -> NumericalError:
-        state = state_text(self.model.states, np.median(memory["beliefs"][0], axis=1))
+    def _breakdown(self, state: MixtureState, row: LogRows) -> NumericalError:
+        centre = state_text(self.model.states, np.median(state.beliefs[0], axis=1))
         return NumericalError(
             f"All particles stopped being finite between the times {row.starts:.12g} and {row.times:.12g}, from the "
-            f"state {state}. Bound a state that is under a root or a logarithm, or shorten a step that you gave. "
+            f"state {centre}. Bound a state that is under a root or a logarithm, or shorten a step that you gave. "
             "Otherwise the model blows up."
         )
 
-    def settings(self, memory: Memory) -> dict[str, Any]:
-        settings = {"step": memory["longest"], "seed": memory["seed"], "particles": self._count}
-        return self._moments.settings(bool(memory["steps"][1].any())) | settings
+    def failure(self, status: Status, run: Run) -> NumericalError:
+        return self._breakdown(run.state(), run.rows.part(run.pending.start))
 
-    def warnings(self, memory: Memory) -> list[str]:
-        warnings = [*sliding_warnings(memory["forced"]), *failure_warnings(memory["failed"])]
-        if memory["eased_rows"]:
-            warnings.append(
-                f"On {memory['eased_rows']} of {memory['rows']} rows the particles were too few for a bend of "
-                f"{self._bend:.2g}, so their Gaussians stayed wider, as in an unscented filter. Use more particles if "
-                "the shape of the belief matters, or a larger bend."
-            )
-        return warnings
+    def instability(self, rows: LogRows, means: Array) -> str | None:
+        return self._moments.instability(self.model, self._numerics.step or np.inf, rows, means)
+
+    def settings(self, state: MixtureState) -> Settings:
+        common = self._moments.settings(bool(state.steps[1].any()), state.longest)
+        return common.replace(seed=state.seed, particles=self.particles)
+
+    def warnings(self, state: MixtureState) -> list[str]:
+        counts = {Doubt.SLIDING: state.forced, Doubt.FAILED: state.failed, Doubt.EASED: state.eased_rows}
+        return [kind(count=count, rows=state.rows, bend=self._bend) for kind, count in counts.items() if count]

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...engine.checks import Array
 from ...sde.space import StateSpace
-from ..particle.genealogy import enough_ancestors, longest_lag, unsmoothed_warnings
+from ..findings import Doubt
+from ..particle.genealogy import enough_ancestors, longest_lag
 from ..rows import Track
 
 # A Gaussian remembers further back than a point does, and its lines die out more slowly.
@@ -41,13 +42,13 @@ class Lineages:
         self._track, self._summarise, self._space = track, summarise, space
         self._open: list[_Generation] = []
         self._roots, self._weights = np.zeros(1, dtype=int), np.ones(1)  # each particle's ancestor in the oldest row
-        self._rows = self._unsmoothed = 0
+        self._rows = 0
 
     def extend(self, parents: Array, linked: Array, weights: Array) -> None:
         """Add a row's records, as (particle, record, entry), of beliefs that are linked to these parents."""
         states = linked.shape[2] // 2
         while self._open and self._too_old(parents, weights, linked.size):
-            self._unsmoothed += len(self._open) == 1
+            self._track.flags[self._open[0].row] += Doubt.UNSMOOTHED.bit * (len(self._open) == 1)
             self._settle(max(len(self._open) // 2, 1))
         factor, cross, rest = linked[:, 1 : 1 + states, :states], *np.split(linked[:, 1 + states :], 2, axis=2)
         # A direction without variance has a zero column in both, so any pivot will do there.
@@ -60,7 +61,6 @@ class Lineages:
     def finish(self) -> None:
         """Settle the remaining rows."""
         self._settle(len(self._open))
-        self._track.warnings.extend(unsmoothed_warnings(self._unsmoothed, self._rows))
 
     def _too_old(self, parents: Array, weights: Array, floats: int) -> bool:
         if len(self._open) >= longest_lag(floats, _MOST_LAG):

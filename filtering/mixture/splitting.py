@@ -20,6 +20,7 @@ from ...engine.compiler.matrices import Matrix, elementwise, read, squared_lengt
 from ...engine.floats import HUGE, SMALL
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
+from ..findings import MOST_SPLITS
 from ..kalman.belief import Belief
 from ..kalman.bounds import at_nearer_wall
 from ..kalman.columns import Moving
@@ -29,7 +30,7 @@ from ..sensors import SensorBank
 # The bend is measured this many sd to each side, where sigma points would lie.
 _REACH = math.sqrt(3)
 # One split keeps at least this share of the sd. Then the bend is measured again, where the mean has moved to.
-_LEAST_KEPT, _MOST_ROUNDS = 0.25, 24
+_LEAST_KEPT = 0.25
 # A split of a bend up to this many times the allowed one needs no second look.
 _SLIGHT = 2
 # Steps aim to end with this many times the allowed bend, and grow by no more than the second number.
@@ -89,12 +90,13 @@ def cover(pairs: Array) -> list[int]:
 
 
 class Splitter:
-    """Appends splits to a program. `splits` counts them."""
+    """Appends splits to a program. `splits` counts them, and `unfinished` the times that they were not enough."""
 
     def __init__(self, belief: Belief, dynamics: Dynamics, singular: bool) -> None:
         self.belief, self._dynamics, self._singular = belief, dynamics, singular
         self.program: Program = belief.program
         self.splits = self.program.variable(0)
+        self.unfinished = self.program.variable(0)
 
     def split(self, row: Matrix, direction: Matrix, sd: Symbolic, kept: Symbolic) -> None:
         """Keep this share of a state's sd, and draw the rest."""
@@ -129,7 +131,9 @@ class Splitter:
                 kept = ca.if_else(may_split * (ratio > 1), ca.fmax(1 / ca.sqrt(ratio), _LEAST_KEPT), 1)
                 self.split(row, direction, sd, program.variable(kept))
                 program.set((worst, ca.if_else(ratio > worst, ratio, worst)))
-            again = going * may_split * (worst > _SLIGHT) * (rounds < _MOST_ROUNDS)
+            bent = going * may_split * (worst > _SLIGHT)
+            again = bent * (rounds < MOST_SPLITS)
+            program.set((self.unfinished, self.unfinished + bent - again))
             program.set((first, ca.if_else(rounds, first, worst)), (rounds, rounds + 1), (going, again))
         return first
 

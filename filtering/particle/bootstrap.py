@@ -2,192 +2,91 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from ...engine import checks
-from ...engine.checks import Array
-from ...engine.compiler import Binding, CompiledRoutine, Job, Status, random_key
-from ...engine.errors import InputError, NumericalError
+from ...engine.compiler import Job
+from ...engine.errors import InputError
 from ...engine.progress import Progress
 from ...sde import Model
-from ...sde.model import parameter_values
+from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
-from ..diagnostics import collapse_limit
-from ..online.live import as_fields
+from ..findings import Doubt
 from ..prior import Prior
-from ..recursion import Memory, Observers
-from ..rows import LogRows, Track
+from ..rows import Samples
+from ..run import Run
 from ..sensors import Sensor
-from .cloud import CHOICE, CloudFilter, CloudRecursion
-from .cycle import Sampling
+from ..state import FilterState
+from .cloud import CloudFilter, CloudRecursion, with_choice
+from .cycle import ParticleState, ParticleStep
 from .genealogy import Genealogy
+from .moving import CloudState
 from .resampling import RESAMPLERS
-from .screening import failure_warnings
-from .sweep import Sweep, log_table, named, online_routine, sweeping_routine
 from .weighing import bootstrap
 
 # One call takes so many particles through a row, in all. Then the progress bar moves.
 _AT_ONCE = 2_000_000
-# The most stretches between jumps of the forcing in one row: here, and in exported code.
-_STRETCHES, _EXPORTED_STRETCHES = 4096, 33
-_EXPORTED_ATTEMPTS = 100_000
 
 
 class ParticleRecursion(CloudRecursion):
     """Sequential importance resampling. A subclass may bring another proposal."""
 
     method = "particle"
+    kept = ParticleState
+    mover = "weighing"
     proposal = staticmethod(bootstrap)
 
     def __init__(self, *cloud: Any, resampling: str, threshold: float, jitter: bool) -> None:
         super().__init__(*cloud)
-        checks.memory("The particles", self._count * (5 * len(self.model.states) + 10), "Use fewer.")
+        checks.memory("The particles", self.particles * (5 * len(self.model.states) + 10), "Use fewer.")
         self._resampling = checks.choice("resampling", resampling, RESAMPLERS)
-        self._threshold = checks.fraction("threshold", threshold)
+        self._tables = {"threshold": checks.fraction("threshold", threshold)}
         self._constants = tuple(self.model.dynamics.constants()) if jitter else ()
 
-    def own_memory(self) -> Memory:
-        """`log_total` is what must be taken from the log-weights to normalise them."""
-        equal = {"log_weights": np.zeros((1, self._count)), "log_total": math.log(self._count)}
-        return super().own_memory() | equal | {"ess": float(self._count), "failed": 0}
+    def with_belief(self, state: FilterState) -> ParticleState:
+        return ParticleState(
+            *super().with_belief(state),
+            log_weights=np.zeros((1, self.particles)),
+            log_total=math.log(self.particles),
+            ess=float(self.particles),
+            failed=0,
+        )
 
-    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        states, sensors, count = len(self.model.states), len(self.sensors.names), len(rows.times)
-        track, sweep, (log,) = Track.empty(count, states, sensors), Sweep(self, memory), log_table(rows)
-        smoother = Genealogy(track, self._count, self.model.space) if smooth else None
-        size = 1 if smoother else max(_AT_ONCE // self._count, 1)
-        for first in range(0, count, size):
-            part = slice(first, first + size)
-            found = named(sweep.take(log[part], rows.part(part).part), states, sensors)
-            track.mean[part], track.cov[part] = found.mean, found.cov.reshape(-1, states, states)
-            track.log_likelihoods[part], track.ess[part] = found.log_likelihood[:, 0], found.ess[:, 0]
-            track.innovations[part], track.spreads[part] = found.innovations, found.spreads
-            track.rejected[part] = ~np.isnan(rows.readings[part]) & (found.used == 0)
-            if smoother:
-                x, weights, parents = (sweep.arrays[name].copy() for name in ("x", "weights", "parents"))
-                smoother.extend(
-                    parents.astype(np.intp) if found.resampled.item() else None, x.reshape(states, -1), weights
-                )
-            tick(len(found.mean))
-        memory.update(sweep.memory())
-        if smoother:
-            smoother.finish()
-        return track
+    def step(self, integrator: Integrator, step_given: bool, in_pieces: bool) -> ParticleStep:
+        common = self.model.dynamics, self.sensors, integrator, step_given, in_pieces
+        return ParticleStep(*common, self.proposal, self._resampling, self._constants)
 
-    def sweeping(self, memory: Memory) -> Job:
-        """Return the routine that takes many rows from this memory."""
-        return self._job(sweeping_routine, memory, exported=False)
+    def job(self, state: CloudState, smooth: bool) -> Job:
+        return self._job(state, self._tables, exported=False)
 
-    def online(self, memory: Memory) -> Job:
-        return self._job(online_routine, memory, exported=False)
-
-    def exported(self, times: Array, inputs: Array, readings: Array) -> Job:
-        """The steps are those that trials have chosen by the end of the rows."""
-        first = self.first_memory()
-        last = self.take(first, times, inputs, readings).memory
-        if not last["moves"]:
+    def exported(self, samples: Samples) -> Job:
+        """The steps are those that trials have chosen by the end of the samples."""
+        first = self.first_state()
+        last: Any = self.take(first, samples).state
+        if not last.moves:
             raise InputError("The log spans no time, so the particles' steps cannot be chosen. Give a longer one.")
-        return self._job(online_routine, first | {name: last[name] for name in CHOICE}, exported=True)
+        return self._job(with_choice(first, last), self._tables, exported=True)
 
-    def _job(self, routine: Callable[[Sampling], CompiledRoutine], memory: Memory, exported: bool) -> Job:
-        p, numerics, states = parameter_values(self.model), self._numerics, len(self.model.states)
-        stepping = self._stepping(memory, p, 0)
-        scheme, turns = stepping.integrator.scheme, self.model.space.turns or (0.0,) * states
-        in_pieces = bool(numerics.path and scheme.sampler.in_pieces)
-        kind = self._resampling, self._constants, turns, bool(numerics.step), in_pieces, exported
-        values = {
-            "params": p,
-            "key halves": divmod(memory["key"], 2**32),
-            "longest step": min(numerics.step or math.inf, memory["step"]),
-            "pieces": memory["longest"] and numerics.pieces(scheme, memory["longest"], memory["time_scale"]),
-            "totals": stepping.totals.T,
-            "gates": self.gates,
-            "threshold": self._threshold,
-            "collapse": collapse_limit(self._count),
-        }
-        stretches = _EXPORTED_STRETCHES if exported else _STRETCHES
-        limits = {"particles": self._count, "stretches": stretches, "attempts": _EXPORTED_ATTEMPTS * exported}
-        return Job(
-            routine(Sampling(stepping.integrator, self.sensors, self.proposal, *kind)),
-            as_fields(memory) | values,
-            limits,
-        )
+    def process(self, run: Run, tick: Progress) -> None:
+        if not run.smooth:
+            run.take_all(max(_AT_ONCE // self.particles, 1), tick)
+            return
+        smoother = Genealogy(run.track, self.particles, self.model.space)
 
-    def caller(self, memory: Memory, binding: Binding, gap: float = 0, rows: int = 1) -> Callable[[], int]:
-        kernel, step = (
-            binding.callee("weighing"),
-            min(self._numerics.step or math.inf, memory["step"], memory["first_step"]),
-        )
-        pieces = binding.arrays["pieces"].item() if "pieces" in binding.arrays else 1
-        rounds = (1 + (gap or memory["probed_gap"]) / step) * max(pieces, 1)
-        shared = self._threads > 1 and kernel.effort(self._count, rounds) != "short"
-        if shared or kernel.effort(self._count, rounds * rows) == "long":
-            return functools.partial(binding.call_at_length, self._threads if shared else 1, {kernel: rounds})
-        return binding.call
+        def extend() -> None:
+            fields = run.binding.arrays
+            parents = fields["parents"].astype(np.intp) if fields["resampled"].item() else None
+            smoother.extend(parents, run.kept.x.copy(), run.kept.weights.copy())
 
-    def step_in(self, status: Status, memory: Memory, row: LogRows) -> None:
-        """Choose or check the steps up to a row, as a routine has asked. Or raise the error that it has met."""
-        if status == Status.NOT_FINITE:
-            raise self._failure(memory, row, "All particles")
-        if status == Status.TOO_MANY_STEPS:
-            raise NumericalError(
-                f"The model jumps in time over {_STRETCHES // 2} times {self._place(memory, row)}. Add rows between "
-                "them, which may be blank, or give a step."
-            )
-        trial = dict(memory)
-        steps = self._steps(trial, row)
-        memory.update({name: trial[name] for name in CHOICE})
-        if status == Status.NEEDS_CHECK:
-            self._require_stable(trial, row, steps)
+        run.take_all(1, tick, extend)
+        smoother.finish()
 
-    def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
-        return _Clouds([self.varied(seed=random_key(seed, f"loop {first + n}")) for n in range(count)])
-
-    def warnings(self, memory: Memory) -> list[str]:
-        return [*super().warnings(memory), *failure_warnings(memory["failed"])]
-
-
-class _Clouds:
-    """Closed loops whose clouds stay inside their routines. They are alike, so one trial of the steps serves all."""
-
-    def __init__(self, recursions: list[ParticleRecursion]) -> None:
-        self._recursion = recursions[0]
-        self._sweeps = [Sweep(recursion, recursion.first_memory()) for recursion in recursions]
-
-    def observe(self, rows: LogRows, samples: int) -> tuple[Array, Array]:
-        recursion, chosen = self._recursion, {}
-        shape = len(recursion.model.states), len(self._sweeps)
-        means, cloud = np.full(shape, np.nan), np.full((samples, *shape), np.nan)
-
-        def step_in(status: Status, memory: Memory, row: LogRows) -> None:
-            if status != Status.NEEDS_TRIAL or row.times not in chosen:
-                recursion.step_in(status, memory, row)
-                chosen[row.times] = {name: memory[name] for name in CHOICE}
-            seen = [
-                row.held,
-                *chosen[row.times]["probed_inputs"],
-                *(memory["probed_inputs"] if memory["moves"] else []),
-            ]
-            memory.update(chosen[row.times], probed_inputs=np.array([np.min(seen, axis=0), np.max(seen, axis=0)]))
-
-        for loop, (sweep, log) in enumerate(zip(self._sweeps, log_table(rows))):
-            try:
-                sweep.take(log, functools.partial(_row_of_loop, rows, loop), step_in)
-            except NumericalError:
-                continue  # the NaN makes the evaluation count this loop as failed
-            means[:, loop] = sweep.arrays["mean"]
-            if samples > 1:
-                cloud[..., loop] = recursion.samples(sweep.memory(), samples)
-        return means, means[None] if samples == 1 else cloud
-
-
-def _row_of_loop(rows: LogRows, loop: int, index: int) -> LogRows:
-    return LogRows(rows.starts[index], rows.times[index], *(values[index, :, loop] for values in rows[2:]))
+    def warnings(self, state: Any) -> list[str]:
+        return super().warnings(state) + ([Doubt.FAILED(count=state.failed)] if state.failed else [])
 
 
 class ParticleFilter(CloudFilter):

@@ -2,41 +2,47 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...engine import checks
 from ...engine.checks import Array
-from ...engine.compiler import random_key, thread_count
-from ...engine.compiler.formula import Symbolic, ca, column
+from ...engine.compiler import Binding, Job, Status, random_key, thread_count
 from ...engine.errors import NumericalError, state_text
-from ...engine.floats import HUGE
 from ...sde import Model
+from ...sde.findings import StepDoubt
 from ...sde.forcing import SAMPLES, around_forcing
 from ...sde.holds import advanced
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
+from ...sde.schemes import job as trials
 from ...sde.schemes.calibration import choose, quickest
 from ...sde.schemes.integrator import Integrator
-from ...sde.schemes.job import Job, forced_warnings, step_warnings
-from ...sde.schemes.loop import Path
-from ...sde.schemes.method import Method, share_of_pieces, time_scale
+from ...sde.schemes.method import Method, time_scale
 from ...sde.schemes.scheme import Point
-from ...sde.schemes.stability import STABLE_UP_TO, require_mostly_stable, require_stable_from
-from ...sde.schemes.steps import Stepping, StepTable
+from ...sde.schemes.stability import require_mostly_stable, require_stable_from
+from ...sde.schemes.steps import Interval, StepTable
 from ...sde.schemes.trial import OpenLoop
 from ...sde.simulation.run import path_kernel
 from ...sde.timeline import Timeline
 from ..filter import Filter
+from ..findings import Doubt
 from ..prior import Prior
-from ..recursion import Memory, Recursion
+from ..recursion import Recursion, Settings
 from ..rows import LogRows
+from ..run import Run
 from ..sensors import Sensor
-from .resampling import systematic
+from ..state import FilterState
+from ..step import Request
+from .moving import CloudState, CloudStep
+from .resampling import evenly_picked, systematic
 
 # Trial paths start from this many of the particles.
 _PROBES = 64
@@ -45,51 +51,19 @@ _PROBES = 64
 _LEAST_SHARE = 0.1
 # One row of many gets this share of the steps that a whole simulation may take.
 _EFFORT = 0.1
-# A cloud that takes this many times the steps of its last trial has come to where another choice may be better.
-SURGE = 10
 # For a cloud this large, a grid saves more than its trials cost. It stays until the next probe, so it must be coarse.
 _LARGE_CLOUD, _MOST_ON_GRID = 5000, 8
-_EARLY_PROBES, _ROWS_BETWEEN_PROBES = (4, 16, 64), 256
-# The entries of the memory that hold the choice of steps.
-CHOICE = (
-    *("scheme", "tolerance", "scale", "first_step", "budget", "step", "longest", "time_scale"),
-    *("probed_gap", "probed_steps", "probed_inputs", "warnings"),
-)
+# The most stretches between switches in time in one row: here, and in exported code.
+_STRETCHES, _EXPORTED_STRETCHES = 4098, 35
+_EXPORTED_ATTEMPTS = 100_000
+# The entries of a state that trials set.
+_CHOICE = ("scheme", "tolerance", "scale", "first_step", "budget", "step", "longest", "time_scale", "warnings")
+_CHOICE += ("probed_gap", "probed_steps", "probed_inputs")
 
 
-class Steps(NamedTuple):
-    """How the particles step up to one row, at the parameters p."""
-
-    stepping: Stepping
-    table: StepTable
-    p: Array
-
-    def arrays(self) -> dict[str, Any]:
-        """Return what the loop reads."""
-        return self.stepping.arrays(self.p, self.table)
-
-    @property
-    def work(self) -> float:
-        """About how many pieces a particle takes."""
-        return self.stepping.work(self.table)
-
-
-ACCOUNT_SIZE = 4
-
-
-def account(integrator: Integrator, path: Path) -> Symbolic:
-    """Return what a kernel must total for `CloudRecursion._account`."""
-    log_step = ca.log(path.next_step) if integrator.adaptive else 0
-    return column(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, log_step)
-
-
-def probe_is_due(moves: Any, gap: Any, probed_gap: Any, strayed: Any, step_given: bool) -> Any:
-    """Look at the step often at first, and whenever the gaps outgrow those seen, or the inputs have `strayed`.
-
-    The arguments may be numbers or symbols.
-    """
-    reasons = (moves == 1) + (gap > 1.5 * probed_gap) + (ca.fmod(moves, _ROWS_BETWEEN_PROBES) == 0)
-    return (reasons if step_given else reasons + sum(moves == each for each in _EARLY_PROBES) + strayed) > 0
+def with_choice(state: CloudState, chosen: CloudState) -> CloudState:
+    """Return a state with another's choice of steps."""
+    return state.replace(**{name: getattr(chosen, name) for name in _CHOICE})
 
 
 class CloudFilter(Filter):
@@ -98,16 +72,20 @@ class CloudFilter(Filter):
     @property
     def particles(self) -> Array:
         """The cloud now, as (particle, state)."""
-        return self._memory["x"][: len(self.model.states)].T.copy()
+        return self._state.x[: len(self.model.states)].T.copy()
 
     @property
     def weights(self) -> Array:
         """The particles' weights, which add up to 1."""
-        return self._memory["weights"] / self._memory["weights"].sum()
+        return self._state.weights / self._state.weights.sum()
 
 
 class CloudRecursion(Recursion):
-    """Keeps the states "x", as (state, particle), with their "weights", and chooses their steps."""
+    """A filter that simulates a cloud, and chooses its steps by trials as it goes."""
+
+    kept = CloudState
+    # The name under which its step launches the kernel that moves the cloud.
+    mover: ClassVar[str]
 
     def __init__(
         self,
@@ -119,182 +97,187 @@ class CloudRecursion(Recursion):
         seed: int | None,
         threads: int | None,
     ) -> None:
-        super().__init__(model, sensors, prior)
+        super().__init__(model, sensors, prior, checks.count("particles", particles, least=2))
         model = self.model
-        self._count = checks.count("particles", particles, least=2)
-        checks.memory("The particles", self._count * (3 * len(model.states) + 6), "Use fewer.")
+        checks.memory("The particles", self.particles * (3 * len(model.states) + 6), "Use fewer.")
         self._numerics = numerics
         self._schemes = numerics.schemes(model.dynamics)
-        self._grid_first = self._count >= _LARGE_CLOUD and not (numerics.step or numerics.path)
-        self._integrators: dict[tuple[int, int], Integrator] = {}
+        self._grid_first = self.particles >= _LARGE_CLOUD and not (numerics.step or numerics.path)
         self.seed = checks.seed(seed)
         self._threads = thread_count(threads)
 
-    def samples(self, memory: Memory, count: int) -> Array:
-        # In order along the widest state, evenly spaced picks give every peak its share.
-        x, weights = memory["x"], memory["weights"]
-        order = np.argsort(x[np.argmax(np.diag(memory["cov"]))])
-        return x[:, order[systematic(weights[order], count, self._random(memory))]].T
+    @abc.abstractmethod
+    def step(self, integrator: Integrator, step_given: bool, in_pieces: bool) -> CloudStep:
+        """Return this kind's step."""
 
-    def own_memory(self) -> Memory:
-        inputs = len(self.model.inputs)
-        return {
-            "x": self.prior.draw(self.model, self.seed, 0, self._count),
-            "weights": np.ones(self._count),
-            "seed": self.seed,
-            "key": random_key(self.seed, "particles"),
-            "rows": 0,
-            "moves": 0,
-            # The last choice of steps: the scheme's number, and the fields of a `Stepping` and the longest step.
-            "scheme": 0,
-            "tolerance": 1.0,
-            "scale": np.ones(len(self.model.states)),
-            "first_step": np.inf,
-            "budget": 1.0,
-            "step": np.inf,
-            "forced": 0,
-            "longest": 0.0,
-            "time_scale": 0.0,
-            "probed_gap": 0.0,
-            "probed_steps": 0.0,
-            "probed_inputs": np.zeros((2, inputs)),
-            "warnings": [],
-        }
+    def samples(self, state: CloudState, count: int) -> Array:
+        return state.x[:, evenly_picked(state.x, state.weights, state.cov, count, [state.key, state.rows])].T
 
-    def _random(self, memory: Memory) -> np.random.Generator:
-        """Return the generator of this row, which depends only on the seed and the row's number."""
-        return np.random.default_rng([memory["key"], memory["rows"]])
-
-    def _steps(self, memory: Memory, row: LogRows) -> Steps:
-        """Return how the particles step up to the row, once any integrals that were read have started again."""
-        if row.restarts.any():
-            memory["x"] = memory["x"].copy()
-            memory["x"][-len(row.restarts) :][row.restarts > 0] = 0
-        p, gap = parameter_values(self.model), float(row.times - row.starts)
-        timeline = Timeline(np.array([row.starts, row.times]), row.held[None], row.slopes[None])
-        longest = np.array([self._numerics.step or np.inf])
-        if gap:
-            memory["moves"] += 1
-            timeline, longest = around_forcing(self.model.dynamics, timeline, p, 0 if self._numerics.step else SAMPLES)
-            longest = np.minimum(longest, self._numerics.step or np.inf)
-            if self._probe_is_due(memory, row):
-                self._probe(memory, row, timeline, longest)
-        stepping = self._stepping(memory, p, gap)
-        table = StepTable.over(timeline, np.minimum(longest, memory["step"]))
-        if not gap:
-            return Steps(stepping, dataclasses.replace(table, steps=np.zeros(1)), p)
-        if not stepping.integrator.adaptive:
-            memory["longest"] = max(memory["longest"], table.longest)
-            pieces = self._numerics.pieces(stepping.integrator.scheme, memory["longest"], memory["time_scale"])
-            table = dataclasses.replace(table, pieces=share_of_pieces(pieces, table.step, memory["longest"]))
-        return Steps(stepping, table, p)
-
-    def _stepping(self, memory: Memory, p: Array, gap: float) -> Stepping:
-        number, totals = memory["scheme"] % len(self._schemes), conserved_totals(self.model.dynamics, p)
-        adaptive = not (self._numerics.step or self._numerics.path)
-        integrator = self._integrators.setdefault(
-            (number, len(totals)), Integrator(self._schemes[number], adaptive, len(totals), self._grid_first)
+    def with_belief(self, state: FilterState) -> CloudState:
+        return CloudState(
+            *state,
+            x=self.prior.draw(self.model, self.seed, 0, self.particles),
+            weights=np.ones(self.particles),
+            rows=0,
+            moves=0,
+            forced=0,
+            longest=0.0,
+            scheme=0,
+            tolerance=1.0,
+            scale=np.ones(len(self.model.states)),
+            first_step=np.inf,
+            budget=1.0,
+            step=np.inf,
+            time_scale=0.0,
+            probed_gap=0.0,
+            probed_steps=0.0,
+            probed_inputs=np.zeros((2, len(self.model.inputs))),
+            warnings=[],
+            seed=self.seed,
+            key=random_key(self.seed, "particles"),
         )
-        limits = {"first": min(memory["first_step"], HUGE), "budget": memory["budget"], "least": gap / memory["budget"]}
-        return Stepping(integrator, totals, memory["tolerance"], memory["scale"], memory["mean"], **limits)
 
-    def _account(self, memory: Memory, row: LogRows, steps: Steps, totals: Array) -> None:
-        """Note the particles' `account` of their steps up to a row, and refuse a step that is unstable for most."""
-        taken, forced, doubtful, log_steps = totals.tolist()
-        memory["forced"] += int(forced)
-        if steps.stepping.integrator.adaptive and taken:
-            memory["longest"] = max(
-                memory["longest"], float(steps.table.step @ steps.table.steps) * self._count / taken
-            )
-            memory["first_step"] = math.exp(log_steps / self._count)
-            if taken / self._count > SURGE * memory["probed_steps"]:
-                memory["probed_gap"] = 0.0  # so that the next row chooses afresh
-        if doubtful > self._count / 2:
-            self._require_stable(memory, row, steps)
+    def job(self, state: CloudState, smooth: bool) -> Job:
+        return self._job(state, {}, exported=False)
 
-    def _require_stable(self, memory: Memory, row: LogRows, steps: Steps) -> None:
-        arrays = steps.arrays() | {"x0": self._sample(memory), "outputs": [1]}
-        stiffest = path_kernel(steps.stepping.integrator, False, True)(_PROBES, arrays)["stiffest"]
+    def _job(self, state: CloudState, own: Mapping[str, ArrayLike], exported: bool) -> Job:
+        numerics, integrator = self._numerics, self._integrator(state)
+        scheme = integrator.scheme
+        tables = {
+            "key halves": divmod(state.key, 2**32),
+            "given step": numerics.step or math.inf,
+            "pieces": state.longest and numerics.pieces(scheme, state.longest, state.time_scale),
+            "totals": conserved_totals(self.model.dynamics, parameter_values(self.model)).T,
+            **own,
+        }
+        stretches = _EXPORTED_STRETCHES if exported else _STRETCHES
+        limits = {"particles": self.particles, "stretches": stretches, "attempts": _EXPORTED_ATTEMPTS * exported}
+        step = self.step(integrator, bool(numerics.step), bool(numerics.path and scheme.sampler.in_pieces))
+        return self.job_for(step, state, tables, limits, exported)
+
+    def _integrator(self, state: CloudState) -> Integrator:
+        totals = conserved_totals(self.model.dynamics, parameter_values(self.model))
+        adaptive = not (self._numerics.step or self._numerics.path)
+        return Integrator(self._schemes[state.scheme % len(self._schemes)], adaptive, len(totals), self._grid_first)
+
+    def caller(self, state: CloudState, binding: Binding, span: float, rows: int) -> Callable[[], int]:
+        kernel = binding.callee(self.mover)
+        step = min(self._numerics.step or math.inf, state.step, state.first_step)
+        pieces = binding.arrays["pieces"].item() if "pieces" in binding.arrays else 1
+        rounds = (1 + (span / rows or state.probed_gap) / step) * max(pieces, 1)
+        shared = self._threads > 1 and kernel.effort(self.particles, rounds) != "short"
+        if shared or kernel.effort(self.particles, rounds * rows) == "long":
+            return functools.partial(binding.call_at_length, self._threads if shared else 1, {kernel: rounds})
+        return binding.call
+
+    def answer(self, request: Request, run: Run) -> CloudState | None:
+        state, row = run.state(), run.rows.part(run.pending.start)
+        if request == Request.PIECES:
+            return state.replace(longest=run.binding.arrays["longest now"].item())
+        if request == Request.STABILITY:
+            return self._require_stable(state, row, run.binding.arrays)
+        if row.times not in run.trials:
+            run.trials[row.times] = self._tried(state, row)
+        seen = [row.held, *run.trials[row.times].probed_inputs, *(state.probed_inputs if state.moves else [])]
+        return with_choice(state, run.trials[row.times]).replace(probed_inputs=_extremes(seen))
+
+    def _sample(self, state: CloudState, row: LogRows) -> Array:
+        """Return some particles as they start towards a row, once any integrals that were read have started again."""
+        x = state.x[:, systematic(state.weights, _PROBES, np.random.default_rng(0))]
+        x[len(x) - len(row.restarts) :][row.restarts > 0] = 0
+        return x
+
+    def _require_stable(self, state: CloudState, row: LogRows, fields: Mapping[str, Array]) -> None:
+        """Follow some particles on the steps that the routine has laid out, and refuse them if most are unstable."""
+        integrator, p = self._integrator(state), parameter_values(self.model)
+        intervals = fields["intervals"].reshape(-1, Interval.layout(self.model.dynamics.dimensions).size)
+        arrays = {"p": p, "stepping": fields["stepping"], "counts": fields["counts"], "intervals": intervals}
+        outputs = path_kernel(integrator, False, True)(
+            _PROBES, arrays | {"x0": self._sample(state, row), "outputs": [1]}
+        )
         try:
-            require_mostly_stable(steps.stepping.integrator.scheme, self.model.states, stiffest, steps.p)
+            require_mostly_stable(integrator.scheme, self.model.states, outputs["stiffest"], p)
         except NumericalError as error:
-            raise NumericalError(f"The cloud could not move {self._place(memory, row)}. {error}") from None
+            raise NumericalError(f"The cloud could not move {self._place(state, row)}. {error}") from None
 
-    def _sample(self, memory: Memory) -> Array:
-        return memory["x"][:, systematic(memory["weights"], _PROBES, np.random.default_rng(0))]
-
-    def _probe_is_due(self, memory: Memory, row: LogRows) -> bool:
-        low, high = memory["probed_inputs"]
-        driving = np.where(self.model.dynamics.degrees, row.inputs, row.held)
-        strayed = bool((np.abs(driving - (low + high) / 2) > high - low).any())
-        gap, given = float(row.times - row.starts), bool(self._numerics.step)
-        return probe_is_due(memory["moves"], gap, memory["probed_gap"], strayed, given)
-
-    def _probe(self, memory: Memory, row: LogRows, timeline: Timeline, longest: Array) -> None:
-        """Choose the steps by trials over this row or, if they are given, check that they are stable."""
-        model, p, x, gap = self.model, parameter_values(self.model), self._sample(memory), timeline.span
+    def _tried(self, state: CloudState, row: LogRows) -> CloudState:
+        """Choose the steps by trials over a row or, if they are given, check that they are stable."""
+        model, numerics = self.model, self._numerics
+        p = parameter_values(model)
+        x = self._sample(state, row)
+        timeline = Timeline(np.array([row.starts, row.times]), row.held[None], row.slopes[None])
+        timeline, longest = around_forcing(model.dynamics, timeline, p, 0 if numerics.step else SAMPLES)
         start = Point(timeline.edges[None, :1], x, row.held[:, None], row.slopes[:, None], p[:, None])
-        scale = time_scale(model.dynamics, start, gap)
-        if self._numerics.step:
-            require_stable_from(self._schemes[0], model.states, start, StepTable.over(timeline, longest))
-        else:
-            tolerance = self._numerics.tolerance * float(np.clip(math.sqrt(gap / scale), _LEAST_SHARE, 1))
-            trials = OpenLoop(p, timeline, timeline.edges[-1:], x)
-            job = Job(
-                model.dynamics,
-                model.states,
-                start,
-                timeline,
-                longest,
-                trials,
-                self._count,
-                tolerance,
-                x.std(axis=1),
-                _EFFORT,
-            )
-            choice = choose(self._numerics, job, common_grid=bool(self._numerics.path))
-            if self._grid_first and choice.steps <= _MOST_ON_GRID:
-                choice = quickest(job, choice)
-            stepping = choice.stepping
-            memory["scheme"] = [scheme.name for scheme in self._schemes].index(stepping.integrator.scheme.name)
-            if stepping.integrator.adaptive:
-                memory.update(tolerance=stepping.tolerance, scale=stepping.scale, first_step=stepping.first)
-                memory.update(budget=stepping.budget, probed_steps=choice.steps)
-            shortened = choice.longest[choice.longest < longest]
-            memory["step"] = float(shortened.max()) if shortened.size else np.inf
-            if not memory["warnings"] and choice.verdict:
-                # The user's own tolerance is what a warning is about.
-                missed = step_warnings(dataclasses.replace(job, tolerance=self._numerics.tolerance), choice)
-                memory["warnings"] = [f"Before time {row.times:.12g}: {warning}" for warning in missed]
-        seen = [
-            row.held,
-            advanced(row.held, row.slopes, gap)[0],
-            *(memory["probed_inputs"] if memory["moves"] > 1 else []),
-        ]
-        memory["probed_inputs"] = np.array([np.min(seen, axis=0), np.max(seen, axis=0)])
-        memory["probed_gap"] = max(gap, memory["probed_gap"])
-        memory["time_scale"] = memory["time_scale"] or scale
+        scale = time_scale(model.dynamics, start, timeline.span)
+        seen = [row.held, advanced(row.held, row.slopes, timeline.span)[0]]
+        state = state.replace(
+            probed_inputs=_extremes(seen),
+            probed_gap=max(timeline.span, state.probed_gap),
+            time_scale=state.time_scale or scale,
+        )
+        if numerics.step:
+            require_stable_from(self._schemes[0], model.states, start, StepTable.over(timeline, numerics.step))
+            return state
 
-    def _place(self, memory: Memory, row: LogRows) -> str:
-        centre = state_text(self.model.states, np.median(memory["x"], axis=1))
+        tolerance = numerics.tolerance * float(np.clip(math.sqrt(timeline.span / scale), _LEAST_SHARE, 1))
+        runner = OpenLoop(p, timeline, timeline.edges[-1:], x)
+        job = trials.Job(
+            model.dynamics,
+            model.states,
+            start,
+            timeline,
+            longest,
+            runner,
+            self.particles,
+            tolerance,
+            x.std(axis=1),
+            _EFFORT,
+        )
+        choice = choose(numerics, job, common_grid=bool(numerics.path))
+        if self._grid_first and choice.steps <= _MOST_ON_GRID:
+            choice = quickest(job, choice)
+        stepping = choice.stepping
+        state.scheme = [scheme.name for scheme in self._schemes].index(stepping.integrator.scheme.name)
+        if stepping.integrator.adaptive:
+            state.tolerance = stepping.tolerance
+            state.scale = stepping.scale
+            state.first_step = stepping.first
+            state.budget = stepping.budget
+            state.probed_steps = choice.steps
+        shortened = choice.longest[choice.longest < longest]
+        state.step = float(shortened.max()) if shortened.size else np.inf
+        if not state.warnings and choice.verdict:
+            # The user's own tolerance is what a warning is about.
+            missed = trials.step_warnings(dataclasses.replace(job, tolerance=numerics.tolerance), choice)
+            state.warnings = [each.reworded(f"Before time {row.times:.12g}: {each}") for each in missed]
+        return state
+
+    def _place(self, state: CloudState, row: LogRows) -> str:
+        centre = state_text(self.model.states, np.median(state.x, axis=1))
         return f"between the times {row.starts:.12g} and {row.times:.12g}, from the state {centre}"
 
-    def _failure(self, memory: Memory, row: LogRows, who: str) -> NumericalError:
-        remedy = f"Use a step below {memory['longest']:.3g}, or bound" if self._numerics.step else "Bound"
+    def failure(self, status: Status, run: Run, who: str = "All particles") -> NumericalError:
+        state = run.state()
+        place = self._place(state, run.rows.part(run.pending.start))
+        if status == Status.TOO_MANY_STEPS:
+            return NumericalError(
+                f"The model switches in time over {_STRETCHES // 2 - 1} times {place}. Add rows between them, which "
+                "may be blank."
+            )
+        remedy = f"Use a step below {self._numerics.step:.3g}, or bound" if self._numerics.step else "Bound"
         return NumericalError(
-            f"{who} stopped being finite {self._place(memory, row)}. {remedy} a state that is under a root or a "
-            "logarithm. Otherwise the model blows up."
+            f"{who} stopped being finite {place}. {remedy} a state that is under a root or a logarithm. Otherwise the "
+            "model blows up."
         )
 
-    def settings(self, memory: Memory) -> dict[str, Any]:
-        return {
-            "scheme": self._schemes[memory["scheme"] % len(self._schemes)].name,
-            "order": self._numerics.order,
-            "accuracy": self._numerics.accuracy,
-            "step": memory["longest"],
-            "seed": memory["seed"],
-            "particles": self._count,
-        }
+    def settings(self, state: CloudState) -> Settings:
+        scheme = self._schemes[state.scheme % len(self._schemes)]
+        return Settings(scheme.name, scheme.order, scheme.accuracy, state.longest, state.seed, self.particles)
 
-    def warnings(self, memory: Memory) -> list[str]:
-        return list(memory["warnings"]) or forced_warnings(memory["forced"])
+    def warnings(self, state: CloudState) -> list[str]:
+        forced = [Doubt.FORCED(message=StepDoubt.FORCED(count=state.forced))] if state.forced else []
+        return [*(state.warnings or forced)]
+
+
+def _extremes(inputs: Sequence[Array]) -> Array:
+    return np.array([np.min(inputs, axis=0), np.max(inputs, axis=0)])

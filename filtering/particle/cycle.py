@@ -1,231 +1,134 @@
-"""A particle filter's whole row as statements of a routine: resample, move, weigh, screen the readings and sum up.
-
-The fields that it keeps are named as the entries of the filter's memory.
-"""
+"""A particle filter's step: resample, move, weigh, screen the readings and sum up."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from ...engine.compiler import Field, Routine, Status
+from ...engine.compiler import Field, Layout, Status, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, split
-from ...engine.compiler.statements import Role
-from ...engine.floats import HUGE, TINY
-from ...sde.forcing import SAMPLES, each_stretch, has_switches
-from ...sde.schemes.integrator import Integrator
-from ...sde.schemes.scheme import Point
-from ...sde.space import StateSpace
-from ...sde.timeline import step_count
 from ..algebra import unpack
-from ..online.row import Row, params_field
-from ..sensors import SensorBank
-from .cloud import ACCOUNT_SIZE, SURGE, probe_is_due
+from ..findings import Doubt
+from ..rows import is_number
+from ..sensors import within_gates
+from ..step import Frame
+from .moving import Account, CloudState, CloudStep, Moving
 from .resampling import Purpose, Resampler
-from .weighing import Proposal, circling_kernel, copying_kernel, summing_kernel, weighing_kernel
+from .weighing import Prediction, Proposal, circling_kernel, copying_kernel, summing_kernel, weighing_kernel
+
+
+class ParticleState(CloudState):
+    """`log_total` is what must be taken from the log-weights to normalise them."""
+
+    log_weights: Value = entry(1, "particles")
+    log_total: Value = entry()
+    ess: Value = entry()
+    failed: Value = entry(kind="whole")
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """What a routine is made for. One that is `exported` keeps the choice of steps that it starts with."""
+class ParticleStep(CloudStep):
+    """The `jittered` states are spread out after resampling."""
 
-    integrator: Integrator
-    bank: SensorBank
+    state = ParticleState
+
     proposal: Proposal
     resampling: str
     jittered: tuple[int, ...]
-    turns: tuple[float, ...]  # of each state
-    step_given: bool
-    in_pieces: bool
-    exported: bool
+
+    def write(self, frame: Frame) -> Callable[[], None]:
+        return _Cycle(frame, self).keep
 
 
-class Outcome(NamedTuple):
-    """What a row gave."""
+class _Cycle:
+    """Appends the work on one row."""
 
-    log_likelihood: Symbolic
-    ess: Symbolic
-    resampled: Symbolic
-    innovations: Symbolic
-    spreads: Symbolic
-    used: Symbolic
-    mean: Symbolic
-    cov: Symbolic
+    def __init__(self, frame: Frame, step: ParticleStep) -> None:
+        routine = self._routine = frame.routine
+        self._frame = frame
+        self._step = step
+        self._sensors = len(step.bank.names)
+        self._before = routine.field("copies", "scratch", step.dynamics.states, "particles")
+        self._moved = routine.field("moved", "scratch", step.dynamics.states, "particles")
+        self._posterior = routine.field("posterior", "scratch", per="particles")
+        self._weights = routine.field("new weights", "scratch", per="particles")
+        self._totals = routine.field("prediction", "scratch", Account.layout().size + self._prediction.size)
+        self._moving = Moving(frame, step)
+        self._resampler = Resampler(routine, self._moving.random)
+        self._count = self._resampler.count
+        self._top = routine.variable(0)  # the largest log-weight
+        self._best = routine.variable(0)  # whose that is
 
-    @classmethod
-    def sizes(cls, states: int, sensors: int) -> list[int]:
-        """Return the length of each."""
-        return [1, 1, 1, sensors, sensors, sensors, states, states**2]
-
-
-class Cycle:
-    """Appends the work up to the `outcome`, which changes nothing that is kept until `keep` follows.
-
-    Where Python must choose or check the steps, it ends with that status. The field "cleared" then tells the next
-    call the highest such status that has been dealt with.
-    """
-
-    def __init__(self, routine: Routine, sampling: Sampling, row: Row) -> None:
-        self._routine, self._sampling, self._row = routine, sampling, row
-        self._dynamics, self._sensors = sampling.integrator.dynamics, len(sampling.bank.names)
-        states = self._dynamics.states
-        self._x = routine.field("x", "kept", states, "particles")
-        self._before = routine.field("copies", "scratch", states, "particles")
-        self._moved = routine.field("moved", "scratch", states, "particles")
-        self._posterior, self._weights = (self._per_particle(name, "scratch") for name in ("posterior", "new weights"))
-        self._rows = routine.field("rows", "kept", precise=True)
-        key = routine.field("key halves", "table", 2, precise=True).get()
-        self._random = routine.scratch("random", key, self._rows.get(), precise=True)
-        self._resampler, self._moving = Resampler(routine, self._random), routine.variable(row.length > 0)
-        self._count, self._size = self._resampler.count, self._resampler.size
-        self._top, self._best = routine.variable(0), routine.variable(0)
-
-        self._longest = self._lay_out_steps()
-        if not sampling.exported:
-            self._ask_python(self._moving * self._due(), Status.NEEDS_TRIAL)
+        present = routine.variable(is_number(self._moving.row.readings))
         self._resampled = self._resample()
-        self._weigh(row.signals.present)
-        self._account, innovations, spreads = self._predictions()
-        self.unstable = self._account[2] > self._size / 2
-        if not sampling.exported:
-            self._ask_python(self.unstable, Status.NEEDS_CHECK)
-        used, impossible = self._screen(innovations)
-        self._failed = self._prediction.part(ACCOUNT_SIZE).get()
-        self._log_total, ess, mean, cov = self._sum_up()
-        log_likelihood = ca.if_else(impossible, -math.inf, ca.if_else(ca.sum1(used), self._log_total, 0))
-        self.outcome = Outcome(log_likelihood, ess, self._resampled, innovations, spreads, used, mean, cov)
+        self._weigh(present)
+        self._account = Account.layout().split(self._totals.part(0, Account.layout().size).get())
+        innovations, spreads = map(routine.variable, self._predicted().in_sd(ca, routine.by_precision(1e-15, 1e-6)))
+        doubts = self._moving.doubts(self._account)
+        used, impossible = self._screen(present, innovations)
+        self._failed = self._predicted().failed
+        self._log_total, self._ess, mean, cov = self._sum_up()
+
+        track = frame.track
+        track.mean.put(mean)
+        track.cov.put(cov)
+        track.log_likelihoods.put(ca.if_else(impossible, -math.inf, ca.if_else(ca.sum1(used), self._log_total, 0)))
+        track.innovations.put(innovations)
+        track.spreads.put(spreads)
+        track.used.put(used)
+        track.ess.put(self._ess)
+        track.flags.put(Doubt.flags(doubts | {Doubt.FAILED: self._failed}))
 
     @property
-    def inaccurate(self) -> Symbolic:
-        """Whether a step missed its tolerance or may be unstable, or a particle stopped being finite."""
-        return column(self._account[1], self.unstable, self._failed)
+    def _prediction(self) -> Layout[Prediction]:
+        return Prediction.layout({"sensors": self._sensors})
+
+    def _predicted(self) -> Prediction:
+        return self._prediction.split(self._totals.part(Account.layout().size, self._prediction.size).get())
 
     def keep(self) -> None:
         """Make the weighed cloud the belief."""
-        routine, states = self._routine, self._dynamics.states
-        log_weights, weights = (self._per_particle(name, "kept") for name in ("log_weights", "weights"))
-        for copy, original in (self._x, self._moved), (log_weights, self._posterior), (weights, self._weights):
+        kept = self._frame.kept
+        for copy, original in (kept.x, self._moved), (kept.log_weights, self._posterior), (kept.weights, self._weights):
             arrays = {"copy": copy, "original": original}
-            routine.launch(f"copying {copy.size}", copying_kernel(copy.size), arrays, paths=self._count)
-        self._kept("mean", states).put(self.outcome.mean)
-        self._kept("cov", states**2).put(self.outcome.cov)
-        self._kept("log_total").put(self._log_total)
-        self._kept("ess").put(self.outcome.ess)
-        self._rows.put(self._rows.get() + 1)
-        taken, forced, _, log_steps = ca.vertsplit(self._account)
-        if self._sampling.integrator.adaptive:
-            with routine.when(taken):
-                self._kept("first_step").put(ca.exp(log_steps / self._size))
-        if not self._sampling.exported:
-            self._keep_account(taken, forced)
-
-    def _keep_account(self, taken: Symbolic, forced: Symbolic) -> None:
-        """Note what Python needs for its reports, and for the next choice of steps."""
-        for name, more in ("moves", self._moving), ("forced", forced), ("failed", self._failed):
-            self._kept(name).put(self._kept(name).get() + more)
-        longest, probed_gap = self._longest, self._kept("probed_gap")
-        if self._sampling.integrator.adaptive:
-            longest = ca.if_else(taken, self._row.length * self._size / taken, 0)
-            surged = taken / self._size > SURGE * self._table("probed_steps")
-            probed_gap.put(ca.if_else(surged, 0, probed_gap.get()))
-        self._kept("longest").put(ca.fmax(self._kept("longest").get(), longest))
-        self._routine.field("cleared", "result").put(0)
-
-    def _kept(self, name: str, size: int = 1) -> Field:
-        return self._routine.field(name, "kept", size)
-
-    def _table(self, name: str, size: int = 1) -> Symbolic:
-        return self._routine.field(name, "table", size).get()
-
-    def _per_particle(self, name: str, role: Role) -> Field:
-        return self._routine.field(name, role, per="particles")
-
-    def _ask_python(self, condition: Symbolic, status: Status) -> None:
-        cleared = self._routine.field("cleared", "result").get() >= int(status)
-        self._routine.require(ca.logic_or(cleared, ca.logic_not(condition)), status)
-
-    def _due(self) -> Symbolic:
-        """Tell whether the steps must be chosen afresh, or need other pieces."""
-        signals, inputs = self._row.signals, self._dynamics.sizes[2]
-        driving = ca.if_else(column(*self._dynamics.degrees), signals.inputs, signals.held)
-        low, high = split(self._table("probed_inputs", 2 * inputs), inputs, inputs)
-        strayed = ca.sum1(ca.fabs(driving - (low + high) / 2) > high - low)
-        moves, probed_gap = self._kept("moves").get() + 1, self._kept("probed_gap").get()
-        due = probe_is_due(moves, self._row.length, probed_gap, strayed, self._sampling.step_given)
-        return ca.logic_or(due, self._longest > self._kept("longest").get()) if self._sampling.in_pieces else due
-
-    def _lay_out_steps(self) -> Symbolic:
-        """Fill the fields that the loop of steps reads, as `Stepping.arrays` does. Return the longest step."""
-        routine, dynamics, (origin, _, length, signals) = self._routine, self._dynamics, self._row
-        p, given = params_field(routine, dynamics).get(), self._sampling.step_given
-        most = routine.field("longest step", "table", precise=True).get()
-        width, per = (
-            4 + signals.held.numel() + signals.slopes.numel(),
-            "stretches" if has_switches(dynamics) else None,
-        )
-        self._intervals = routine.field("intervals", "scratch", width, per, precise=True)
-        count, longest = routine.variable(0), routine.variable(0)
-        with each_stretch(routine, dynamics, origin, ca.SX(0), length, p, None if given else SAMPLES) as stretch:
-            routine.require(count < routine.limit("stretches"), Status.TOO_MANY_STEPS)
-            point = Point(origin, None, signals.held, signals.slopes, p).after(stretch.start, None)
-            steps = routine.precise(step_count(point.t, (stretch.end - stretch.start), ca.fmin(stretch.longest, most)))
-            step, pieces = routine.precise((stretch.end - stretch.start) / steps), 1
-            if self._sampling.in_pieces:
-                share = step / (self._kept("longest").get() + TINY)
-                pieces = ca.ceil(self._table("pieces") * share * (1 - 1e-12))
-            record = self._intervals[routine.index(count, "stretches") if per else 0]
-            record.put(point.t, step, steps * self._moving, pieces, point.u, point.slope)
-            routine.set((count, count + 1), (longest, ca.fmax(longest, step)))
-        self._stretches = routine.index(count, "stretches")
-        states, budget = dynamics.states, self._table("budget")
-        numbers = self._table("tolerance"), 0, ca.fmin(self._kept("first_step").get(), HUGE), budget, length / budget
-        units = self._table("scale", states), self._kept("mean", states).get()
-        totals = self._table("totals", self._sampling.integrator.totals * states)
-        self._steps = {
-            "p": params_field(routine, dynamics),
-            "stepping": routine.scratch("stepping", *numbers, *units, totals),
-            "counts": routine.scratch("counts", count),
-            "intervals": self._intervals,
-        }
-        return longest
+            self._routine.launch(f"copying {copy.size}", copying_kernel(copy.size), arrays, paths=self._count)
+        kept.log_total.put(self._log_total)
+        kept.ess.put(self._ess)
+        kept.failed.put(kept.failed.get() + self._failed)
+        self._moving.keep(self._account)
 
     def _resample(self) -> Symbolic:
-        routine, sampling = self._routine, self._sampling
-        due = routine.variable(self._moving * (self._kept("ess").get() < self._table("threshold") * self._size))
+        routine, kept, step = self._routine, self._frame.kept, self._step
+        enough = routine.field("threshold", "table").get() * self._moving.size
+        due = routine.variable(self._moving.moves * (kept.ess.get() < enough))
+        routine.scratch("resampled", due)
         with routine.when(due):
-            self._resampler.resample(sampling.resampling, self._per_particle("weights", "kept"), self._x, self._before)
-            if sampling.jittered:
-                self._resampler.jitter(self._before, self._dynamics, sampling.jittered)
+            self._resampler.resample(step.resampling, kept.weights, kept.x, self._before)
+            if step.jittered:
+                self._resampler.jitter(self._before, step.dynamics, step.jittered)
         return due
 
     def _weigh(self, used: Symbolic) -> None:
         """Move and weigh the particles by these readings, and find the best."""
-        routine, sampling, (_, end, length, signals) = self._routine, self._sampling, self._row
-        shift = ca.if_else(self._resampled, ca.log(self._size), self._kept("log_total").get())
-        time_scale = self._table("time_scale")
-        reading = (
-            signals.inputs,
-            ca.if_else(used, signals.readings, 0),
-            used,
-            ca.if_else(time_scale, length / time_scale, 0),
-        )
-        self._prediction = routine.field("prediction", "scratch", ACCOUNT_SIZE + 2 + 2 * self._sensors)
-        arrays = self._steps | {
-            "reading": routine.scratch("reading", self._resampled, shift, signals.restarts, *reading),
-            "time": routine.scratch("reading time", end, precise=True),
-            "log_weights": self._per_particle("log_weights", "kept"),
+        routine, kept, moving, row = self._routine, self._frame.kept, self._moving, self._moving.row
+        shift = ca.if_else(self._resampled, ca.log(moving.size), kept.log_total.get())
+        time_scale = kept.time_scale.get()
+        time_scales = ca.if_else(time_scale, moving.length / time_scale, 0)
+        reading = row.restarts, row.inputs, ca.if_else(used, row.readings, 0), used, time_scales
+        arrays = moving.arrays | {
+            "reading": routine.scratch("reading", self._resampled, shift, *reading),
+            "time": self._frame.rows.times,
+            "log_weights": kept.log_weights,
             "moved": self._moved,
             "posterior": self._posterior,
-            "prediction": self._prediction,
+            "prediction": self._totals,
         }
-        kernel = weighing_kernel(sampling.integrator, sampling.bank, sampling.proposal)
-        options = {"paths": self._count, "random": self._random, "purpose": Purpose.MOVING}
-        for source, wanted in (self._before, self._resampled), (self._x, 1 - self._resampled):
+        kernel = weighing_kernel(self._step.integrator, self._step.bank, self._step.proposal)
+        options = {"paths": self._count, "random": moving.random, "purpose": Purpose.MOVING}
+        for source, wanted in (self._before, self._resampled), (kept.x, 1 - self._resampled):
             with routine.when(wanted):
-                routine.launch("weighing", kernel, arrays | {"x": source}, {"intervals": self._stretches}, **options)
+                routine.launch("weighing", kernel, arrays | {"x": source}, moving.records, **options)
         number = routine.variable(0)
         routine.set((self._top, -math.inf))
         with routine.count(self._count) as particle:
@@ -234,22 +137,13 @@ class Cycle:
                 routine.set((self._top, log_weight), (self._best, number))
             routine.set((number, number + 1))
 
-    def _predictions(self) -> list[Symbolic]:
-        """Return the `account` of the steps, and each residual's mean in its standard deviations, with that sd."""
-        routine, sensors = self._routine, self._sensors
-        account, _, weight, first, second = split(self._prediction.get(), ACCOUNT_SIZE, 1, 1, sensors, sensors)
-        mean, square = first / weight, second / weight
-        variance = ca.fmax(square - mean**2, routine.by_precision(1e-15, 1e-6) * square + TINY)
-        sd = routine.variable(ca.if_else(self._row.signals.present, ca.sqrt(variance), math.nan))
-        return [account, routine.variable(mean / sd), sd]
-
-    def _screen(self, innovations: Symbolic) -> tuple[Symbolic, Symbolic]:
+    def _screen(self, present: Symbolic, innovations: Symbolic) -> tuple[Symbolic, Symbolic]:
         """Weigh without the readings beyond a gate and those that no particle explains.
 
         Return which are used, and whether one was impossible.
         """
-        routine, present = self._routine, self._row.signals.present
-        used = routine.variable(present * ca.logic_not(ca.fabs(innovations) > self._table("gates", self._sensors)))
+        routine = self._routine
+        used = routine.variable(within_gates(present, innovations, self._frame.gates.get()))
         with routine.when(ca.sum1(present - used)):
             self._weigh(used)
         impossible = routine.variable(self._top == -math.inf)
@@ -266,18 +160,18 @@ class Cycle:
 
     def _sum_up(self) -> list[Symbolic]:
         """Return the log of the total weight, the effective sample size, the mean and the covariance."""
-        routine, turns, states = self._routine, self._sampling.turns, self._dynamics.states
+        routine, space, states = self._routine, self._step.dynamics.space, self._step.dynamics.states
         place = routine.index(self._best, "particles")
         best = column(*(self._moved.part(self._count * state + place).get() for state in range(states)))
         arrays = {"x": self._moved, "log_weights": self._posterior, "best": routine.scratch("best", self._top, best)}
-        if any(turns):
+        if space.angles:
             centre = self._centre(arrays)
-            best = routine.variable(StateSpace.circles(turns).nearest(best, centre))
+            best = routine.variable(space.nearest(best, centre))
             arrays["best"].put(self._top, best)
             arrays |= {"centre": routine.scratch("centre", centre), "gathered": self._moved}
         sums = routine.field("sums", "scratch", 2 + states * (states + 3) // 2)
         routine.launch(
-            "summing", summing_kernel(turns), arrays | {"weights": self._weights, "sums": sums}, paths=self._count
+            "summing", summing_kernel(space), arrays | {"weights": self._weights, "sums": sums}, paths=self._count
         )
         total, squares, first, second = split(sums.get(), 1, 1, states, sums.size - 2 - states)
         offset = first / total
@@ -285,13 +179,9 @@ class Cycle:
         return [routine.variable(each) for each in (self._top + ca.log(total), total**2 / squares, best + offset, cov)]
 
     def _centre(self, arrays: dict[str, Field]) -> Symbolic:
-        """Return each angle's circular mean, in the turn where its plain mean is."""
-        routine, turns = self._routine, self._sampling.turns
-        angles = np.flatnonzero(turns).tolist()
-        sums = routine.field("arrows", "scratch", 1 + 3 * len(angles))
-        routine.launch("circling", circling_kernel(turns), arrays | {"sums": sums}, paths=self._count)
-        total, first, cosines, sines = split(sums.get(), 1, *[len(angles)] * 3)
-        plain, circular = ca.SX.zeros(len(turns)), ca.SX.zeros(len(turns))
-        plain[angles] = first / total
-        circular[angles] = ca.atan2(sines, cosines) * column(*(turns[state] / (2 * math.pi) for state in angles))
-        return routine.variable(StateSpace.circles(turns).nearest(circular, plain))
+        """Return the mean on the circles."""
+        space, states = self._step.dynamics.space, self._step.dynamics.states
+        sums = self._routine.field("arrows", "scratch", 1 + states + 2 * len(space.angles))
+        self._routine.launch("circling", circling_kernel(space), arrays | {"sums": sums}, paths=self._count)
+        total, first, cosines, sines = split(sums.get(), 1, states, len(space.angles), len(space.angles))
+        return self._routine.variable(space.circular(first / total, cosines, sines))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...engine.caching import built_once, exclusive
 from ...engine.checks import Array
-from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import dependence, nonzero, symbols
+from ...engine.compiler import Kernel, Program, Status
+from ...engine.compiler.formula import ca, column, dependence, nonzero, symbols
 from ...engine.errors import NumericalError
 from ...engine.progress import Progress
 from ...sde import Model
@@ -23,12 +24,15 @@ from ...sde.schemes.loop import Stepper
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
 from ...sde.schemes.steps import each_interval
 from ..algebra import LOG_ROOT_TWO_PI, weighted_moments
+from ..findings import Doubt
 from ..prior import Prior, TracedPrior
-from ..recursion import Memory
-from ..rows import LogRows, Track
-from ..sensors import Sensor, SensorBank
-from .cloud import CloudFilter, CloudRecursion, account
+from ..rows import LogRows
+from ..run import Run
+from ..sensors import Sensor, SensorBank, within_gates
+from ..step import Frame, Request
+from .cloud import CloudFilter, CloudRecursion
 from .genealogy import longest_lag
+from .moving import Account, CloudState, CloudStep, Moving
 
 # Further back, chance correlations in the ensemble do more harm than the readings do good.
 _SMOOTHED_ROWS = 30
@@ -37,15 +41,43 @@ _FACTORS = 1 + np.append(0, np.geomspace(1e-4, 100, 146))
 
 
 @built_once
-def _moving_kernel(integrator: Integrator) -> Kernel:
+def _moving_kernel(integrator: Integrator, integrals: int) -> Kernel:
     program = Program()
     stepper = Stepper(program, integrator, watch=True)
-    path = stepper.start(program.read("x", integrator.dynamics.states))
+    states = integrator.dynamics.states
+    restarts = column(ca.SX.zeros(states - integrals), program.shared("restarts", integrals))
+    path = stepper.start(ca.if_else(restarts, 0, program.read("x", states)))
     with each_interval(program, integrator.dynamics) as interval:
         stepper.advance(interval, path)
     program.write("moved", path.x)
-    program.total("account", account(integrator, path))
+    program.total("account", *Account.of(integrator, path))
     return program.compile()
+
+
+@dataclass(frozen=True)
+class _EnsembleStep(CloudStep):
+    """Moves the members into the field "moved", which Python then updates."""
+
+    def write(self, frame: Frame) -> Callable[[], None]:
+        routine = frame.routine
+        moving = Moving(frame, self)
+        count = routine.index(moving.size)
+        moved = routine.field("moved", "scratch", self.dynamics.states, "particles")
+        totals = routine.field("account", "scratch", Account.layout().size)
+        arrays = moving.arrays | {"x": frame.kept.x, "restarts": frame.rows.restarts, "moved": moved, "account": totals}
+        with routine.when(frame.unanswered(Request.UPDATE)):
+            kernel = _moving_kernel(self.integrator, len(self.bank.owners))
+            routine.launch("moving", kernel, arrays, moving.records, paths=count, random=moving.random)
+        account = Account.layout().split(totals.get())
+        frame.track.flags.put(Doubt.flags(moving.doubts(account)))
+        frame.track.ess.put(math.nan)
+        frame.ask(Request.UPDATE)
+
+        def keep() -> None:
+            frame.kept.x.copy(moved, count)
+            moving.keep(account)
+
+        return keep
 
 
 class _Update:
@@ -105,37 +137,40 @@ class EnsembleRecursion(CloudRecursion):
     """Moves the members by a square-root update, which draws no random numbers."""
 
     method = "enkf"
+    mover = "moving"
 
     def __init__(self, *cloud: Any) -> None:
         super().__init__(*cloud)
         self.sensors.require_gaussian(self.method)
         self._informed = _informed(self.model.dynamics, self.sensors, self.prior)
 
-    def process(self, memory: Memory, rows: LogRows, smooth: bool, tick: Progress) -> Track:
-        track = Track.empty(len(rows.times), len(self.model.states), len(self.sensors.names))
-        lag = min(_SMOOTHED_ROWS, longest_lag(memory["x"].size)) if smooth else 1
-        recent: deque[Array] = deque(maxlen=lag)
-        for index in range(len(rows.times)):
-            row = rows.part(index)
-            steps = self._steps(memory, row)
-            selection = {"key": memory["key"], "stream": memory["rows"], "threads": self._threads}
-            kernel = _moving_kernel(steps.stepping.integrator)
-            outputs = kernel(self._count, steps.arrays() | {"x": memory["x"]}, rounds=steps.work, **selection)
-            self._account(memory, row, steps, outputs["account"])
-            with np.errstate(all="ignore"):
-                recent.append(self.model.space.gathered(outputs["moved"], centre=outputs["moved"].mean(axis=1)))
-                update = self._correction(memory, row, recent[-1], track, index)
-                for age in range(len(recent) if update else 1):
-                    members = recent[-1 - age].copy()
-                    if update:
-                        members[self._informed] = update(members[self._informed], inflate=age == 0)
-                    recent[-1 - age] = self.model.space.gathered(self.model.space.project(members, axis=0))
-                    track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
-            if not np.isfinite(track.cov[index]).all():
-                raise self._failure(memory, row, "A member of the ensemble")
-            memory.update(x=recent[-1], mean=track.mean[index].copy(), rows=memory["rows"] + 1)
-            tick(1)
-        return track
+    def step(self, integrator: Integrator, step_given: bool, in_pieces: bool) -> CloudStep:
+        return _EnsembleStep(self.model.dynamics, self.sensors, integrator, step_given, in_pieces)
+
+    def process(self, run: Run, tick: Progress) -> None:
+        if run.smooth:
+            run.smoother = deque(maxlen=min(_SMOOTHED_ROWS, longest_lag(run.kept.x.size)))
+        run.take_all(1, tick)
+
+    def answer(self, request: Request, run: Run) -> CloudState | None:
+        if request != Request.UPDATE:
+            return super().answer(request, run)
+        space, track, index = self.model.space, run.track, run.pending.start
+        moved = run.binding.arrays["moved"].reshape(-1, self.particles)
+        recent: deque[Array] = deque() if run.smoother is None else run.smoother
+        with np.errstate(all="ignore"):
+            recent.append(space.gathered(moved, centre=moved.mean(axis=1)))
+            update = self._correction(run, recent[-1])
+            for age in range(len(recent) if update else 1):
+                members = recent[-1 - age].copy()
+                if update:
+                    members[self._informed] = update(members[self._informed], inflate=age == 0)
+                recent[-1 - age] = space.gathered(space.project(members, axis=0))
+                track.mean[index - age], track.cov[index - age] = weighted_moments(recent[-1 - age])
+        if not np.isfinite(track.cov[index]).all():
+            raise self.failure(Status.NOT_FINITE, run, "A member of the ensemble")
+        moved[:] = recent[-1]
+        return None
 
     def _residuals(self, row: LogRows, x: Array) -> tuple[Array, Array]:
         """Return each member's readings less its predictions, and the covariance of the sensors' errors."""
@@ -148,19 +183,23 @@ class EnsembleRecursion(CloudRecursion):
             residuals = bank.space.minus(row.readings[:, None], centre, axis=0) + bank.space.minus(
                 centre, predicted, axis=0
             )
-        return residuals, sd @ sd.T / self._count * bank.correlation
+        return residuals, sd @ sd.T / self.particles * bank.correlation
 
-    def _correction(self, memory: Memory, row: LogRows, x: Array, track: Track, index: int) -> _Update | None:
+    def _correction(self, run: Run, x: Array) -> _Update | None:
         """Record the row's innovations, and return the update by the readings that are used."""
+        track, index = run.track, run.pending.start
+        row = run.rows.part(index)
         residuals, error_cov = self._residuals(row, x)
         innovation, present = residuals.mean(axis=1), ~np.isnan(row.readings)
         if not np.isfinite((residuals + error_cov.diagonal()[:, None])[present]).all():
-            raise self._failure(memory, row, "A member of the ensemble, or its predicted reading,")
-        anomalies = (innovation[:, None] - residuals) / math.sqrt(self._count - 1)
+            raise self.failure(Status.NOT_FINITE, run, "A member of the ensemble, or its predicted reading,")
+        anomalies = (innovation[:, None] - residuals) / math.sqrt(self.particles - 1)
         spreads = np.sqrt(np.square(anomalies).sum(axis=1) + error_cov.diagonal())
-        track.innovations[index], track.spreads[index] = innovation / spreads, np.where(present, spreads, np.nan)
-        track.rejected[index] = np.abs(track.innovations[index]) > self.gates
-        if not (used := present & ~track.rejected[index]).any():
+        track.innovations[index] = innovation / spreads
+        track.spreads[index] = spreads
+        track.used[index] = within_gates(present, track.innovations[index], self.gates)
+        track.log_likelihoods[index] = 0
+        if not (used := track.used[index] > 0).any():
             return None
         try:
             errors = np.linalg.cholesky(error_cov[np.ix_(used, used)])

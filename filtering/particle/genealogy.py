@@ -8,6 +8,7 @@ import numpy as np
 from ...engine.checks import Array
 from ...sde.space import StateSpace
 from ..algebra import weighted_moments
+from ..findings import Doubt
 from ..rows import Track
 
 _REMEMBERED_FLOATS = 2**26
@@ -22,16 +23,6 @@ def longest_lag(floats_per_row: int, most: int = _MOST_LAG) -> int:
 def enough_ancestors(particles: int) -> float:
     """Return how many of a row's particles must still count for it to stay open."""
     return min(2 * particles**0.5, particles / 4)
-
-
-def unsmoothed_warnings(unsmoothed: int, rows: int) -> list[str]:
-    """Return the warning for rows that were settled before the next reading could count."""
-    if not unsmoothed:
-        return []
-    return [
-        f"{unsmoothed} of {rows} rows keep their filtered estimate, because too few of their "
-        "particles outlived the next reading. Use more particles, or smooth with a Gaussian filter."
-    ]
 
 
 @dataclass
@@ -53,7 +44,7 @@ class Genealogy:
         self._lag = longest_lag(particles * (track.mean.shape[1] + 1))
         self._open: deque[_Generation] = deque()
         self._weights = np.ones(particles)
-        self._rows = self._unsmoothed = 0
+        self._rows = 0
 
     def extend(self, parents: Array | None, x: Array, weights: Array) -> None:
         """Add a row's cloud, which descends from these parents if the filter resampled."""
@@ -65,7 +56,7 @@ class Genealogy:
             shares = np.bincount(inherited(self._open[0]), weights)
             if len(self._open) < self._lag and shares.sum() ** 2 >= self._enough * (shares @ shares):
                 break
-            self._unsmoothed += len(self._open) == 1
+            self._track.flags[self._open[0].row] += Doubt.UNSMOOTHED.bit * (len(self._open) == 1)
             self._settle(self._open.popleft())
         for generation in self._open:
             generation.ancestors = inherited(generation)
@@ -76,7 +67,6 @@ class Genealogy:
         """Settle the remaining rows."""
         while self._open:
             self._settle(self._open.popleft())
-        self._track.warnings.extend(unsmoothed_warnings(self._unsmoothed, self._rows))
 
     def _settle(self, generation: _Generation) -> None:
         shares = np.bincount(generation.ancestors, self._weights, minlength=len(self._weights))

@@ -34,6 +34,12 @@ def systematic(weights: Array, count: int, random: np.random.Generator) -> Array
     return np.bincount(ends, minlength=count + 1)[:count].cumsum()
 
 
+def evenly_picked(x: Array, weights: Array, cov: Array, count: int, seed: list[int]) -> Array:
+    """Return which (state, particle) values stand for all. Going along the widest state gives each peak its share."""
+    order = np.argsort(x[np.argmax(np.diag(cov))])
+    return order[systematic(weights[order], count, np.random.default_rng(seed))]
+
+
 class Resampler:
     """Picks the parents of a cloud of as many particles as the limit "particles" says.
 

@@ -1,21 +1,23 @@
 """The kernels of a particle filter's row: move and weigh each particle, then sum up."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.caching import built_once
-from ...engine.compiler import Kernel, Program
+from ...engine.compiler import Kernel, Program, Record, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, finite, split
+from ...engine.floats import TINY
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path, Stepper
 from ...sde.schemes.steps import each_interval
 from ...sde.space import StateSpace
 from ..algebra import pack
 from ..sensors import SensorBank
-from .cloud import account
+from .moving import Account
 
 
 class Reading(NamedTuple):
@@ -26,6 +28,29 @@ class Reading(NamedTuple):
     y: Symbolic
     present: Symbolic
     time_scales: Symbolic  # how many of the model's have passed since the last row
+
+
+class Prediction(Record):
+    """Totals over the particles before they are weighed by a row's readings."""
+
+    failed: Value = entry()
+    weight: Value = entry()
+    residuals: Value = entry("sensors")
+    squares: Value = entry("sensors")  # of the residuals, with the variances of the errors
+
+    @classmethod
+    def of(cls, sound: Symbolic, log_weight: Symbolic, residuals: Symbolic, variances: Symbolic) -> Prediction:
+        """Return one particle's share."""
+        weight = ca.exp(log_weight)
+        weighted = (ca.if_else(sound, weight * each, 0) for each in (1, residuals, residuals**2 + variances))
+        return cls(1 - sound, *weighted)
+
+    def in_sd(self, library: Any, round_off: Symbolic) -> tuple[Value, Value]:
+        """Return each residual's mean in its standard deviations, and that sd. The `library` is CasADi or NumPy."""
+        mean = self.residuals / self.weight
+        square = self.squares / self.weight
+        sd = library.sqrt(library.fmax(square - mean**2, round_off * square + TINY))
+        return mean / sd, sd
 
 
 # Moves a particle up to the reading, and returns the log of the model's density over the proposal's.
@@ -59,34 +84,32 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
     sound = ca.logic_and(finite(x), posterior < np.inf)
     program.write("moved", ca.if_else(sound, x, before))
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
-    weight, residual = ca.exp(log_weight), bank.wrapped(reading.y - bank.value(*point))
-    sums = ca.vertcat(weight, weight * residual, weight * (residual**2 + bank.sd(*point) ** 2))
-    program.total("prediction", account(integrator, path), 1 - sound, ca.if_else(sound, sums, 0))
+    prediction = Prediction.of(sound, log_weight, bank.wrapped(reading.y - bank.value(*point)), bank.sd(*point) ** 2)
+    program.total("prediction", *Account.of(integrator, path), *prediction)
     return program.compile()
 
 
 @built_once
-def circling_kernel(turns: tuple[float, ...]) -> Kernel:
-    """Return the kernel that totals the weights, and with them each angle, its cosine and its sine."""
-    program, angles = Program(), np.flatnonzero(turns).tolist()
-    weight = program.variable(ca.exp(program.read("log_weights", 1) - program.shared("best", 1 + len(turns))[0]))
-    x = ca.if_else(weight, program.read("x", len(turns))[angles], 0)
-    radians = x * column(*(2 * math.pi / turns[state] for state in angles))
-    program.total("sums", weight, weight * x, weight * ca.cos(radians), weight * ca.sin(radians))
+def circling_kernel(space: StateSpace) -> Kernel:
+    """Return the kernel that totals the weights, and with them the states and their `arrows`."""
+    program, states = Program(), len(space.turns)
+    weight = program.variable(ca.exp(program.read("log_weights", 1) - program.shared("best", 1 + states)[0]))
+    x = ca.if_else(weight, program.read("x", states), 0)
+    program.total("sums", weight, weight * x, weight * column(*space.arrows(x)))
     return program.compile()
 
 
 @built_once
-def summing_kernel(turns: tuple[float, ...]) -> Kernel:
+def summing_kernel(space: StateSpace) -> Kernel:
     """Return the kernel for the weights and the moments, taken about the best particle for precision.
 
     It moves each angle to within half a turn of its "centre", so that plain moments serve.
     """
-    program, states = Program(), len(turns)
+    program, states = Program(), len(space.turns)
     top, best = split(program.shared("best", 1 + states), 1, states)
     weight, x = program.variable(ca.exp(program.read("log_weights", 1) - top)), program.read("x", states)
-    if any(turns):
-        x = program.variable(StateSpace.circles(turns).nearest(x, program.shared("centre", states)))
+    if space.angles:
+        x = program.variable(space.nearest(x, program.shared("centre", states)))
         program.write("gathered", x)
     offset = ca.if_else(weight, x - best, 0)
     program.write("weights", weight)

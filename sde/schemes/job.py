@@ -14,6 +14,7 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.compiler import Record
 from ...engine.errors import listing
+from ...engine.findings import Finding
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
@@ -169,7 +170,7 @@ def on_grid(job: Job, stepping: Stepping, longest: Array) -> Choice:
     )
 
 
-def step_warnings(job: Job, choice: Choice) -> list[str]:
+def step_warnings(job: Job, choice: Choice) -> list[Finding]:
     """Return what the user must know if the tolerance is not met, or a switch keeps it from being checked."""
     verdict = choice.verdict
     if verdict is None:
@@ -198,12 +199,12 @@ def step_warnings(job: Job, choice: Choice) -> list[str]:
     return [finding, *timeline_warnings(job.timeline)]
 
 
-def timeline_warnings(timeline: Timeline) -> list[str]:
+def timeline_warnings(timeline: Timeline) -> list[Finding]:
     """Return the warning for a timeline that may have missed a switch."""
     return [StepDoubt.UNSEEN_SWITCH()] if timeline.unsure else []
 
 
-def forced_warnings(forced: float) -> list[str]:
+def forced_warnings(forced: float) -> list[Finding]:
     """Return the warning for steps that the run itself could not make short enough."""
     return [StepDoubt.FORCED(count=forced)] if forced else []
 

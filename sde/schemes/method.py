@@ -65,6 +65,7 @@ class Method:
     path: PathAccuracy | None
     tolerance: float
     scheme: str = "auto"
+    lead: int | None = None  # if trials are to cover only so many first outputs
 
     @classmethod
     def of(

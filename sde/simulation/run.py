@@ -182,12 +182,17 @@ def _chosen_steps(request: _Request) -> _Steps:
     timeline, longest = around_forcing(dynamics, timeline, p, int(np.clip(2**20 // len(timeline.edges), 16, 2**13)))
     longest = np.minimum(longest, span / _FEWEST_STEPS)
     longest[0] = min(longest[0], (times[times > times[0]][0] - times[0]) / _FIRST_STEPS)
-    trials = OpenLoop(p, timeline, times, request.starts, request.threads)
-    job = Job(dynamics, request.names, start, timeline, longest, trials, request.paths, method.tolerance)
+    outputs = times[: method.lead]
+    tried = timeline.until(outputs[-1])
+    trials = OpenLoop(p, tried, outputs, request.starts, request.threads)
+    count = len(tried.inputs)
+    job = Job(dynamics, request.names, start, tried, longest[:count], trials, request.paths, method.tolerance)
     choice = choose(method, job, request.common_grid)
     if not request.common_grid and request.paths * choice.steps > _LONG_JOB:
         choice = quickest(job, choice, lean=True)
-    return _Steps(choice.stepping, timeline, choice.longest, tuple(step_warnings(job, choice)))
+    shortened = choice.longest[choice.longest < job.longest]
+    longest = np.append(choice.longest, np.minimum(longest[count:], shortened.max() if shortened.size else np.inf))
+    return _Steps(choice.stepping, timeline, longest, tuple(step_warnings(job, choice)))
 
 
 _remembered_steps = functools.lru_cache(maxsize=_REMEMBERED)(_chosen_steps)
@@ -298,7 +303,7 @@ class Simulation:
         return Batch(states, report.stop_time.copy(), account)
 
     def settings(self, account: Account) -> dict[str, Any]:
-        """Return what every result of a simulation reports, and issue its warnings."""
+        """Return the fields of `Simulated` but for the times, and issue the warnings."""
         return {
             "names": self.model.states,
             "space": self.model.space,

@@ -111,6 +111,10 @@ class Binding:
         self.arrays[name] = np.ascontiguousarray(values, dtype=float).reshape(-1)
         self._table[self._places[name]] = address(self.arrays[name])
 
+    def start_paths_at(self, first: int) -> None:
+        """Number the paths of every launch from this one on, which selects their normals."""
+        self._table[HEADER.index("first_path")] = first
+
     def callee(self, name: str) -> Kernel:
         """Return the kernel that the routine launches under this name."""
         return self._routine.named[name]

@@ -55,7 +55,13 @@ class _RoutineGenerator(Generator):
     def _launch(self, launch: Launch) -> None:
         function, callee, paths = self.function, self._callees[launch.callee], self._index(launch.paths)
         table = function.slot("i64", 0, len(HEADER) + len(PORT_WORDS) * len(callee.ports)).pointer
-        words = [0, self.table.cast("ptrtoint", "i64"), self.header["generator"], *self._random(launch), 0]
+        words = [
+            0,
+            self.table.cast("ptrtoint", "i64"),
+            self.header["generator"],
+            *self._random(launch),
+            self.header["first_path"],
+        ]
         for name, port in callee.ports.items():
             words += self._port_words(port, launch.arrays.get(name), paths)
         for place, word in enumerate(words):

@@ -1,4 +1,4 @@
-"""Exported filters against `Filter.run`, which shares their kernel but none of the code around it."""
+"""Exported filters against `Filter.run`: the same routine, through the other back end."""
 
 import numpy as np
 import pandas as pd

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from itokit import files, filtering, sde
 from itokit.filtering import Prior, Sensor
 from itokit.filtering.estimation.likelihood import Likelihood
-from itokit.filtering.estimation.records import Layout, records_of
+from itokit.filtering.estimation.records import Placement, records_of
 
 POSITIVE = (0, None)
 PUBLISHED_SE = [0.000927, 0.000075, 7.66, 0.772, 0.0470, 0.00233, 0.131]
@@ -19,7 +19,7 @@ PUBLISHED_SE = [0.000927, 0.000075, 7.66, 0.772, 0.0470, 0.00233, 0.131]
 def likelihood_of(filter, log, free):
     """Return the likelihood, and the coordinates of the guess."""
     records = records_of(filter, log)
-    layout = Layout.of(filter.model, free, (), records)
+    layout = Placement.of(filter.model, free, (), records)
     return Likelihood(records, layout), layout.whole.start
 
 

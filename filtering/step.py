@@ -1,0 +1,191 @@
+"""A filter's one program: take samples in, step the belief through the rows, judge them, and keep the result.
+
+A run over a log, an online update and the exported C all call this routine. A kind of filter supplies only its `Step`.
+"""
+
+from __future__ import annotations
+
+import abc
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..engine.caching import built_once
+from ..engine.compiler import CompiledRoutine, Field, Record, Routine, Status, Value, entry
+from ..engine.compiler.formula import Symbolic, ca, column
+from ..engine.compiler.statements import Index
+from ..sde.dynamics import Dynamics
+from .findings import OUTLIER, STRAY, STRAY_READINGS, Doubt
+from .intake import Intake
+from .rows import LogRows, Track, is_number
+from .sensors import SensorBank
+from .state import FilterState, dimensions
+
+# In single precision, round-off nears 0.05 sd where a prediction's sd is below this share of the reading.
+_RESOLVED = 2e-6
+# Exported C has this bit for every doubt from here on.
+INACCURATE_BIT = Doubt.EXACT.bit
+
+
+class Request(enum.IntEnum):
+    """What a step may ask of Python, in the order in which it does. An exported one asks for nothing."""
+
+    PATIENCE = 1  # there are so many steps that Ctrl-C must be able to end them
+    STIFF_STEPS = 2
+    TRIAL = 3  # of the steps
+    PIECES = 4  # for a longer step than any before
+    STABILITY = 5
+    UPDATE = 6  # of a belief whose mathematics is in NumPy
+
+
+class Task(Record):
+    """What a call is to do, and how far it has come."""
+
+    prefix = "task "
+
+    samples: Value = entry()  # how many to take in. With none, the rows are given
+    done: Value = entry()  # the rows that have been stepped through
+    last: Value = entry()  # the row before which to end
+    request: Value = entry()
+    answered: Value = entry()  # the highest request about the next row that Python has dealt with
+
+
+@dataclass(frozen=True)
+class Step(abc.ABC):
+    """The part of the routine that is a kind of filter's own."""
+
+    # The routine has a field for each entry of this.
+    state: ClassVar[type[FilterState]] = FilterState
+    # Whether it takes one row at a time. Otherwise it takes all that it is given at once.
+    row_by_row: ClassVar[bool] = False
+
+    dynamics: Dynamics
+    bank: SensorBank
+
+    @abc.abstractmethod
+    def write(self, frame: Frame) -> Callable[[], None]:
+        """Append the work that fills the frame's track. Return a function that appends the keeping of the belief.
+
+        The work must change nothing that is kept, as it may end the call.
+        """
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What a step works with. `rows` and `track` are fields that begin at the `first` of its `count` rows."""
+
+    routine: Routine
+    kept: Value  # the fields of the step's state
+    rows: LogRows
+    track: Track
+    first: Index | int
+    count: Index | int
+    params: Field
+    gates: Field
+    task: Task | None  # None in exported code
+
+    def ask(self, request: Request, condition: Symbolic = 1) -> None:
+        """End the call where the condition holds, so that Python deals with a request and calls again."""
+        if self.task:
+            self.task.request.put(int(request))
+            self.routine.require(ca.logic_not(condition * self.unanswered(request)), Status.NEEDS_CHECK)
+
+    def unanswered(self, request: Request) -> Symbolic:
+        """Tell whether Python has yet to deal with a request."""
+        assert self.task
+        return self.task.answered.get() < int(request)
+
+
+@built_once
+def step_routine(step: Step, exported: bool) -> CompiledRoutine:
+    """Return a filter's routine. An `exported` one takes one sample. Any other does what its `Task` says."""
+    routine = Routine()
+    sizes = dimensions(step.dynamics, step.bank)
+    intake = Intake(routine, step.dynamics, step.bank, exported)
+    kept = step.state.layout(sizes).fields(routine, "kept")
+    track = Track.layout(sizes).fields(routine, "scratch", per="rows")
+    params = routine.field("params", "kept", sizes["params"], precise=True)
+    gates = routine.field("gates", "table", sizes["sensors"])
+
+    def take_rows(first: Index | int, count: Index | int, task: Task | None) -> None:
+        rows = intake.rows.map(lambda field: field[first])
+        frame = Frame(routine, kept, rows, track.map(lambda field: field[first]), first, count, params, gates, task)
+        keep_belief = step.write(frame)
+        with routine.count(count) as place:
+            _judge(frame, step, place)
+        keep_belief()
+        for field, source in (kept.time, frame.rows.times), (kept.inputs, frame.rows.inputs):
+            field.copy(source[count - 1])
+        for field, source in (kept.mean, frame.track.mean), (kept.cov, frame.track.cov):
+            field.copy(source[count - 1])
+        kept.begun.put(1)
+
+    if exported:
+        intake.take(0)
+        take_rows(0, 1, None)
+        intake.keep()
+        return routine.finished()
+    task = Task.layout().fields(routine, "result")
+    samples, done, last = (routine.variable(field.get()) for field in (task.samples, task.done, task.last))
+    with routine.count(routine.index(samples)) as place:
+        intake.take(place)
+    with routine.loop_while(done < last):
+        take_rows(routine.index(done), 1 if step.row_by_row else routine.index(last - done), task)
+        routine.set((done, done + 1 if step.row_by_row else last))
+        task.done.put(done)
+        task.answered.put(0)
+    with routine.when(samples):
+        intake.keep()
+        task.done.put(0)  # so that the next update has only its sample to write
+    return routine.finished()
+
+
+def _judge(frame: Frame, step: Step, place: Index) -> None:
+    """Raise the doubts that a row's readings give, beside the step's own, and add the row to the totals."""
+    routine, kept, bank = frame.routine, frame.kept, step.bank
+    row = frame.rows.map(lambda field: field[place])
+    track = frame.track.map(lambda field: field[place])
+    readings = row.readings.get()
+    used = track.used.get()
+    present = routine.variable(is_number(readings))
+    innovations = routine.variable(ca.if_else(present, track.innovations.get(), math.nan))
+    spreads = routine.variable(ca.if_else(present, track.spreads.get(), math.nan))
+    sizes = ca.fabs(innovations)
+    strays = routine.variable(ca.if_else(sizes <= STRAY, 0, kept.strays.get() + (sizes > STRAY)))
+
+    time = routine.instant(row.times.get())
+    sds = bank.sd(time, ca.SX.zeros(step.dynamics.states), row.inputs.get(), frame.params.get())
+    by_sensor = {
+        Doubt.SKIPPED: present - used,
+        Doubt.OUTLIER: used * (sizes > OUTLIER) * _only(bank.gaussian, bank),
+        Doubt.LOST: is_number(innovations) * (strays >= STRAY_READINGS),
+        Doubt.EXACT: present * (sds <= 0) * _only(bank.with_logged_sd, bank),
+    }
+    by_row = {kind: ca.sum1(where) for kind, where in by_sensor.items()}
+    by_row[Doubt.COLLAPSED] = track.ess.get() < routine.field("least ess", "table").get()
+    flags = routine.variable(track.flags.get() + Doubt.flags(by_row))
+
+    if frame.task:
+        track.flags.put(flags)
+        track.sensor_flags.put(Doubt.flags(by_sensor))
+        track.innovations.put(innovations)
+        track.spreads.put(spreads)
+    else:
+        coarse = ca.sum1(used * (spreads < routine.by_precision(0, _RESOLVED) * ca.fabs(readings)))
+        flags = ca.fmod(flags, INACCURATE_BIT) + INACCURATE_BIT * ca.logic_or(flags >= INACCURATE_BIT, coarse)
+        # A call that only changes the inputs must not hide what the readings of that time showed.
+        silent = ca.logic_and(time == routine.instant(row.starts.get()), ca.sum1(present) + flags == 0)
+        innovations = routine.variable(ca.if_else(silent, kept.innovations.get(), innovations))
+        latest = routine.field("flags", "kept")
+        latest.put(ca.if_else(silent, latest.get(), flags))
+    kept.innovations.put(innovations)
+    kept.strays.put(strays)
+    kept.log_likelihood.put(routine.precise(kept.log_likelihood.get()) + track.log_likelihoods.get())
+
+
+def _only(sensors: list[int], bank: SensorBank) -> Symbolic:
+    return column(*np.isin(range(len(bank.names)), sensors).astype(float))
