@@ -3,59 +3,63 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 
 from ..engine import archive, checks
 from ..engine.caching import lazy
 from ..engine.checks import Array, Vector
-from ..engine.compiler import Binding, Job
+from ..engine.compiler import Job, Status
 from ..engine.errors import InputError, NumericalError, warn
 from ..engine.storage import PathLike
 from ..filtering import Filter
 from ..sde.timeline import Inputs
+from .clock import Clock
 from .equilibrium import OperatingPoint
+from .findings import CallDoubt
 from .forecast import Forecast
-from .online import CLOCK_SLACK, Trouble
+from .limits import Limits
 from .problem import Problem
+from .step import BoundStep, ControlState, Use, with_more_room
 
 CONTROLLER_FORMAT = 2
-UNKEPT = (
-    "the controller found no plan that keeps the constraints, and chose one that breaks them least. "
-    "If it could have acted sooner, lengthen its lookahead."
-)
-LOST = "the controller found no plan that stays finite, and kept to its last one. Check the state and the model."
-UNSETTLED = "the controller's plan had not settled at the limit on iterations, so its input may be far from the best."
-TROUBLES = {Trouble.NO_PLAN: LOST, Trouble.UNKEPT: UNKEPT, Trouble.UNSETTLED: UNSETTLED}
 
 
-class Situation(NamedTuple):
-    """What a controller chooses from, in many closed loops at once."""
+class Common(TypedDict):
+    """The fields that every kind of controller needs, from its problem or from a file."""
 
-    t: float
-    cloud: Array  # (sample, state, path)
-    held: Array | None  # (input, path): the last inputs, if there were any
-    memory: Array | None  # what the last decision left
+    method: str
+    period: float
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    scheme: str | None
+    times: Array
+    endless: bool
+    bounds: Array
+    slew: Array
     forecast: Forecast
-    threads: int = 1
 
 
-class Decision(NamedTuple):
-    """The (input, path) inputs and the next memory. `troubles` tells, for each kind, on which paths it came up."""
-
-    inputs: Array
-    memory: Array | None = None
-    troubles: dict[str, Array] | None = None
-
-
-def within_limits(u: Array, held: Array | None, bounds: Array, slew: Array) -> Array:
-    """Clip (input, path) inputs to how far they may move, and to their bounds."""
-    if held is not None:
-        u = np.minimum(np.maximum(u, held - slew), held + slew)
-    return np.minimum(np.maximum(u, bounds[0]), bounds[1])
+def common_fields(problem: Problem, method: str) -> Common:
+    """Return those of a controller for this problem."""
+    limits = problem.limits
+    return Common(
+        method=method,
+        period=problem.period,
+        states=problem.model.states,
+        inputs=problem.inputs,
+        scheme=problem.chosen and problem.chosen.integrator.scheme.name,
+        times=problem.edges,
+        endless=problem.endless,
+        bounds=np.array([limits.lower, limits.upper])[..., None],
+        slew=limits.slew[:, None],
+        forecast=problem.forecast,
+    )
 
 
 @dataclass(kw_only=True, eq=False)
@@ -74,11 +78,13 @@ class Controller(abc.ABC):
         The scheme that the design simulated with, if it did.
     converged : bool
     warnings : tuple of str
+    notes : tuple of str
+        What the design had to do without, such as a first guess that failed. These cast no doubt on its checks.
     times : ndarray, shape (period + 1,)
         The edges of the periods that the design covers.
     endless : bool
         Whether the design has no horizon.
-    bounds, slew, forecast, held, memory, revision, called_at
+    bounds, slew, forecast, state, revision
         The inputs' limits, the known inputs of the design, and what the run so far has left. They may change.
     """
 
@@ -87,6 +93,9 @@ class Controller(abc.ABC):
     replans: ClassVar[bool] = False
     # How many paths to hand it at once: fewer, the longer it takes.
     batch: ClassVar[int] = 16_384
+    # Whether it makes its choice in Python, before its step program runs.
+    in_python: ClassVar[bool] = False
+    failure: ClassVar[str] = "The controller gave {u} at time {t:.12g} for the state {x}."
 
     method: str
     period: float
@@ -95,16 +104,18 @@ class Controller(abc.ABC):
     scheme: str | None = None
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), repr=False)
     times: Array = field(repr=False)
     about: OperatingPoint | None = field(default=None, repr=False)
     endless: bool = False
     bounds: Array = field(repr=False)
     slew: Array = field(repr=False)
     forecast: Forecast = field(repr=False)
-    held: Array | None = field(default=None, repr=False)
-    memory: Array | None = field(default=None, repr=False)
-    revision: Forecast | None = field(default=None, repr=False)
-    called_at: float | None = field(default=None, init=False, repr=False)
+    state: ControlState = field(init=False, repr=False)
+    revision: Forecast | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.state = self._first_state(1)
 
     def __call__(self, t: float, x: Vector | Filter, inputs: Inputs | None = None) -> Array:
         """Return the input to hold from time t.
@@ -125,51 +136,118 @@ class Controller(abc.ABC):
             The chosen inputs, always within their bounds and slew limits.
         """
         t = t if type(t) is float and math.isfinite(t) else checks.number("t", t)
-        cloud, forecast = self._belief(x), self._forecast_at(t, inputs)
-        if self.called_at is not None and 0 <= t - self.called_at < self.period / 2 and (self.slew < np.inf).any():
-            warn(["The controller was called twice within a period, and each call may use up the slew limit anew."])
-        troubles = self._by_routine(t, cloud, forecast)
-        troubles = self._with_care(t, cloud, forecast) if troubles is None else troubles
-        self.called_at, self.revision = t, None if forecast is self.forecast else forecast
-        self._report(t, troubles)
-        return self.held.flatten()  # type: ignore[union-attr]
+        cloud = self._belief(x)
+        forecast = self._forecast_at(t, inputs)
+        self.step(self._online, t, cloud[..., None], forecast)
+        self.revision = None if forecast is self.forecast else forecast
+        if flags := self.state.flags.item():
+            facts = {"first": forecast.times[0], "last": forecast.times[-1], "start": t, "end": t}
+            warn(kind(place=f"At time {t:.12g}", **facts) for kind in CallDoubt.raised(flags))
+        return self.state.held.flatten()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy must not share the arrays in which calls work."""
-        return {name: value for name, value in self.__dict__.items() if name != "_binding"}
+        kept = {name: value for name, value in vars(self).items() if name != "_online"}
+        return {**kept, "state": self.state.map(np.copy)}
 
     @lazy
-    def _binding(self) -> Binding | None:
-        return (job := self.online()) and job.bound()
+    def _online(self) -> BoundStep:
+        return BoundStep(self.job("call", self.state, self.limits), self.state, 1)
 
-    def _by_routine(self, t: float, cloud: Array, forecast: Forecast) -> list[str] | None:
-        """Choose in one compiled call, and return the troubles. Return None if there is no routine, or it failed."""
-        if not (binding := self._binding):
-            return None
-        arrays = binding.arrays
-        arrays["now"][0], arrays["x"][:] = t, cloud
-        arrays["held"][:] = math.nan if self.held is None else self.held.T
-        self._hand_over(binding, t, forecast)
-        if binding.call():
-            return None
-        self.held, self.memory = arrays["held"][:, None].copy(), self._taken_back(binding)
-        flags = int(arrays["flags"].item())
-        return [message for trouble, message in TROUBLES.items() if flags & trouble] if flags else []
+    def in_batch(self, paths: int, plant: Limits, threads: int) -> BoundStep:
+        """Return the step program for so many new closed loops. This serves itokit's own loops, and may change.
 
-    def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:  # noqa: B027
-        """Write the memory, and all else that changes, into the routine's fields."""
+        Parameters
+        ----------
+        paths : int
+        plant : Limits
+            They apply after the controller's own.
+        threads : int
 
-    def _taken_back(self, binding: Binding) -> Array | None:
-        """Return the memory that the routine has kept."""
-        return None
+        Returns
+        -------
+        BoundStep
+        """
+        state = self._first_state(paths)
+        return BoundStep(self.job("batch", state, self.limits.then(plant)), state, threads)
 
-    def _with_care(self, t: float, cloud: Array, forecast: Forecast) -> list[str]:
-        """Choose as for a batch of closed loops, with all checks and messages."""
-        u, memory, troubles = self._decide(Situation(t, cloud[..., None], self.held, self.memory, forecast))
-        if not all(map(math.isfinite, u.flat)):
-            raise NumericalError(f"The controller gave {u[:, 0]} at time {t:.12g} for the state {cloud.mean(axis=0)}.")
-        self.held, self.memory = within_limits(u, self.held, self.bounds, self.slew), memory
-        return [trouble for trouble, paths in (troubles or {}).items() if paths[0]]
+    def job(self, use: Use, state: ControlState, limits: Limits) -> Job:
+        """Return the step program with all its values. This serves calls, loops and `files.export`, and may change.
+
+        Parameters
+        ----------
+        use : {"call", "batch", "export"}
+        state : ControlState
+        limits : Limits
+
+        Returns
+        -------
+        Job
+        """
+        routine, tables, sizes = self.program(use)
+        common = {"clock": [*self._clock], "limits": np.ravel([*limits]), "in batch": use == "batch"}
+        room = {"paths": state.flags.size, "memory": state.memory.size, "forecast": 1}
+        return Job(routine, {**common, **state.named(), **tables}, {**room, **sizes})
+
+    def step(self, bound: BoundStep, t: float, cloud: Array, forecast: Forecast) -> None:
+        """Take one step in some closed loops. This serves calls and itokit's own loops, and may change.
+
+        Parameters
+        ----------
+        bound : BoundStep
+            Its state then holds the inputs and the findings.
+        t : float
+        cloud : ndarray, shape (sample, state, path)
+        forecast : Forecast
+        """
+        bound.now[0] = t
+        bound.x[:] = cloud[0]
+        if self.replans and forecast.names and forecast is not bound.forecast:
+            bound.foresee(forecast)
+        self._prepare(bound, t, cloud, forecast)
+        if not (status := bound.binding.call()):
+            return
+        if status == Status.TOO_MANY_STEPS:
+            bound.bind(with_more_room(bound.job))
+            return self.step(bound, t, cloud, forecast)
+        if status == Status.BAD_TIME:
+            raise self._outside(t)
+        raise NumericalError(self.failure.format(u=bound.wanted[:, 0], t=t, x=cloud[..., 0].mean(axis=0)))
+
+    @abc.abstractmethod
+    def program(self, use: Use) -> Job:
+        """Return the routine that a `ControlStep` has made, with this kind's own tables and limits. This may change.
+
+        Parameters
+        ----------
+        use : {"call", "batch", "export"}
+
+        Returns
+        -------
+        Job
+        """
+
+    def _prepare(self, bound: BoundStep, t: float, cloud: Array, forecast: Forecast) -> None:  # noqa: B027
+        """Do the part of a step that needs Python, if there is any."""
+
+    @property
+    def _first_memory(self) -> Array:
+        """What one loop remembers before its first step."""
+        return np.zeros(0)
+
+    def _first_state(self, paths: int) -> ControlState:
+        held = np.full((len(self.inputs), paths), np.nan)
+        return ControlState(held, np.full(1, np.nan), self._first_memory[..., None].repeat(paths, -1), np.zeros(paths))
+
+    @lazy
+    def _clock(self) -> Clock:
+        return Clock(self.times.item(0), self.times.item(-1), self.period, len(self.times) - 1, self.endless)
+
+    def _outside(self, t: float) -> InputError:
+        return InputError(
+            f"The time {t:.12g} is outside the design, from {self.times[0]:.12g} to {self.times[-1]:.12g}. "
+            "Design for a longer horizon, or for none with lqr, mpc or mppi."
+        )
 
     def _belief(self, x: Any) -> Array:
         """Return the (sample, state) values that the controller can use."""
@@ -184,24 +262,15 @@ class Controller(abc.ABC):
             return cloud.mean(axis=0, keepdims=True)
         return cloud[np.linspace(0, len(cloud) - 1, wanted).round().astype(int)]
 
-    def _decide(self, situation: Situation) -> Decision:
-        """Choose for the user's own loop."""
-        return self.act(situation)
-
-    def _report(self, t: float, troubles: list[str]) -> None:
-        for trouble in troubles:
-            warn([f"At time {t:.12g}, {trouble}"])
-
     def _forecast_at(self, t: float, inputs: Inputs | None) -> Forecast:
         if inputs is None and not (self.replans and self.forecast.names):
             return self.forecast
         forecast = (self.revision or self.forecast).revised(inputs, t, self.period)
         if self.replans and forecast.names:
             forecast.require_complete()
-            warn(forecast.shortfall(t, t))
             return forecast
         if inputs is not None and not np.allclose(forecast.at(np.array([t])), self.forecast.at(np.array([t]))):
-            warn([f"{self.method} keeps to the known inputs of its design, and these differ. Use mpc to follow them."])
+            warn([CallDoubt.OTHER_FORECAST(method=self.method)])
         return self.forecast
 
     def reset(self, held: Vector | None = None) -> None:
@@ -212,8 +281,11 @@ class Controller(abc.ABC):
         held : array_like or mapping, optional
             The input that acts now. Slew limits and the costs of moves then apply to the first call too.
         """
-        self.held = None if held is None else checks.vector("held", held, self.inputs)[:, None]
-        self.memory = self.revision = self.called_at = None
+        self.state.held[:, 0] = np.nan if held is None else checks.vector("held", held, self.inputs)
+        self.state.called_at[0] = np.nan
+        self.state.memory[..., 0] = self._first_memory
+        self.state.flags[0] = 0
+        self.revision = None
 
     def save(self, path: PathLike) -> None:
         """Write the controller, with its memory of the run so far. `control.load` needs nothing else.
@@ -222,14 +294,36 @@ class Controller(abc.ABC):
         ----------
         path : str or path-like
         """
-        common = {
-            name: getattr(self, name)
-            for name in ("method", "period", "states", "inputs", "scheme", "converged", "warnings", "about", "endless")
+        named = "kind", "method", "period", "states", "inputs", "scheme", "converged", "warnings", "notes", "about"
+        content = {name: getattr(self, name) for name in (*named, "endless", "slew")} | {
+            "edges": self.times,
+            "limits": self.bounds,
+            "held": None if np.isnan(self.state.held).any() else self.state.held,
+            "memory": None if np.isnan(self.state.called_at[0]) else self.state.memory,
+            "forecast": dataclasses.asdict(self.forecast),
+            "revision": self.revision and dataclasses.asdict(self.revision),
         }
-        common |= {"edges": self.times, "limits": self.bounds, "memory": self.memory}
-        common |= {"slew": self.slew, "held": self.held, "forecast": self.forecast.stored()}
-        common |= {"revision": self.revision and self.revision.stored()}
-        archive.save(path, "controller", CONTROLLER_FORMAT, {"kind": self.kind, **common, **self.stored()})
+        archive.save(path, "controller", CONTROLLER_FORMAT, {**content, **self.stored()})
+
+    @abc.abstractmethod
+    def stored(self) -> Mapping[str, object]:
+        """Return what a file must hold beyond the common fields. This serves `save`, and may change.
+
+        Returns
+        -------
+        mapping
+        """
+
+    @property
+    def limits(self) -> Limits:
+        """The bounds and slew limits, as the step program reads them. This may change."""
+        lower, upper = self.bounds[..., 0]
+        return Limits(lower, upper, self.slew[:, 0], np.zeros(len(self.inputs)))
+
+    @property
+    def operations(self) -> int:
+        """About how many a compiled step takes in one loop, which guides the use of threads. This may change."""
+        return 1
 
     @property
     def belief_samples(self) -> int:
@@ -249,93 +343,6 @@ class Controller(abc.ABC):
         if cloud.shape[1] != len(self.states) or not len(cloud):
             raise InputError(f"x must be a state, or samples by {len(self.states)} states, not {cloud.shape}.")
         return cloud
-
-    def _period_at(self, t: float) -> int:
-        """Return the period of a time, which may be a little early."""
-        if not (self.endless or self.times[0] - self.period / 2 <= t <= self.times[-1] + self.period / 2):
-            raise InputError(
-                f"The time {t:.12g} is outside the design, from {self.times[0]:.12g} to {self.times[-1]:.12g}. "
-                "Design for a longer horizon, or for none with lqr, mpc or mppi."
-            )
-        return max(min(int((t - self.times[0]) / self.period + CLOCK_SLACK), len(self.times) - 2), 0)
-
-    def _reach(self, t: float, ahead: int) -> tuple[int, float, bool]:
-        """Return a plan's periods, its length, and whether it ends at the horizon. Planning goes on past that."""
-        left = self.times.item(-1) - t
-        remaining = math.ceil(left / self.period - CLOCK_SLACK)
-        if 0 < remaining <= ahead and not self.endless:
-            return remaining, left, True
-        return ahead, ahead * self.period, False
-
-    def _edges(self, periods: int, length: float) -> Array:
-        """Return the edges of a plan, counted from its start."""
-        return np.append(self.period * np.arange(periods), length)
-
-    def _row_at(self, t: float) -> int:
-        """Return the row of a table that has one for each period, and then one for the operating point."""
-        row = round((t - self.times.item(0)) / self.period)
-        return row if 0 <= row < len(self.times) and not self.endless else len(self.times) - 1
-
-    def online(self, exported: bool = False) -> Job | None:
-        """Return the routine of one call, if this kind has one. This serves calls and `files.export`, and may change.
-
-        Parameters
-        ----------
-        exported : bool
-            Whether it must do without Python.
-
-        Returns
-        -------
-        Job or None
-        """
-        return None
-
-    @abc.abstractmethod
-    def act(self, situation: Situation) -> Decision:
-        """Choose inputs for many closed loops at once. This serves itokit's own loops, and may change.
-
-        Parameters
-        ----------
-        situation : Situation
-
-        Returns
-        -------
-        Decision
-            Its inputs are yet to be clipped to their limits.
-        """
-
-    @abc.abstractmethod
-    def stored(self) -> dict[str, Any]:
-        """Return what a file must hold beyond the common fields. This serves `save`, and may change.
-
-        Returns
-        -------
-        dict
-        """
-
-    @classmethod
-    @abc.abstractmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        """Undo `stored`, or raise ValueError if the parts do not fit. This serves `load`, and may change.
-
-        Parameters
-        ----------
-        content : dict
-        common : dict
-            The fields of `Controller`, with the memory.
-
-        Returns
-        -------
-        Controller
-        """
-
-
-def fields_for(problem: Problem, method: str) -> dict[str, Any]:
-    """Return the common fields of a controller for this problem."""
-    names: dict[str, Any] = {"states": problem.model.states, "inputs": problem.inputs, "endless": problem.endless}
-    names |= {"scheme": problem.chosen and problem.chosen.integrator.scheme.name}
-    names |= {"slew": problem.slew, "forecast": problem.forecast}
-    return {"method": method, "period": problem.period, "times": problem.edges, "bounds": problem.limits, **names}
 
 
 def places(wanted: tuple[str, ...], available: tuple[str, ...], owner: str) -> list[int]:

@@ -15,10 +15,11 @@ from ..engine.errors import listing, state_text, warn
 from ..engine.floats import LARGE, TINY
 from ..sde import Model
 from ..sde.model import bounds_of
-from ..sde.schemes.method import Method
 from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Inputs
 from .cost import Cost
+from .findings import TrimDoubt
+from .options import Options
 from .problem import Problem
 from .task import Task
 
@@ -80,15 +81,14 @@ def trim(model: Model, cost: Cost | None, prior: InitialState, *, inputs: Inputs
     """
     priced = Cost(horizon=1) if cost is None else cost
     period = priced.horizon if isinstance(priced, Cost) and priced.horizon < math.inf else 1
-    problem = Problem.of(model, priced, prior, period, Method.of(1.5, None, "law"), inputs).ready()
+    problem = Problem.of(model, priced, prior, period, Options.checked(), inputs).ready()
     found = _search(problem, priced=cost is not None)
     point = found.point(problem)
     drift = model.drift(settled_time(problem), *point)
     moving = [
         name for name, rate, idle in zip(model.states, drift, roles(problem.task).idle) if idle and abs(rate) > 1e-9
     ]
-    note = f"At the operating point {listing(moving)} keeps moving. No drift and no cost depends on that."
-    warn([*found.warnings, *([note] if moving and cost is not None else [])])
+    warn([*found.warnings, *([TrimDoubt.KEEPS_MOVING(names=listing(moving))] if moving and cost is not None else [])])
     return point
 
 
@@ -109,15 +109,12 @@ def runaway_warnings(problem: Problem, trim: Trim) -> list[str]:
     """Return a warning if, without end, states grow that cost something and that no input reaches."""
     role = roles(problem.task)
     beyond = np.flatnonzero(~role.steered & ~role.idle)
-    if not (problem.endless and beyond.size):
+    if not beyond.size:
         return []
     slopes = problem.model.linearize(*trim.point(problem), settled_time(problem)).A[np.ix_(beyond, beyond)]
     if np.linalg.eigvals(slopes).real.max() <= problem.cost.discount / 2 + 1e-6 * np.abs(slopes).max():
         return []
-    names = listing(problem.model.states[state] for state in beyond)
-    return [
-        f"No input reaches {names}, which is unstable, so the cost has no limit. Give a horizon, or mend the model."
-    ]
+    return [TrimDoubt.UNREACHED(names=listing(problem.model.states[state] for state in beyond))]
 
 
 class Roles(NamedTuple):
@@ -253,27 +250,19 @@ def _search(problem: Problem, priced: bool, lasting: bool = True) -> Trim:
     best = next(each for each in found if each[:2] == best[:2] and each.cost <= best.cost + slack)
     x, u = np.split(best.point, [len(mean)])
     place = state_text(model.states + problem.inputs, best.point)
-    if not (best.imbalance or lasting):
-        return Trim(x, u, known)
-    if not best.imbalance and best.breaks_a_constraint:
-        doubt = f"No equilibrium keeps the constraints, and that at {place} breaks one. Widen the inputs' bounds."
-        return Trim(x, u, known, (doubt,))
-    if not best.imbalance and any(each[:2] == best[:2] and each.cost < best.cost - 1e3 * slack for each in runaways):
-        doubt = f"No equilibrium is the cheapest, as far ones cost ever less than that at {place}. Bound the inputs."
-        return Trim(x, u, known, (doubt,))
-    if not best.imbalance:
-        return Trim(x, u, known)
-    worst = rows[int(np.abs(figures(best.point)[0][1:]).argmax())]
-    warning = (
-        f"No equilibrium was found. At the nearest point, {place}, "
-        f"the state {model.states[worst]!r} still drifts. Check that the inputs' bounds allow one, or give `about`."
-    )
-    return Trim(x, u, known, (warning,))
+    if best.imbalance:
+        worst = rows[int(np.abs(figures(best.point)[0][1:]).argmax())]
+        return Trim(x, u, known, (TrimDoubt.NO_EQUILIBRIUM(place=place, name=model.states[worst]),))
+    if lasting and best.breaks_a_constraint:
+        return Trim(x, u, known, (TrimDoubt.UNKEPT(place=place),))
+    if lasting and any(each[:2] == best[:2] and each.cost < best.cost - 1e3 * slack for each in runaways):
+        return Trim(x, u, known, (TrimDoubt.NO_CHEAPEST(place=place),))
+    return Trim(x, u, known)
 
 
 def _starts(problem: Problem, mean: Array, priced: bool) -> list[Array]:
     """The origin and the prior's mean, each with a mid-range input and with none; and some points around them."""
-    low, high = problem.limits[..., 0]
+    low, high = problem.limits.lower, problem.limits.upper
     rest = problem.rest[:, 0]
     closed = np.isfinite(high - low)
     middle = np.where(closed, (np.where(closed, low, 0) + np.where(closed, high, 0)) / 2, rest)

@@ -3,22 +3,60 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..engine import checks
 from ..engine.caching import lazy
 from ..engine.checks import Array
+from ..engine.compiler import Record, Routine, Value, entry
+from ..engine.compiler.formula import ca
 from ..engine.errors import InputError, listing
+from ..engine.findings import Finding
 from ..sde import Model
 from ..sde.holds import CUBIC, sampled
-from ..sde.timeline import Timeline, has_column, has_own_times, log_signal, log_times
+from ..sde.timeline import Timeline, has_column, has_own_times, log_signal, log_times, spacing
+from .findings import CallDoubt
 
 # Planners know only straight pieces. So many between two samples are 64 times as close to a spline as one is.
 _PIECES = 8
+
+
+class ForecastRows(Record):
+    """A forecast as a routine keeps it. The limit "forecast" is its room for rows."""
+
+    prefix = "forecast "
+
+    times: Value = entry("forecast", kind="precise")
+    values: Value = entry("known", "forecast")  # row by row
+    rows: Value = entry()
+    covered: Value = entry(2, kind="precise")  # from when, and until when
+
+    @classmethod
+    def of(cls, routine: Routine, known: int) -> ForecastRows:
+        """Return a routine's fields."""
+        return cls.layout({"known": known}).fields(routine, "kept")
+
+
+def uncovered(covered: Value, start: Value, end: Value, library: Any = ca) -> Value:
+    """Return a count above zero if a span of time goes beyond what a forecast covers, by more than round-off."""
+    slack = 1e-9 * (end - start) + 4 * spacing(library.fabs(end), library)
+    return (covered[0] > start + slack) + (covered[1] < end - slack)
+
+
+class SavedForecast(TypedDict):
+    """A `Forecast` in a file."""
+
+    names: list[str]
+    columns: list[str]
+    degrees: list[int]
+    times: Array
+    values: Array
+    open_ended: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +111,12 @@ class Forecast:
         """Return the forecast that keeps the values of this time for ever."""
         return dataclasses.replace(self, times=np.array([t]), values=self.at(np.array([t])))
 
-    def steady_from(self, t: float) -> bool:
-        """Tell whether nothing changes from this time on."""
-        row = max(int(np.searchsorted(self.times, t + 4 * np.spacing(abs(t)), side="right")) - 1, 0)
-        return bool((self.values[row:] == self.values[-1]).all())
+    @lazy
+    def steady_from(self) -> float:
+        """The time from which nothing changes, less round-off."""
+        changing = np.flatnonzero((self.values != self.values[-1]).any(axis=1))
+        time = self.times[changing[-1] + 1] if len(changing) else -math.inf
+        return float(time - 4 * math.ulp(time))
 
     def revised(self, inputs: Any, start: float, period: float, least: int = 1) -> Forecast:
         """Return the forecast with a user's inputs. Arrays have `least` values or more, a period apart from `start`."""
@@ -155,27 +195,31 @@ class Forecast:
         """Return the intervals between some edges, cut again at each row."""
         return Timeline.through(edges, self.times, self.values, self.ramps)
 
-    def shortfall(self, start: float, end: float) -> list[str]:
-        """Return a warning if the rows do not cover a span of time. The last row covers as long as the one before."""
-        if self.constant or (self.open_ended and self.times[0] <= start):
-            return []
-        first, last, slack = self.times[0], self.times[-1], 1e-9 * (end - start) + 4 * np.spacing(abs(end))
-        if first - slack <= start and end <= 2 * last - self.times[-2] + slack:
-            return []
-        return [
-            f"The known inputs are given from {first:.12g} to {last:.12g}, but needed from {start:.12g} to "
-            f"{end:.12g}. Their nearest values stand in. Give a longer forecast, or check its times."
-        ]
+    @lazy
+    def covered(self) -> Array:
+        """From when until when the rows hold. Unless it is open ended, the last holds as long as the one before."""
+        if self.constant:
+            return np.array([-math.inf, math.inf])
+        return np.array([self.times[0], math.inf if self.open_ended else 2 * self.times[-1] - self.times[-2:][0]])
 
-    def stored(self) -> dict[str, Any]:
-        """Return the forecast for a saved controller."""
-        return dataclasses.asdict(self)
+    def rows(self, room: int = 0) -> ForecastRows:
+        """Return the forecast for a routine, padded to the `room`."""
+        count = len(self.times)
+        kept = np.minimum(np.arange(room), count - 1) if room else slice(None)
+        return ForecastRows(self.times[kept], self.values[kept], np.array([count], dtype=float), self.covered)
+
+    def shortfall(self, start: float, end: float) -> list[Finding]:
+        """Return a warning if the rows do not cover a span of time."""
+        finding = CallDoubt.NO_FORECAST(first=self.times[0], last=self.times[-1], start=start, end=end)
+        return [finding] if uncovered(self.covered, start, end, np) else []
 
     @classmethod
-    def restored(cls, content: dict[str, Any]) -> Forecast:
-        """Undo `stored`."""
-        names, columns = (tuple(map(str, content[key])) for key in ("names", "columns"))
-        times, values = checks.times("Its forecast's times", content["times"]), content["values"]
+    def restored(cls, content: SavedForecast) -> Forecast:
+        """Return the forecast whose fields a file holds."""
+        names = tuple(map(str, content["names"]))
+        columns = tuple(map(str, content["columns"]))
+        times = checks.times("Its forecast's times", content["times"])
+        values = content["values"]
         degrees = tuple(CUBIC if degree == CUBIC else int(bool(degree)) for degree in content["degrees"])
         if values.shape != (len(times), len(names)) or not len(names) == len(columns) == len(degrees):
             raise ValueError("its forecast is malformed")

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine import checks
-from ..engine.caching import built_once, exclusive, lazy
+from ..engine.caching import built_once, exclusive
 from ..engine.checks import Array
-from ..engine.compiler import Binding, CompiledRoutine, Job, Kernel, Program, Routine
+from ..engine.compiler import CompiledRoutine, Job, Program
 from ..engine.compiler.formula import Formula, ca, column, split, symbols
 from ..engine.compiler.tracing import trace
 from ..engine.errors import InputError
 from ..engine.pickling import Portable
 from ..sde.model import sample_arguments
-from .controller import Controller, Decision, Situation, fields_for
+from .controller import Common, Controller, common_fields
 from .forecast import Forecast
-from .online import Call, common_values
 from .problem import Problem
+from .step import BoundStep, ControlStep, Use, step_after_python
 
 # A function of the time, the states, the law's memory and its parameters.
 LawFunction = Callable[[float, Array, Array, dict[str, float]], ArrayLike]
@@ -60,27 +60,41 @@ class Law(Portable):
 
 
 @built_once
-def _kernel(law: Formula) -> Kernel:
-    program, (_, states, remembered, weights) = Program(), law.sizes
-    t, own = split(program.shared("weights", 1 + weights), 1, weights)
-    program.write("result", law.symbolic(t, program.read("x", states), program.read("memory", remembered), own))
-    return program.compile()
+def _step(law: Formula, states: int, inputs: int, scheduled: bool) -> CompiledRoutine:
+    """The weights are `scheduled` if each period has its own. A law that sees the last input has two sets of them."""
+    _, seen, remembered, size = law.sizes
+    program = Program()
+    t = program.instant(program.shared("now", 1))
+    result = law.symbolic(
+        t, program.read("x", seen), program.read("memory", remembered), program.shared("weights", size)
+    )
+    for name, values in zip(("wanted", "next memory"), split(program.variable(column(result)), inputs, remembered)):
+        program.write(name, values)
+
+    step = ControlStep(states, inputs)
+    sees_held = seen > states
+    table = step.routine.field("weights", "table", size * (1 + sees_held), "periods")
+    weights = table[step.period_of_design() if scheduled else 0].part(0, size)
+    arrays = {
+        "now": step.now,
+        "x": step.seen(sees_held),
+        "memory": step.state.memory,
+        "weights": weights[step.routine.index(step.follows, 1)] if sees_held else weights,
+        "wanted": step.wanted,
+        "next memory": step.next_memory,
+    }
+    step.routine.launch("law", program.compile(), arrays, paths=step.paths)
+    return step.finish()
 
 
-@built_once
-def _routine(law: Formula, states: int, inputs: int, scheduled: bool) -> CompiledRoutine:
-    """The weights are `scheduled` if each period has its own."""
-    routine, (_, seen, remembered, size) = Routine(), law.sizes
-    call, memory = Call(routine, states, inputs), routine.field("memory", "kept", remembered)
-    period = call.period_of_design() if scheduled else 0
-    x, weights = call.x, routine.field("weights", "table", size, "periods")[period].get()
-    if seen > states:
-        opening = routine.field("opening", "table", size, "periods")[period].get()
-        x, weights = column(x, call.held), ca.if_else(call.follows, weights, opening)
-    u, following = split(routine.variable(column(law.symbolic(call.t, x, memory.get(), weights))), inputs, remembered)
-    call.finish(u)
-    memory.put(following)
-    return routine.finished()
+class SavedFeedback(TypedDict):
+    """A `Feedback` in a file."""
+
+    law: Formula
+    weights: Array
+    opening: NotRequired[Array | None]
+    first_memory: Array
+    params: list[tuple[str, Array | float]]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -106,33 +120,18 @@ class Feedback(Controller):
     opening: Array | None = field(default=None, repr=False)
     first_memory: Array = field(repr=False)
 
-    @lazy
-    def _compiled(self) -> Kernel:
-        return _kernel(self.law)
+    @property
+    def operations(self) -> int:
+        return len(self.law.nodes)
 
-    def act(self, situation: Situation) -> Decision:
-        t, (x,), held, memory, _, threads = situation
-        weights = self.weights
-        if self.opening is not None:
-            weights = self.opening if held is None else weights
-            x = np.vstack([x, np.zeros((len(self.inputs), x.shape[1])) if held is None else held])
-        arrays = {"x": x, "memory": self.first_memory[:, None] if memory is None else memory}
-        arrays["weights"] = np.append(t, weights[self._period_at(t) if len(weights) > 1 else 0])
-        result = self._compiled(x.shape[1], arrays, threads=threads)["result"]
-        return Decision(result[: len(self.inputs)], result[len(self.inputs) :])
+    @property
+    def _first_memory(self) -> Array:
+        return self.first_memory
 
-    def online(self, exported: bool = False) -> Job:
-        routine = _routine(self.law, len(self.states), len(self.inputs), len(self.weights) > 1)
-        memory = self.first_memory if self.memory is None else self.memory
-        values = {"weights": self.weights, "opening": self.opening, "memory": memory}
-        return Job(routine, common_values(self) | values, {"periods": len(self.weights)})
-
-    def _hand_over(self, binding: Binding, t: float, forecast: Forecast) -> None:
-        if len(self.first_memory):
-            binding.arrays["memory"][:] = self.first_memory if self.memory is None else self.memory.T
-
-    def _taken_back(self, binding: Binding) -> Array | None:
-        return binding.arrays["memory"][:, None].copy()
+    def program(self, use: Use) -> Job:
+        routine = _step(self.law, len(self.states), len(self.inputs), len(self.weights) > 1)
+        weights = self.weights if self.opening is None else np.hstack([self.opening, self.weights])
+        return Job(routine, {"weights": weights}, {"periods": len(weights)})
 
     def affine(self, periods: int, seen: int) -> Affine:
         """Return what `affine_feedback` was given, for so many periods and so many values seen. This may change.
@@ -149,32 +148,33 @@ class Feedback(Controller):
         matrix, more = weights[:, :-own].reshape(periods, -1, own + 1), ((0, 0), (0, seen - own))
         return Affine(np.pad(matrix[..., :-1], ((0, 0), *more)), matrix[..., -1], np.pad(weights[:, -own:], more))
 
-    def stored(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("law", "weights", "opening", "first_memory")}
-        return own | {"params": list(self.params.items())}
+    def stored(self) -> SavedFeedback:
+        return SavedFeedback(
+            law=self.law,
+            weights=self.weights,
+            opening=self.opening,
+            first_memory=self.first_memory,
+            params=list(self.params.items()),
+        )
 
-    @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        law, weights, opening, first = (
-            content["law"],
-            content["weights"],
-            content.get("opening"),
-            content["first_memory"],
-        )
-        seen = len(common["states"]) + (0 if opening is None else len(common["inputs"]))
-        if (
-            law.sizes != (1, seen, *first.shape, *weights.shape[1:])
-            or law.shape != (len(common["inputs"]) + len(first),)
-            or weights.ndim != 2
-            or len(weights) not in (1, len(common["times"]) - 1)
-            or (opening is not None and opening.shape != weights.shape)
-        ):
-            raise ValueError("the law does not fit its weights")
-        if common["memory"] is not None and common["memory"].shape != (len(first), 1):
-            raise ValueError("its memory is malformed")
-        return cls(
-            params=dict(content["params"]), law=law, weights=weights, opening=opening, first_memory=first, **common
-        )
+
+def restored_feedback(content: SavedFeedback, common: Common) -> Feedback:
+    """Return a saved controller, or raise ValueError if its parts do not fit."""
+    law = content["law"]
+    weights = content["weights"]
+    opening = content.get("opening")
+    first = content["first_memory"]
+    seen = len(common["states"]) + (0 if opening is None else len(common["inputs"]))
+    if (
+        law.sizes != (1, seen, *first.shape, *weights.shape[1:])
+        or law.shape != (len(common["inputs"]) + len(first),)
+        or weights.ndim != 2
+        or len(weights) not in (1, len(common["times"]) - 1)
+        or (opening is not None and opening.shape != weights.shape)
+    ):
+        raise ValueError("the law does not fit its weights")
+    params = dict(content["params"])
+    return Feedback(params=params, law=law, weights=weights, opening=opening, first_memory=first, **common)
 
 
 class Affine(NamedTuple):
@@ -190,7 +190,7 @@ class Affine(NamedTuple):
     def opened(self, states: int) -> Affine:
         """Return the law for when there was no last input, for which the expected one stands in."""
         expected = np.einsum("kus,ks->ku", self.gains[..., states:], self.centres[:, states:])
-        return self._replace(offsets=self.offsets + expected)
+        return Affine(self.gains, self.offsets + expected, self.centres)
 
 
 @exclusive
@@ -211,7 +211,7 @@ def affine_feedback(problem: Problem, method: str, law: Affine, opening: Affine 
         weights=flat(law),
         opening=flat(opening or law.opened(states)) if seen > states else None,
         first_memory=np.zeros(0),
-        **fields_for(problem, method),
+        **common_fields(problem, method),
     )
 
 
@@ -241,7 +241,7 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
         law=Formula.of(arguments, column(*results)),
         weights=np.array([list(params.values())]),
         first_memory=memory,
-        **fields_for(problem, method),
+        **common_fields(problem, method),
     )
 
 
@@ -249,18 +249,19 @@ def own_feedback(problem: Problem, law: Law, method: str) -> Feedback:
 class PlainFunction(Controller, Portable):
     """A user's function of (t, x), called once for each path. It is not traced, so it may do anything."""
 
+    in_python = True
+
     function: Callable[[float, Array], Any]
 
-    def act(self, situation: Situation) -> Decision:
-        results = [self.function(situation.t, x) for x in situation.cloud[0].T.copy()]
+    def program(self, use: Use) -> Job:
+        return Job(step_after_python(len(self.states), len(self.inputs), 0), {}, {})
+
+    def _prepare(self, bound: BoundStep, t: float, cloud: Array, forecast: Forecast) -> None:
+        results = [self.function(t, x) for x in cloud[0].T.copy()]
         u = checks.array("The controller's result", results, blanks=True).reshape(len(results), -1).T
         if len(u) != len(self.inputs):
             raise InputError(f"The controller gives {len(u)} values, but the inputs are {list(self.inputs)}.")
-        return Decision(u)
+        bound.wanted[:] = u
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Mapping[str, object]:
         raise InputError("A plain function cannot be saved. Write it as a control.Law.")
-
-    @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        raise ValueError("a plain function is never saved")

@@ -13,14 +13,14 @@ import numpy as np
 from ..engine import checks
 from ..engine.caching import lazy
 from ..engine.checks import Array
-from ..engine.compiler import Kernel, random_key
+from ..engine.compiler import Kernel, Layout
 from ..engine.errors import InputError
-from ..engine.floats import LARGE
 from ..filtering.prior import TracedPrior
 from ..sde import Model
 from ..sde.model import bounds_of, parameter_values, require_model, require_values
 from ..sde.schemes.integrator import Integrator
-from ..sde.schemes.method import Method, time_scale
+from ..sde.schemes.job import timeline_warnings
+from ..sde.schemes.method import time_scale
 from ..sde.schemes.scheme import Point
 from ..sde.schemes.stability import STABLE_UP_TO, require_stable_from
 from ..sde.schemes.steps import Stepping, StepTable
@@ -28,11 +28,11 @@ from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Timeline, step_counts
 from .cost import Cost
 from .forecast import Forecast
+from .limits import Limits
+from .options import Options
 from .task import NO_CONSTRAINT, Moved, Task, chosen_inputs, period_kernel, period_timeline
 
 MOST_PERIODS = 100_000
-# A design needs only to rank inputs, so it can take longer steps than an evaluation.
-DESIGN_TOLERANCE = 0.1
 _PILOTS = 16
 # The first trials of a run without end last this many periods.
 TRIAL_PERIODS = 100
@@ -64,7 +64,7 @@ class Problem:
     cost: Cost  # its numbers alone
     start: TracedPrior
     period: float
-    method: Method
+    options: Options
     task: Task
     timed: bool  # whether time appears, other than in the discount
     forecast: Forecast
@@ -79,7 +79,7 @@ class Problem:
         cost: Cost,
         prior: InitialState,
         period: float,
-        method: Method,
+        options: Options,
         inputs: Any = None,
         about: Any = None,
         forecast: Forecast | None = None,
@@ -114,27 +114,28 @@ class Problem:
         numbers = dataclasses.replace(
             cost, running=None, terminal=None, constraints=None, terminal_constraints=None, stop=None
         )
-        return cls(model, numbers, start, period, method, task, timed, forecast, edges, _checked_point(model, about))
+        return cls(model, numbers, start, period, options, task, timed, forecast, edges, _checked_point(model, about))
 
     def ready(self) -> Problem:
         """Return the problem with the user's step, if there is one, once every known input has values."""
         self.forecast.require_complete()
-        if not self.method.step:
+        if not self.options.step:
             return self
-        (scheme,) = self.method.schemes(self.task.dynamics)
-        problem = self.with_steps(Stepping.of(scheme, self.values()), self.method.step)
+        (scheme,) = self.options.schemes(self.task.dynamics)
+        problem = self.with_steps(
+            Stepping.of(scheme, self.values()), self.options.step, timeline_warnings(self.timeline)
+        )
         require_stable_from(scheme, problem.names, problem.first_points(), problem.steps.table)
         return problem
+
+    def with_options(self, **changes: Any) -> Problem:
+        """Return the problem with some other options."""
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))
 
     def over(self, periods: int) -> Problem:
         """Return a problem without end, whose trials run for so many periods."""
         edges = self.edges[0] + self.period * np.arange(periods + 1)
         return dataclasses.replace(self, edges=edges, chosen=None).ready()
-
-    def require_horizon(self, designer: str) -> None:
-        """Refuse a cost without end."""
-        if self.endless:
-            raise InputError(f"{designer} designs for a finite horizon. Give one, or use lqr, mpc or mppi.")
 
     @property
     def endless(self) -> bool:
@@ -151,14 +152,9 @@ class Problem:
         """The length of a run."""
         return float(self.edges[-1] - self.edges[0])
 
-    @property
-    def forecast_warnings(self) -> list[str]:
-        """The warning for a forecast that is shorter than the horizon."""
-        return self.forecast.shortfall(self.edges[0], self.edges[0 if self.endless else -1])
-
     @lazy
     def _intervals(self) -> tuple[Timeline, Array]:
-        return period_timeline(self.task, self.forecast, self.edges, self.values(), not self.method.step)
+        return period_timeline(self.task, self.forecast, self.edges, self.values(), not self.options.step)
 
     @property
     def timeline(self) -> Timeline:
@@ -169,6 +165,11 @@ class Problem:
     def forcing_steps(self) -> Array:
         """The longest step in each of the timeline's intervals."""
         return self._intervals[1]
+
+    @lazy
+    def worth(self) -> Array:
+        """What a cost counts at each edge."""
+        return np.exp(-self.cost.discount * (self.edges - self.edges[0]))
 
     @lazy
     def known(self) -> Array:
@@ -190,19 +191,17 @@ class Problem:
         return self.all_inputs(u, known)[[order.index(name) for name in self.model.inputs]]
 
     @lazy
-    def slew(self) -> Array:
-        """How far each input may move from one period to the next, as (input, 1)."""
-        return np.array([[(self.cost.rates or {}).get(name, math.inf)] for name in self.inputs]) * self.period
-
-    @lazy
-    def moves(self) -> Array:
-        """The weight of each input's squared moves."""
-        return np.array([(self.cost.moves or {}).get(name, 0.0) for name in self.inputs], dtype=float)
+    def limits(self) -> Limits:
+        """The limits of the chosen inputs."""
+        rates = np.array([(self.cost.rates or {}).get(name, math.inf) for name in self.inputs])
+        moves = np.array([(self.cost.moves or {}).get(name, 0) for name in self.inputs], dtype=float)
+        lower, upper = bounds_of(self.model, self.inputs)
+        return Limits(lower, upper, rates * self.period, moves)
 
     @property
     def remembers(self) -> bool:
         """Whether the last input matters to the next."""
-        return bool(self.moves.any() or np.isfinite(self.slew).any())
+        return bool(self.limits.moves.any() or np.isfinite(self.limits.slew).any())
 
     @property
     def periods(self) -> int:
@@ -222,8 +221,8 @@ class Problem:
 
     def with_steps(self, stepping: Stepping, longest: Array | float, warnings: Sequence[str] = ()) -> Problem:
         """Return the problem with these steps."""
-        scale = time_scale(self.task.dynamics, self.first_points(), self.span) if self.method.path else 1.0
-        table = self.method.table(stepping.integrator.scheme, self.timeline, longest, scale)
+        scale = time_scale(self.task.dynamics, self.first_points(), self.span) if self.options.path else 1.0
+        table = self.options.table(stepping.integrator.scheme, self.timeline, longest, scale)
         steps = PeriodSteps(stepping, table, np.searchsorted(self.timeline.edges, self.edges), tuple(warnings))
         return dataclasses.replace(self, chosen=steps)
 
@@ -235,7 +234,7 @@ class Problem:
 
     def evenly_stepped(self) -> Problem:
         """Return the problem with its shortest step everywhere, so that one period's steps can serve for all."""
-        longest = np.minimum(self.forcing_steps, self.method.step or self.shortest_step)
+        longest = np.minimum(self.forcing_steps, self.options.step or self.shortest_step)
         return self.with_steps(self.steps.stepping, longest, self.steps.warnings)
 
     def first_points(self) -> Point:
@@ -249,14 +248,9 @@ class Problem:
         return self.task.final_margin.nodes != (("const", NO_CONSTRAINT),)
 
     @lazy
-    def limits(self) -> Array:
-        """The inputs' lower and upper bounds, as (2, input, 1)."""
-        return bounds_of(self.model, self.inputs)[..., None]
-
-    @property
     def rest(self) -> Array:
-        """The input of no control: zero, or the nearest bound."""
-        return np.clip(0.0, *self.limits)
+        """The input of no control, as (input, 1): zero, or the nearest bound."""
+        return np.clip(0.0, self.limits.lower, self.limits.upper)[:, None]
 
     def values(self, origin: float | None = None) -> Array:
         """Return the task's parameters, with costs discounted to this time or to the start."""
@@ -274,35 +268,32 @@ class Problem:
         modes = self.model.dynamics.eigenvalues(self.edges[0], states, u, parameter_values(self.model))[:, 0]
         return np.abs(modes).max(axis=-1) * self.steps.of_period(0).longest < STABLE_UP_TO
 
-    def move(self, period: int, states: Array, u: Array, next_step: Array | None = None, **selection: Any) -> Moved:
+    def move(
+        self, period: int, states: Array, u: Array, key: int, first_path: int = 0, next_step: Array | None = None
+    ) -> Moved:
         """Take paths through a period of held input, beginning with the steps that the last period suggested."""
-        stepping, table = self.steps.stepping, self.steps.of_period(period)
-        length, last = self.edges[period + 1] - self.edges[period], period == self.periods - 1
-        arrays = stepping.arrays(self.values(), table) | {"x": states, "u": u, "length": [length], "last": [last]}
-        arrays["known"] = self.known[period + 1]
-        arrays["next step"] = [[stepping.first]] if next_step is None else next_step[None]
-        outputs = self._kernel(states.shape[1], arrays, stream=period, rounds=stepping.work(table), **selection)
-        width = stepping.integrator.width
-        return Moved(outputs["moved"][:width], *outputs["moved"][width:], stiffest=outputs.get("stiffest"))
+        stepping = self.steps.stepping
+        table = self.steps.of_period(period)
+        arrays = stepping.arrays(self.values(), table) | {
+            "x": states,
+            "u": u,
+            "length": [self.edges[period + 1] - self.edges[period]],
+            "last": [period == self.periods - 1],
+            "known": self.known[period + 1],
+            "next step": [[stepping.first]] if next_step is None else next_step[None],
+        }
+        kernel, layout = self._kernel
+        threads = self.options.threads
+        work = stepping.work(table)
+        outputs = kernel(
+            u.shape[1], arrays, key=key, stream=period, first_path=first_path, threads=threads, rounds=work
+        )
+        return layout.unpack(outputs["moved"])
 
     @lazy
-    def _kernel(self) -> Kernel:
-        return period_kernel(self.steps.integrator, self.task, bool(self.method.step))
-
-    def wander(self, reach: Array | float, count: int) -> tuple[Array, Array]:
-        """Return the (time, signal, path) states and inputs of trial runs, whose inputs have this sd.
-
-        A run that blows up stays where it last was.
-        """
-        random, (low, high), holds = np.random.default_rng(0), self.limits, max(self.periods // 8, 1)
-        draws = random.standard_normal((self.periods // holds + 1, len(low), count))
-        inputs = np.clip(self.rest + reach * np.repeat(draws, holds, axis=0)[: self.periods], low, high)
-        states = [self.steps.integrator.started(self.first_states(count, 0, "pilot"))]
-        plant = len(self.model.states)
-        for period, u in enumerate(inputs):
-            moved = self.move(period, states[-1], u, key=random_key(0, "pilot")).states
-            states.append(np.where((np.abs(moved[:plant]) < LARGE).all(axis=0), moved, states[-1]))
-        return np.array(states)[:, :plant], inputs
+    def _kernel(self) -> tuple[Kernel, Layout[Moved]]:
+        given_step = bool(self.options.step)
+        return period_kernel(self.steps.integrator, self.task, given_step), Moved.of(self.steps.integrator, given_step)
 
 
 def _span(cost: Cost, first: float, period: float, until: float | None) -> float:

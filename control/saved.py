@@ -1,20 +1,51 @@
 """Open a saved controller."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
 from ..engine import archive, checks
+from ..engine.checks import Array
 from ..engine.storage import PathLike
-from .controller import CONTROLLER_FORMAT, Controller
-from .dynamic_programming.tabulated import Tabulated
+from .controller import CONTROLLER_FORMAT, Common, Controller
+from .dynamic_programming.tabulated import restored_tables
 from .equilibrium import OperatingPoint
-from .forecast import Forecast
-from .laws import Feedback
-from .path_integral.planner import Planner
-from .predictive.receding import Receding
+from .forecast import Forecast, SavedForecast
+from .laws import restored_feedback
+from .path_integral.planner import restored_planner
+from .predictive.receding import restored_receding
 
-_KINDS = {kind.kind: kind for kind in (Feedback, Tabulated, Planner, Receding)}
+_KINDS: dict[str, Callable[[Any, Common], Controller]] = {
+    "feedback": restored_feedback,
+    "tabulated": restored_tables,
+    "planner": restored_planner,
+    "receding": restored_receding,
+}
+
+
+class SavedController(TypedDict):
+    """What every kind has in a file. Controllers of format 1 had no use for those that are not required."""
+
+    kind: str
+    method: str
+    period: float
+    states: list[str]
+    inputs: list[str]
+    converged: bool
+    warnings: list[str]
+    edges: Array
+    limits: Array
+    memory: Array | None
+    notes: NotRequired[list[str]]
+    scheme: NotRequired[str | None]
+    about: NotRequired[list[Array] | None]
+    endless: NotRequired[bool]
+    slew: NotRequired[Array]
+    held: NotRequired[Array | None]
+    forecast: NotRequired[SavedForecast]
+    revision: NotRequired[SavedForecast | None]
 
 
 def load(path: PathLike) -> Controller:
@@ -28,40 +59,57 @@ def load(path: PathLike) -> Controller:
     -------
     Controller
     """
-    with archive.opened(path, "controller", CONTROLLER_FORMAT) as (content, version):
-        scheme = None if version == 1 else content["scheme"]
-        common = {name: tuple(map(str, content[name])) for name in ("states", "inputs", "warnings")}
-        edges, limits, memory = checks.times("Its times", content["edges"]), content["limits"], content["memory"]
-        if len(edges) < 2 or limits.shape != (2, len(common["inputs"]), 1) or not (limits[0] <= limits[1]).all():
-            raise ValueError("its times or bounds are malformed")
-        if memory is not None and not np.isfinite(memory).all():
+    with archive.opened(path, "controller", CONTROLLER_FORMAT) as (document, _):
+        content = cast(SavedController, document)
+        controller = _KINDS[content["kind"]](content, _common(content))
+        controller.converged = bool(content["converged"])
+        controller.warnings = tuple(map(str, content["warnings"]))
+        controller.notes = tuple(map(str, content.get("notes", ())))
+        if about := content.get("about"):
+            controller.about = OperatingPoint(*(checks.array("Its operating point", part) for part in about))
+        _resume(controller, content)
+        return controller
+
+
+def _common(content: SavedController) -> Common:
+    inputs = tuple(map(str, content["inputs"]))
+    edges = checks.times("Its times", content["edges"])
+    bounds = content["limits"]
+    slew = content.get("slew", np.full((len(inputs), 1), np.inf))
+    if len(edges) < 2 or bounds.shape != (2, len(inputs), 1) or not (bounds[0] <= bounds[1]).all():
+        raise ValueError("its times or bounds are malformed")
+    if slew.shape != bounds.shape[1:] or not (slew > 0).all():
+        raise ValueError("its slew limits are malformed")
+    scheme = content.get("scheme")
+    return Common(
+        method=str(content["method"]),
+        period=checks.positive("Its period", content["period"]),
+        states=tuple(map(str, content["states"])),
+        inputs=inputs,
+        scheme=scheme and checks.choice("Its scheme", scheme, ("taylor", "exponential")),
+        times=edges,
+        endless=bool(content.get("endless")),
+        bounds=bounds,
+        slew=slew,
+        forecast=Forecast.restored(content["forecast"]) if "forecast" in content else Forecast(),
+    )
+
+
+def _resume(controller: Controller, content: SavedController) -> None:
+    """Give the controller what its run had left. Near the horizon, a saved plan is shorter than the room for it."""
+    state = controller.state
+    if (held := content.get("held")) is not None:
+        if checks.array("held", held).shape != state.held.shape:
+            raise ValueError("its last input is malformed")
+        state.held[:] = held
+    if (memory := content["memory"]) is not None:
+        fits = memory.shape == state.memory.shape or (controller.replans and memory.shape[1:] == state.memory.shape[1:])
+        if not (fits and np.isfinite(memory).all()):
             raise ValueError("its memory is malformed")
-        design = {
-            "method": str(content["method"]),
-            "period": checks.positive("Its period", content["period"]),
-            "scheme": scheme and checks.choice("Its scheme", scheme, ("taylor", "exponential")),
-            "converged": bool(content["converged"]),
-            "times": edges,
-            "bounds": limits,
-            "memory": memory,
-        }
-        return _KINDS[content["kind"]].restored(content, common | design | _since_format_1(content))
-
-
-def _since_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Return the common fields that the first format lacks. Its controllers had no use for any of them."""
-    shape = content["limits"].shape[1:]
-    slew, held, about = content.get("slew", np.full(shape, np.inf)), content.get("held"), content.get("about")
-    if slew.shape != shape or not (slew > 0).all() or (held is not None and checks.array("held", held).shape != shape):
-        raise ValueError("its slew limits or its last input are malformed")
-    forecast, revision = (content.get(name) and Forecast.restored(content[name]) for name in ("forecast", "revision"))
-    if revision and revision.names != (forecast and forecast.names):
-        raise ValueError("its forecasts do not agree")
-    return {
-        "slew": slew,
-        "held": held,
-        "about": about and OperatingPoint(*(checks.array("Its operating point", part) for part in about)),
-        "endless": bool(content.get("endless")),
-        "forecast": forecast or Forecast(),
-        "revision": revision,
-    }
+        state.memory[:] = memory.take(range(len(state.memory)), axis=0, mode="clip")
+        # Only a plan of mpc tells when it was made.
+        state.called_at[0] = memory.item(0) if controller.kind == "receding" else -math.inf
+    if revision := content.get("revision"):
+        controller.revision = Forecast.restored(revision)
+        if controller.revision.names != controller.forecast.names:
+            raise ValueError("its forecasts do not agree")

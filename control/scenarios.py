@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..engine.caching import built_once
@@ -42,9 +40,12 @@ def scenarios(integrator: Integrator, count: int, steps: int, pieces: float, key
     return np.concatenate([integrals, normals[:, sampler.leading :]], axis=1).transpose(2, 0, 1)
 
 
-def scenario_arrays(noise: Array) -> dict[str, Any]:
+def scenario_arrays(noise: Array) -> dict[str, Array]:
     """Return the arrays for a program that loops over "scenarios" and calls `through_scenario` for each period."""
-    return {"scenarios": [len(noise)], "noise": noise.reshape(noise.shape[0] * noise.shape[1], noise.shape[2])}
+    return {
+        "scenarios": np.array([len(noise)]),
+        "noise": noise.reshape(noise.shape[0] * noise.shape[1], noise.shape[2]),
+    }
 
 
 def through_scenario(stepper: Stepper, path: Path, u: Symbolic) -> Symbolic:

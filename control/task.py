@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from ..engine.caching import built_once, exclusive
 from ..engine.checks import Array
-from ..engine.compiler import Kernel, Program
+from ..engine.compiler import Kernel, Layout, Program, Record, Value, entry
 from ..engine.compiler.formula import Formula, Symbolic, ca, column, dependence, entries, symbols
 from ..engine.errors import InputError
 from ..engine.floats import HUGE
 from ..sde import Model
 from ..sde.dynamics import Dynamics
-from ..sde.forcing import around_forcing
+from ..sde.forcing import SAMPLES, around_forcing
 from ..sde.model import ModelFunction, interval, trace_vector
 from ..sde.schemes.integrator import Integrator
 from ..sde.schemes.loop import Draw, Noise, Stepper
@@ -29,6 +29,15 @@ from .cost import Cost
 from .forecast import Forecast
 
 NO_CONSTRAINT = -HUGE
+
+
+class SavedTask(TypedDict):
+    """A `Task` in a file, which holds its angles elsewhere. Format 1 has no stop, and only the margins."""
+
+    dynamics: tuple[Formula, Formula, tuple[float, ...], tuple[float, ...]]
+    cost: tuple[Formula, Formula, Formula]
+    stop: NotRequired[Formula | None]
+    constraints: NotRequired[tuple[Formula, int]]
 
 
 class Task(NamedTuple):
@@ -85,35 +94,55 @@ class Task(NamedTuple):
         ending, margin, final_margin, each = (Formula.of(point, part) for part in (worth * terminal, *margins, every))
         return cls(dynamics, ending, margin, final_margin, each, always.numel(), chosen)
 
-    def stored(self) -> dict[str, Any]:
-        """Return the task for a saved controller."""
-        dynamics = self.dynamics
+    @property
+    def dimensions(self) -> dict[str, int]:
+        """The sizes that records name. The states are the plant's."""
+        _, states, inputs, params = self.dynamics.sizes
         return {
-            "dynamics": [dynamics.drift, dynamics.diffusion, dynamics.space.lower, dynamics.space.upper],
-            "stop": dynamics.stop,
-            "cost": [self.terminal, self.margin, self.final_margin],
-            "constraints": [self.constraints, self.always],
+            "states": states - 1,
+            "chosen": self.chosen,
+            "known": inputs - self.chosen,
+            "constraints": len(self.constraints.outputs),
+            "params": params - 1,
         }
 
+    @property
+    def turns(self) -> tuple[float, ...]:
+        """The full turn of each of the plant's states, as a file holds them."""
+        return self.dynamics.space.turns[:-1]
+
+    def stored(self) -> SavedTask:
+        """Return the task for a saved controller."""
+        dynamics = self.dynamics
+        return SavedTask(
+            dynamics=(dynamics.drift, dynamics.diffusion, dynamics.space.lower, dynamics.space.upper),
+            cost=(self.terminal, self.margin, self.final_margin),
+            stop=dynamics.stop,
+            constraints=(self.constraints, self.always),
+        )
+
     @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any], params: Array) -> Task:
-        """Undo `stored`, for a controller with these common fields and the model's parameters."""
-        (drift, diffusion, lower, upper), stop = content["dynamics"], content.get("stop")
+    def restored(
+        cls, content: SavedTask, names: Sequence[str], turns: Sequence[float], chosen: int, forecast: Forecast
+    ) -> Task:
+        """Undo `stored`, for a plant whose states have these names and turns, and with so many chosen inputs."""
+        drift, diffusion, lower, upper = content["dynamics"]
         terminal, margin, final_margin = content["cost"]
-        constraints, always = content.get("constraints", (final_margin, 0))  # format 1 has only the margins
-        states, chosen, (count,) = len(common["states"]) + 1, len(common["inputs"]), params.shape
-        ramps = (0,) * chosen + common["forecast"].ramps
-        for name, ends in zip((*common["states"], "cost"), zip(lower, upper), strict=True):
+        constraints, always = content.get("constraints", (final_margin, 0))
+        stop = content.get("stop")
+        states = len(names) + 1
+        ramps = (0,) * chosen + forecast.ramps
+        for name, ends in zip((*names, "cost"), zip(lower, upper, strict=True), strict=True):
             interval(name, ends)
         formulas = [drift, diffusion, constraints, *content["cost"], *([] if stop is None else [stop])]
         shapes = [(states,), (states, diffusion.shape[1]), (len(constraints.outputs),), (1,), (1,), (1,), (1,)]
-        sizes = 1, states, len(ramps), count + 1
+        sizes = 1, states, len(ramps), drift.sizes[3]
         fits = all(formula.sizes == sizes and formula.shape == shape for formula, shape in zip(formulas, shapes))
-        if not fits or len(lower) != len(upper) or always not in range(len(constraints.outputs) + 1):
+        if not fits or len(turns) not in (0, len(names)) or always not in range(len(constraints.outputs) + 1):
             raise ValueError("the model does not fit the controller")
-        dynamics = Dynamics(
-            drift, diffusion, StateSpace(tuple(map(float, lower)), tuple(map(float, upper))), ramps, stop, ledgers=1
-        )
+        turns = *turns, *[0] * (states - len(turns))
+        space = StateSpace(*(tuple(map(float, each)) for each in (lower, upper, turns)))
+        dynamics = Dynamics(drift, diffusion, space, ramps, stop, ledgers=1)
         return cls(dynamics, terminal, margin, final_margin, constraints, int(always), chosen)
 
     def ending(self, state: Symbolic, end: Symbolic, u: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
@@ -142,11 +171,14 @@ def chosen_inputs(model: Model) -> tuple[str, ...]:
 def period_timeline(
     task: Task, forecast: Forecast, edges: Array, p: Array, follow_forcing: bool
 ) -> tuple[Timeline, Array]:
-    """Return the intervals of some periods and the longest step in each. Kernels supply the chosen inputs."""
+    """Return the intervals of some periods and the longest step in each. Kernels supply the chosen inputs.
+
+    They land on every switch in time. Only if they `follow_forcing` does a smooth forcing limit their steps.
+    """
     known = forecast.timeline(edges)
     zeros = np.zeros((len(known.inputs), task.chosen))
     timeline = Timeline(known.edges, np.hstack([zeros, known.inputs]), np.hstack([zeros, known.slopes]))
-    return around_forcing(task.dynamics, timeline, p) if follow_forcing else (timeline, np.full(len(zeros), np.inf))
+    return around_forcing(task.dynamics, timeline, p, SAMPLES if follow_forcing else 0)
 
 
 def through_period(stepper: Stepper, u: Symbolic, advance: Callable[[Interval], None]) -> Symbolic:
@@ -163,22 +195,30 @@ def with_known(stepper: Stepper, u: Symbolic) -> Symbolic:
     return column(u, stepper.program.shared("known", stepper.dynamics.sizes[2] - u.numel()))
 
 
-class Moved(NamedTuple):
+class Moved(Record):
     """Paths after a period: their states, margins and terminal costs, and the account of their steps."""
 
-    states: Array
-    margins: Array
-    terminal: Array
-    next_step: Array
-    longest: Array
-    forced: Array
-    stiffest: Array | None
+    states: Value = entry("width")
+    margins: Value = entry()
+    terminal: Value = entry()
+    next_step: Value = entry()
+    longest: Value = entry()
+    forced: Value = entry()
+    stiffest: Value = entry("stiffest")  # as a `Path` has it, if the step was given
+
+    @classmethod
+    def of(cls, integrator: Integrator, given_step: bool) -> Layout[Moved]:
+        """Return the layout that `period_kernel` writes."""
+        return Moved.layout(
+            {"width": integrator.width, "stiffest": given_step * (2 + sum(integrator.dynamics.sizes[:3]))}
+        )
 
 
 @built_once
 def period_kernel(integrator: Integrator, task: Task, given_step: bool) -> Kernel:
     program = Program()
-    stepper, u = Stepper(program, integrator, watch=given_step), program.read("u", task.chosen)
+    stepper = Stepper(program, integrator, watch=given_step)
+    u = program.read("u", task.chosen)
     path = stepper.start(program.read("x", integrator.width))
     program.set((path.next_step, program.read("next step", 1)))
     bridge = (
@@ -186,10 +226,16 @@ def period_kernel(integrator: Integrator, task: Task, given_step: bool) -> Kerne
     )
     end = through_period(stepper, u, lambda each: stepper.advance(each, path, bridge and bridge.noise(each)))
     point = task.ending(path.state, end, with_known(stepper, u), stepper.p)
-    figures = task.margin_at(program.shared("last", 1), *point), task.terminal.symbolic(*point)
-    program.write("moved", path.state, *figures, path.next_step, path.longest, path.forced)
-    if given_step:
-        program.write("stiffest", path.stiffest)
+    moved = Moved(
+        states=path.state,
+        margins=task.margin_at(program.shared("last", 1), *point),
+        terminal=task.terminal.symbolic(*point),
+        next_step=path.next_step,
+        longest=path.longest,
+        forced=path.forced,
+        stiffest=path.stiffest if given_step else column(),
+    )
+    program.write("moved", *moved)
     return program.compile()
 
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.checks import Array
-from ...engine.errors import NumericalError
 from ...engine.floats import LARGE, TINY
 from ..controller import Controller
-from ..equilibrium import Trim
+from ..findings import DesignDoubt
 from ..laws import no_feedback
 from ..problem import Problem
 from .loop import ClosedLoop
@@ -32,14 +31,9 @@ class TrialCosts(NamedTuple):
     first: int = 0  # the number of the first path
 
     @classmethod
-    def of(
-        cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, threads: int = 1, first: int = 0
-    ) -> TrialCosts:
+    def of(cls, problem: Problem, controller: Controller, paths: int = TRIAL_PATHS, first: int = 0) -> TrialCosts:
         """Run a controller on some of the trial paths."""
-        try:
-            runs = ClosedLoop(problem, controller, 0, "survey").run(first, paths, 0, threads)
-        except NumericalError:
-            return cls(np.full(paths, LARGE), 1.0, first)
+        runs = ClosedLoop(problem, controller).run(first, paths)
         costs = np.clip(np.nan_to_num(runs.costs, nan=LARGE), -LARGE, LARGE)
         return cls(costs, float(np.mean((runs.margins > 0) | np.isnan(runs.costs))), first)
 
@@ -60,11 +54,6 @@ class TrialCosts(NamedTuple):
         return max(sure / (1 - sure), 0.0) if ours.mean() > theirs.mean() else 0.0
 
 
-def constant_baselines(problem: Problem, trim: Trim) -> dict[str, Controller]:
-    """Return no control, and the input of the operating point."""
-    return {"no control": no_feedback(problem), "a constant input": no_feedback(problem, trim.u)}
-
-
 def outdone(problem: Problem, ours: TrialCosts, baselines: Mapping[str, Controller | None], remedy: str) -> list[str]:
     """Return a warning if a baseline that keeps the constraints costs clearly less."""
     scores = {
@@ -81,5 +70,5 @@ def outdone(problem: Problem, ours: TrialCosts, baselines: Mapping[str, Controll
     gap = ours.costs.mean() - fair[name].costs.mean()
     if not np.ptp(ours.costs) and gap < _NEGLIGIBLE * abs(TrialCosts.of(problem, no_feedback(problem), 1).costs[0]):
         return []
-    own = "does not stay finite" if ours.costs.max() >= LARGE else f"costs {ours.costs.mean():.4g}"
-    return [f"On trial paths the design {own}, but {name} costs only {fair[name].costs.mean():.4g}. {remedy}"]
+    kind = DesignDoubt.FAILS_ALONE if ours.costs.max() >= LARGE else DesignDoubt.OUTDONE
+    return [kind(cost=ours.costs.mean(), name=name, least=fair[name].costs.mean(), remedy=remedy)]

@@ -14,20 +14,21 @@ from numpy.typing import ArrayLike
 
 from ...engine import checks, plotting
 from ...engine.checks import Array
-from ...engine.compiler import thread_count
 from ...engine.errors import InputError, NumericalError, warn
 from ...engine.progress import progress_bar
 from ...filtering import Filter, Sensor
 from ...sde import Model
 from ...sde.schemes.job import forced_warnings
-from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
+from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.space import StateSpace
 from ...sde.timeline import Inputs
-from ..controller import UNKEPT, Controller, fields_for
+from ..controller import Controller, common_fields
 from ..cost import Cost
+from ..findings import CallDoubt, EvaluationDoubt
 from ..forecast import Forecast
 from ..laws import Law, PlainFunction, no_feedback, own_feedback
+from ..options import Options
 from ..problem import Problem
 from .loop import ClosedLoop, Episodes, plant_sensors
 from .trials import with_steps_for_risks
@@ -265,19 +266,21 @@ def evaluate(
     Evaluation
     """
     period = _period_of(controller, period)
-    method, forecast = Method.of(order, step, accuracy, tolerance, scheme), _forecast_of(controller, model)
-    problem = Problem.of(model, cost, prior, period, method, inputs, forecast=forecast, until=until).ready()
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    forecast = _forecast_of(controller, model)
+    problem = Problem.of(model, cost, prior, period, options, inputs, forecast=forecast, until=until).ready()
     if problem.endless and until is None:
         raise InputError("The cost has no horizon, so give until, the time at which the runs end.")
     paths = checks.count("paths", paths)
-    seed = checks.count("seed", seed, least=0)
     checks.memory("The costs", 4 * paths, "Ask for fewer paths.")
     bank = plant_sensors(problem, feedback, sensors)
-    loop = ClosedLoop(problem, _as_controller(problem, controller, feedback), seed, "evaluation", feedback, bank)
+    loop = ClosedLoop(
+        problem, _as_controller(problem, controller, feedback), feedback, bank, options.seed, "evaluation"
+    )
     problem = with_steps_for_risks(loop, paths)
     loop = dataclasses.replace(loop, problem=problem, watch=True)
     with progress_bar(progress, paths, "Evaluating") as tick:
-        runs = loop.run_all(paths, KEPT_PATHS, thread_count(threads), executor, tick)
+        runs = loop.run_all(paths, KEPT_PATHS, executor, tick)
     failed = np.isnan(runs.costs)
     if failed.all():
         raise NumericalError(
@@ -299,32 +302,27 @@ def evaluate(
         input_names=problem.inputs,
         space=model.space,
         scheme=problem.steps.integrator.scheme.name,
-        order=problem.method.order,
-        accuracy=problem.method.accuracy,
+        order=options.order,
+        accuracy=options.accuracy,
         step=float(runs.longest.max()),
-        seed=seed,
+        seed=options.seed,
         warnings=warn(_warnings(problem, runs)),
     )
 
 
 def _warnings(problem: Problem, runs: Episodes) -> list[str]:
-    warnings = list(problem.steps.warnings) or forced_warnings(runs.forced.sum())
+    warnings: list[str] = [*(problem.steps.warnings or forced_warnings(runs.forced.sum()))]
     warnings += problem.forecast.shortfall(problem.edges[0], problem.edges[-1])
-    for trouble, count in runs.troubles.items():
+    paths = len(runs.costs)
+    for kind in (CallDoubt.NO_PLAN, CallDoubt.UNKEPT, CallDoubt.UNSETTLED):
         # Noise is allowed to carry a share of the paths where the controller can do nothing.
-        accepted = problem.cost.risk * len(runs.costs) if trouble == UNKEPT else 0
-        if count > accepted + 3 * math.sqrt(accepted):
-            warnings.append(f"On {count} of {len(runs.costs)} paths, {trouble}")
+        accepted = problem.cost.risk * paths if kind is CallDoubt.UNKEPT else 0
+        if (count := kind.among(runs.flags).sum()) > accepted + 3 * math.sqrt(accepted):
+            warnings.append(kind(place=f"On {count} of {paths} paths"))
     if failed := np.isnan(runs.costs).sum():
-        warnings.append(
-            f"{failed} of {len(runs.costs)} paths stopped being finite and were left out, so the true cost may be far "
-            "higher. Check that the loop is stable, or shorten a step that you gave."
-        )
+        warnings.append(EvaluationDoubt.FAILED_PATHS(failed=failed, paths=paths))
     elif runs.unstable.any():
-        warnings.append(
-            f"The step was unstable on about {runs.unstable.mean():.2g} of the paths, at least for a while. "
-            "Use a shorter one, or leave the step out."
-        )
+        warnings.append(EvaluationDoubt.UNSTABLE_STEP(share=runs.unstable.mean()))
     return warnings
 
 
@@ -360,4 +358,4 @@ def _as_controller(problem: Problem, controller: Any, feedback: Filter | None) -
         return own_feedback(seeing, controller, "law")
     if not callable(controller):
         raise InputError(f"A controller must be callable as controller(t, x), not {type(controller).__name__}.")
-    return PlainFunction(function=controller, **fields_for(seeing, "function"))
+    return PlainFunction(function=controller, **common_fields(seeing, "function"))

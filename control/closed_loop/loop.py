@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -22,10 +22,10 @@ from ...filtering.rows import LogRows
 from ...filtering.sensors import SensorBank
 from ...sde.model import parameter_values
 from ...sde.schemes.stability import require_mostly_stable
-from ..controller import Controller, Situation, places, within_limits
-from ..forecast import Forecast
+from ..controller import Controller, places
 from ..problem import Problem
 from ..task import NO_CONSTRAINT
+from .batch import ControllerBatch
 
 # Where each call is slow, a batch is a share of the paths for one worker.
 SLOW_BATCH = 32
@@ -43,22 +43,21 @@ class Episodes(NamedTuple):
     states: Array
     inputs: Array
     estimates: Array
-    troubles: Counter[str]  # the paths on which the controller reported each kind
+    flags: Array  # of the controller's findings in any period
 
 
 class Agent:
-    """A controller with its memory and its filters, at work in a batch of loops.
+    """A controller with its state and its filters, at work in a batch of loops."""
 
-    `troubles` tells, for each kind that the controller has reported, on which paths it came up.
-    """
-
-    def __init__(self, loop: ClosedLoop, first: int, count: int, threads: int) -> None:
-        self._loop, self._first, self._threads, self._key = loop, first, threads, loop.key
+    def __init__(self, loop: ClosedLoop, first: int, count: int) -> None:
+        self._loop = loop
+        self._first = first
+        self._key = loop.key
+        threads = loop.problem.options.threads
         seen_model, owner = (loop.filter.model, "filter") if loop.filter else (loop.problem.model, "plant")
         self._seen = places(loop.controller.states, seen_model.states, owner)
         self._observers = loop.filter and loop.filter.recursion.observers(first, count, self._key, threads)
-        self._memory = None
-        self.troubles: dict[str, Array] = {}
+        self.batch = ControllerBatch(loop.controller, count, loop.problem.limits, threads)
 
     def choose(self, period: int, x: Array, held: Array) -> tuple[Array, Array, Any]:
         """Return the inputs for the plant's states x, the estimates of those, and which filters are sound."""
@@ -67,13 +66,9 @@ class Agent:
         if self._observers:
             mean, cloud = self._observers.observe(self._rows(period, x, held), controller.belief_samples)
             sound, cloud = np.isfinite(cloud).all(axis=(0, 1)), np.nan_to_num(cloud)
-        last, forecast = held if period else None, problem.forecast if controller.forecast.names else Forecast()
-        situation = Situation(float(problem.edges[period]), cloud[:, self._seen], last, self._memory, forecast)
-        u, self._memory, troubles = controller.act(situation._replace(threads=self._threads))
-        for trouble, paths in (troubles or {}).items():
-            self.troubles[trouble] = paths | self.troubles.get(trouble, False)
-        u = within_limits(u, last, controller.bounds, controller.slew)
-        return within_limits(u, last, problem.limits, problem.slew), mean, sound
+        t = float(problem.edges[period])
+        forecast = problem.forecast if controller.forecast.names else controller.forecast
+        return self.batch.step(t, cloud[:, self._seen], held if period else None, forecast), mean, sound
 
     def _rows(self, period: int, x: Array, held: Array) -> LogRows:
         """Return the log of the last period: a row for each of the forecast's, and the readings at its end."""
@@ -98,10 +93,10 @@ class ClosedLoop:
 
     problem: Problem
     controller: Controller
-    seed: int
-    purpose: str  # designs and evaluations use different ones, and so never share a path
     filter: Filter | None = None
     sensors: SensorBank | None = None
+    seed: int = 0
+    purpose: str = "survey"  # of the random numbers. Designs and evaluations use others, and so never share a path
     watch: bool = False  # whether to refuse a given step that is unstable on most paths
 
     @lazy
@@ -114,65 +109,64 @@ class ClosedLoop:
         """Whether the controller or the filter takes far longer than the plant."""
         return self.controller.batch <= SLOW_BATCH or (self.filter is not None and not self.filter.recursion.batched)
 
-    def run_all(
-        self,
-        paths: int,
-        kept: int,
-        threads: int,
-        executor: Executor | None = None,
-        tick: Progress = silent,
-    ) -> Episodes:
+    def run_all(self, paths: int, kept: int, executor: Executor | None = None, tick: Progress = silent) -> Episodes:
         """Run the paths in batches, and keep the trajectories of the first `kept`."""
-        job, parts = self.run if executor else functools.partial(self.run, threads=threads, tick=tick), []
+        job = functools.partial(self.run, tick=tick)
+        if executor:
+            job = dataclasses.replace(self, problem=self.problem.with_options(threads=1)).run
         ranges = (
             (first, count, max(kept - first, 0))
             for first, count in batches(paths, SLOW_BATCH if self.slow else self.controller.batch)
         )
+        parts = []
         for part in each(job, ranges, executor):
             parts.append(part)
             tick(len(part.costs) if executor else 0)
-        *arrays, troubles = zip(*parts)
-        return Episodes(*(np.concatenate(values, axis=-1) for values in arrays), troubles=sum(troubles, Counter()))
+        return Episodes(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
 
-    def run(self, first: int, count: int, kept: int = 0, threads: int = 1, tick: Progress = silent) -> Episodes:
+    def run(self, first: int, count: int, kept: int = 0, tick: Progress = silent) -> Episodes:
         """Run `count` paths from `first` on, and keep the trajectories of the first `kept`."""
-        problem, agent, plant = self.problem, Agent(self, first, count, threads), len(self.problem.model.states)
+        problem = self.problem
+        agent = Agent(self, first, count)
+        plant = len(problem.model.states)
         integrator = problem.steps.integrator
-        x, u = integrator.started(problem.first_states(count, self.key, "plant", first)), np.tile(problem.rest, count)
-        alive, margins = np.ones(count, dtype=bool), np.full(count, NO_CONSTRAINT)
-        longest, forced, unstable = np.zeros((3, count))
+        x = integrator.started(problem.first_states(count, self.key, "plant", first))
+        u = np.tile(problem.rest, count)
+        alive = np.ones(count, dtype=bool)
+        margins = np.full(count, NO_CONSTRAINT)
+        longest, forced, unstable, terminal = np.zeros((4, count))
         next_step = None
-        states, inputs, estimates, terminal = [x[:plant, :kept].copy()], [], [], 0
+        states, inputs, estimates = [x[:plant, :kept].copy()], [], []
         for period in range(problem.periods):
-            held, running = u, np.isinf(x[-1]) | (len(x) == plant + 1)
+            held = u
+            running = np.isinf(x[-1]) if problem.task.dynamics.stop else True
             u, mean, sound = agent.choose(period, x[:plant], held)
-            if period and problem.moves.any():
-                worth = np.exp(-problem.cost.discount * (problem.edges[period] - problem.edges[0]))
-                x[plant] += running * alive * worth * (problem.moves @ (u - held) ** 2)
-            moved = problem.move(period, x, u, next_step, key=self.key, first_path=first, threads=threads)
-            if self.watch and moved.stiffest is not None:
+            if period and problem.limits.moves.any():
+                x[plant] += running * alive * problem.worth[period] * problem.limits.cost_of_move(u, held)
+            moved = problem.move(period, x, u, self.key, first, next_step)
+            if self.watch and problem.options.step:
                 share = require_mostly_stable(integrator.scheme, problem.names, moved.stiffest, problem.values())
                 unstable = np.maximum(unstable, share)
             alive &= sound & np.isfinite(moved.states[: plant + 1]).all(axis=0) & ~np.isnan(moved.margins)
             # A failed path stands still, so that it hands the controller and the filter nothing harmful.
-            x, u = (
-                (moved.states, u)
-                if alive.all()
-                else (np.where(alive, moved.states, x), np.where(alive, u, problem.rest))
-            )
+            x = moved.states if alive.all() else np.where(alive, moved.states, x)
+            u = u if alive.all() else np.where(alive, u, problem.rest)
             # What the inputs do after a stop breaks no constraint.
             counts = running | (problem.task.always < len(problem.task.constraints.outputs))
-            margins, terminal = np.where(counts, np.fmax(margins, moved.margins), margins), moved.terminal
+            np.fmax(margins, moved.margins, out=margins, where=counts)
+            np.maximum(longest, moved.longest, out=longest)
+            forced += moved.forced
+            terminal = moved.terminal
             next_step = moved.next_step
-            longest, forced = np.maximum(longest, moved.longest), forced + moved.forced
             for history, values in ((states, x[:plant]), (inputs, u), (estimates, mean)):
                 history.append(values[:, :kept].copy())
             tick(count / problem.periods)
         costs = np.where(alive & np.isfinite(x[plant] + terminal), x[plant] + terminal, np.nan)
         stop_times = np.where(np.isfinite(x[-1]) & (len(x) > plant + 1), x[-1], np.nan)
-        troubles = Counter({trouble: int(paths.sum()) for trouble, paths in agent.troubles.items()})
         kept_paths = map(np.array, (states, inputs, estimates))
-        return Episodes(costs, margins, stop_times, longest, forced * alive, unstable, *kept_paths, troubles=troubles)
+        return Episodes(
+            costs, margins, stop_times, longest, forced * alive, unstable, *kept_paths, flags=agent.batch.flags
+        )
 
 
 def plant_sensors(

@@ -1,4 +1,4 @@
-"""Trial runs that tell a designer the sizes of states and inputs, so that its defaults need no tuning."""
+"""Pilot runs that tell a designer the sizes of states and inputs, so that its defaults need no tuning."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.checks import Array
-from ..equilibrium import Trim
+from ...engine.compiler import random_key
+from ...engine.floats import LARGE
 from ..laws import Feedback, no_feedback
 from ..problem import Problem
 from .baselines import TrialCosts
@@ -23,25 +24,24 @@ _SAMPLES = 2000
 
 
 class PilotRuns(NamedTuple):
-    """The problem with a step that suits control, its operating point, the best guess at a controller, and some sizes.
+    """The problem with a step that suits control, and the sizes that its runs show.
 
     `visited` is (state, sample), and `reach` is each input's useful size.
     """
 
     problem: Problem
-    trim: Trim
-    guess: Feedback | None
     visited: Array
     reach: Array
 
 
-def pilot_runs(problem: Problem, trim: Trim, guess: Feedback | None) -> PilotRuns:
+def pilot_runs(problem: Problem, guess: Feedback | None) -> PilotRuns:
     """Run a guess at the controller, and then random inputs of the size that it uses."""
-    half_range = np.ptp(problem.limits, axis=0)[:, 0] / 2
-    reach, held = np.where((half_range > 0) & (half_range < np.inf), half_range, 1), None
+    half_range = problem.limits.half_range
+    reach = np.where((half_range > 0) & (half_range < np.inf), half_range, 1)
+    held = None
     problem = _on_a_grid(problem, guess)
     if guess:
-        runs = ClosedLoop(problem, guess, 0, "survey").run(0, _PATHS, _PATHS)
+        runs = ClosedLoop(problem, guess).run(0, _PATHS, _PATHS)
         if (sound := ~np.isnan(runs.costs)).any():
             states, inputs = runs.states[..., sound], runs.inputs[..., sound]
             held = _trusted(problem, states)
@@ -51,25 +51,35 @@ def pilot_runs(problem: Problem, trim: Trim, guess: Feedback | None) -> PilotRun
             if _helps(problem, guess):
                 least = reach if problem.model.known else 0  # another forecast may call for far more
                 reach = np.maximum(np.where(used > 0, np.where(half_range < 3 * used, half_range, used), reach), least)
-    visited = _trusted(problem, problem.wander(_WANDER * reach[:, None], _PATHS)[0])
+    visited = _trusted(problem, _wander(problem, _WANDER * reach))
     if held is not None:
         # An unstable plant wanders far beyond anything that a controller will allow.
         least, most = np.quantile(held, [0.01, 0.99], axis=1, keepdims=True)
         room = np.where(most > least, 3 * (most - least), np.inf)
         visited = np.hstack([held, np.clip(visited, least - room, most + room)])
-    return PilotRuns(problem, trim, guess, visited, reach)
+    return PilotRuns(problem, visited, reach)
 
 
 def _on_a_grid(problem: Problem, guess: Feedback | None) -> Problem:
     """Choose one grid for all paths: the guess's or, if its loop cannot be followed, that of no control."""
-    if (
-        guess
-        and not (
-            found := with_chosen_steps(ClosedLoop(problem, guess, 0, "survey"), _PATHS, common_grid=True)
-        ).steps.warnings
-    ):
-        return found
-    return with_chosen_steps(ClosedLoop(problem, no_feedback(problem), 0, "survey"), _PATHS, common_grid=True)
+    if guess:
+        found = with_chosen_steps(ClosedLoop(problem, guess), _PATHS, common_grid=True)
+        if not found.steps.warnings:
+            return found
+    return with_chosen_steps(ClosedLoop(problem, no_feedback(problem)), _PATHS, common_grid=True)
+
+
+def _wander(problem: Problem, sd: Array) -> Array:
+    """Return the (time, state, path) states under random inputs. A run that blows up stays where it last was."""
+    holds = max(problem.periods // 8, 1)
+    draws = np.random.default_rng(0).standard_normal((problem.periods // holds + 1, len(sd), _PATHS))
+    inputs = np.clip(problem.rest + sd[:, None] * draws, problem.limits.lower[:, None], problem.limits.upper[:, None])
+    states = [problem.steps.integrator.started(problem.first_states(_PATHS, 0, "pilot"))]
+    plant = len(problem.model.states)
+    for period in range(problem.periods):
+        moved = problem.move(period, states[-1], inputs[period // holds], random_key(0, "pilot")).states
+        states.append(np.where((np.abs(moved[:plant]) < LARGE).all(axis=0), moved, states[-1]))
+    return np.array(states)[:, :plant]
 
 
 def _helps(problem: Problem, guess: Feedback) -> bool:

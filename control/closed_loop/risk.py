@@ -10,6 +10,7 @@ from ...engine.checks import Array
 from ...filtering import Filter
 from ...sde.schemes.method import DEFAULT_TOLERANCE
 from ..controller import Controller
+from ..findings import DesignDoubt
 from ..problem import Problem
 from .loop import ClosedLoop, plant_sensors
 from .trials import with_steps_for_risks
@@ -33,11 +34,11 @@ def robust_sd(values: Array) -> float:
 class RiskCheck:
     """Measures controllers in the loop that they will run in, with enough paths to count breaches."""
 
-    def __init__(
-        self, problem: Problem, feedback: Filter | None, seed: int, threads: int, breaches: int = _BREACHES
-    ) -> None:
-        self.problem, self._seed, self._threads, self._rounds = problem, seed, threads, itertools.count()
-        self.filter, self.sensors = feedback, plant_sensors(problem, feedback)
+    def __init__(self, problem: Problem, feedback: Filter | None, breaches: int = _BREACHES) -> None:
+        self.problem = problem
+        self.filter = feedback
+        self.sensors = plant_sensors(problem, feedback)
+        self._rounds = itertools.count()
         self._checking: Problem | None = None
         self.warnings: list[str] = []  # about the steps of the checks
         self._paths = math.ceil(breaches / problem.cost.risk)
@@ -47,11 +48,11 @@ class RiskCheck:
 
     def _finer(self, loop: ClosedLoop) -> Problem:
         """Return the problem with finer steps than the design's, whose own error must not hide a breach."""
-        problem, method = self.problem, self.problem.method
-        if method.step:
+        problem = self.problem
+        if problem.options.step:
             return problem.with_steps(problem.steps.stepping, problem.steps.table.step / _FINER)
-        fine = dataclasses.replace(method, path=None, tolerance=min(method.tolerance, DEFAULT_TOLERANCE))
-        finer = with_steps_for_risks(loop, self._paths, method=fine)
+        fine = problem.with_options(path=None, tolerance=min(problem.options.tolerance, DEFAULT_TOLERANCE))
+        finer = with_steps_for_risks(dataclasses.replace(loop, problem=fine), self._paths)
         self.warnings = list(finer.steps.warnings)
         return finer
 
@@ -62,12 +63,11 @@ class RiskCheck:
         """
         parts = []
         for share in _SHARES if hurried else (1,):
-            loop = ClosedLoop(
-                self.problem, controller, self._seed, f"check {next(self._rounds)}", self.filter, self.sensors
-            )
+            purpose = f"check {next(self._rounds)}"
+            loop = ClosedLoop(self.problem, controller, self.filter, self.sensors, self.problem.options.seed, purpose)
             self._checking = self._checking or self._finer(loop)
             count = math.ceil(share * self._paths)
-            runs = dataclasses.replace(loop, problem=self._checking).run_all(count, 0, self._threads)
+            runs = dataclasses.replace(loop, problem=self._checking).run_all(count, 0)
             parts.append(np.where(np.isnan(runs.costs), np.abs(runs.margins).max() + 1e-9, runs.margins))
             margins = np.concatenate(parts)
             errors = (np.mean(margins > 0) - self.allowed) / math.sqrt(self.allowed / len(margins))
@@ -85,7 +85,4 @@ class RiskCheck:
 
     def complaint(self, margins: Array) -> str:
         """Return the warning for a design that fails the check."""
-        return (
-            f"The constraints are broken on {np.mean(margins > 0):.1%} of fresh paths, and the accepted risk is "
-            f"{self.problem.cost.risk:.1%}. They may be out of reach: loosen them, or widen the inputs' bounds."
-        )
+        return DesignDoubt.TOO_RISKY(share=np.mean(margins > 0), risk=self.problem.cost.risk)

@@ -13,48 +13,48 @@ from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
 from ...sde.schemes.calibration import choose
 from ...sde.schemes.job import Job, on_grid, step_warnings
-from ...sde.schemes.method import Method
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
-from ..problem import Problem
+from ..findings import DesignDoubt
+from ..problem import PeriodSteps, Problem
 from .loop import Agent, ClosedLoop
 
 # A controller that plans at every call makes each path dear.
 _SLOW_PAIRS = 4
 
 
-def with_chosen_steps(loop: ClosedLoop, paths: int, common_grid: bool = False, method: Method | None = None) -> Problem:
+def with_chosen_steps(loop: ClosedLoop, paths: int, common_grid: bool = False) -> Problem:
     """Return the loop's problem with steps that suit its controller on so many paths, unless the user gave a step."""
-    problem = dataclasses.replace(loop.problem, method=method or loop.problem.method)
-    if problem.method.step:
+    problem = loop.problem
+    if problem.options.step:
         return problem
-    job = _job(dataclasses.replace(loop, problem=problem), paths)
-    choice = choose(problem.method, job, common_grid or bool(problem.method.path))
+    job = _job(loop, paths)
+    choice = choose(problem.options, job, common_grid or bool(problem.options.path))
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
 
 
-def with_steps_for_risks(loop: ClosedLoop, paths: int, method: Method | None = None) -> Problem:
+def with_steps_for_risks(loop: ClosedLoop, paths: int) -> Problem:
     """Return the same, with steps that are shorter if breaches are to be counted.
 
     Trials compare means and spreads. A tail's probability changes about z^2 times as fast as the spread does.
     """
-    problem = with_chosen_steps(loop, paths, method=method)
+    problem = with_chosen_steps(loop, paths)
     stepping = problem.steps.stepping
     if not (problem.constrained and stepping.integrator.adaptive) or problem.steps.warnings:
         return problem
     z_squared = max(2 * math.log(1 / problem.cost.risk), 1)
     stricter = dataclasses.replace(stepping, tolerance=stepping.tolerance / z_squared)
-    return dataclasses.replace(problem, chosen=problem.steps._replace(stepping=stricter))
+    return dataclasses.replace(problem, chosen=PeriodSteps(stricter, *problem.steps[1:]))
 
 
 def grid_warnings(loop: ClosedLoop, paths: int) -> list[str]:
     """Check a design's grid again with the controller that came of it, which may be the most forceful yet."""
     problem = loop.problem
-    if problem.method.step or problem.steps.warnings:
+    if problem.options.step or problem.steps.warnings:
         return list(problem.steps.warnings)
     job = _job(loop, paths)
     missed = step_warnings(job, on_grid(job, problem.steps.stepping, problem.steps.table.step))
-    return [f"The design's own steps are too long for it. {warning}" for warning in missed]
+    return [DesignDoubt.LONG_STEPS(finding=warning) for warning in missed]
 
 
 def _job(loop: ClosedLoop, paths: int) -> Job:
@@ -72,7 +72,7 @@ def _job(loop: ClosedLoop, paths: int) -> Job:
         problem.forcing_steps,
         trials,
         paths,
-        problem.method.tolerance,
+        problem.options.tolerance,
     )
 
 
@@ -84,7 +84,7 @@ def _trial(loop: ClosedLoop, stepping: Stepping, longest: Array, pairs: int, by_
         problem.first_states(pairs, loop.key, "plant"),
     )
     signed = [not_yet_run(stepping, origin)] * 2
-    agents, inputs = [Agent(loop, 0, 2 * pairs, 1) for _ in range(2)], [np.tile(problem.rest, 2 * pairs)] * 2
+    agents, inputs = [Agent(loop, 0, 2 * pairs) for _ in range(2)], [np.tile(problem.rest, 2 * pairs)] * 2
     checked, outputs, steps = checked_outputs(problem.periods), [], []
     latest = Trial.joined(signed)
     for period in range(problem.periods):

@@ -11,14 +11,14 @@ import numpy as np
 from ...engine import checks
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
-from ...engine.compiler import Kernel, Program, random_key
+from ...engine.compiler import Kernel, Program, Record, Value, entry, random_key
 from ...engine.compiler.formula import ca, column, finite
 from ...engine.errors import NumericalError
 from ...engine.floats import HUGE
 from ...engine.progress import Progress, silent
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
-from ..controller import fields_for
+from ..controller import common_fields
 from ..problem import Problem
 from ..scenarios import scenario_arrays, scenarios, through_scenario
 from ..task import Task, with_known
@@ -27,6 +27,15 @@ from .tabulated import Tabulated, interpolate
 # By the number of states, and of inputs.
 _SCENARIOS = {1: 64, 2: 16, 3: 8}
 _CANDIDATES = {1: 21, 2: 7, 3: 5}
+
+
+class _End(Record):
+    """Where a period leads in one scenario."""
+
+    x: Value = entry("states")
+    going_on: Value = entry()
+    cost: Value = entry()
+    margin: Value = entry()
 
 
 @built_once
@@ -41,26 +50,25 @@ def _kernel(integrator: Integrator, task: Task) -> Kernel:
         cost = x[-1] + ca.if_else(going_on, 0, task.terminal.symbolic(*end))
         sound = finite(column(x, cost))
         margin = task.margin_at(ca.logic_not(going_on), *end)
-        program.write(
-            "ends", ca.if_else(sound, x[:-1], start[:-1]), going_on, ca.if_else(sound, cost, math.inf), margin
-        )
+        result = _End(ca.if_else(sound, x[:-1], start[:-1]), going_on, ca.if_else(sound, cost, math.inf), margin)
+        program.write("ends", *result)
     return program.compile()
 
 
 class _Transitions(NamedTuple):
-    """From each pair of input and grid point: (state, scenario, pair) ends, which go on, the mean cost and penalty."""
+    """From each pair of input and grid point: (state, scenario, pair) ends, which go on, the cost with its penalty."""
 
     ends: Array
     going_on: Array
     costs: Array
-    penalties: Array
 
 
 class Grid:
     """Even points over a box, whose columns are the ends of the states and then of the inputs."""
 
-    def __init__(self, problem: Problem, box: Array, points: int, seed: int, threads: int) -> None:
-        self.problem, self.box, self.threads, self.key = problem, box, threads, random_key(seed, "dp")
+    def __init__(self, problem: Problem, box: Array, points: int) -> None:
+        self.problem = problem
+        self.box = box
         states, inputs = len(problem.model.states), len(problem.inputs)
         self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
         self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
@@ -89,47 +97,49 @@ class Grid:
         for period in reversed(range(problem.periods)):
             # The transitions of the first period serve all, unless something depends on time.
             model = 0 if problem.steady and period < problem.periods - 1 else period
-            ends, going_on, costs, penalties = transitions(model)
+            ends, going_on, costs = transitions(model)
             worth = math.exp(-problem.cost.discount * (problem.edges[period + 1] - problem.edges[period]))
             ahead = (going_on * interpolate(values[-1], self.box[:, :states], ends)).mean(axis=0)
-            value, inputs = self._minimum((costs + penalties + worth * ahead).reshape(*self.choices, -1))
+            value, inputs = self._minimum((costs + worth * ahead).reshape(*self.choices, -1))
             values.append(value.reshape(self.shape))
             policy.append(inputs.reshape(-1, *self.shape))
             tick(1)
-        tables = {"values": np.array(values[:0:-1]), "policy": np.array(policy[::-1])}
-        return Tabulated(box=self.box[:, :states], **tables, **fields_for(problem, "dp"))
+        return Tabulated(
+            box=self.box[:, :states],
+            values=np.array(values[:0:-1]),
+            policy=np.array(policy[::-1]),
+            **common_fields(problem, "dp"),
+        )
 
     def _transitions(self, period: int, penalty: float, softness: float) -> _Transitions:
-        problem, steps, integrator = self.problem, self.problem.steps.of_period(period), self.problem.steps.integrator
-        noise = scenarios(integrator, self.scenarios, steps.total_steps, steps.pieces.max(), self.key)
+        problem = self.problem
+        steps = problem.steps.of_period(period)
+        integrator = problem.steps.integrator
+        key = random_key(problem.options.seed, "dp")
+        noise = scenarios(integrator, self.scenarios, steps.total_steps, steps.pieces.max(), key)
         arrays = self.arrays | problem.steps.stepping.arrays(problem.values(steps.start[0]), steps)
-        arrays |= {
-            "last": [period == problem.periods - 1],
-            "known": problem.known[period + 1],
-            **scenario_arrays(noise),
-        }
-        options = {
-            "records": {"ends": self.scenarios},
-            "threads": self.threads,
-            "rounds": self.scenarios * steps.total_steps,
-        }
-        ends = _kernel(integrator, problem.task)(arrays["x"].shape[1], arrays, **options)["ends"].swapaxes(0, 1)
-        costs = ends[-2].mean(axis=0)
+        arrays |= scenario_arrays(noise) | {"last": [period == problem.periods - 1], "known": problem.known[period + 1]}
+        outputs = _kernel(integrator, problem.task)(
+            self.arrays["x"].shape[1],
+            arrays,
+            records={"ends": self.scenarios},
+            threads=problem.options.threads,
+            rounds=self.scenarios * steps.total_steps,
+        )
+        ends = _End.layout(problem.task.dimensions).unpack(outputs["ends"].swapaxes(0, 1))
+        costs = ends.cost.mean(axis=0)
         # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
         if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():
             raise NumericalError(
                 f"No transition from time {steps.start[0]:.12g} has a finite cost. "
                 "Use a smaller step, or check the cost."
             )
-        costs[~sound], ends[:-3, :, ~sound] = costs[sound].max(), arrays["x"][:-1, None, ~sound]
+        costs[~sound] = costs[sound].max()
+        ends.x[..., ~sound] = self.arrays["x"][:-1, None, ~sound]
         self.cost_range = float(np.ptp(costs))
-        margins = np.clip(np.nan_to_num(ends[-1]), -100 * softness, 1e6 * softness)
-        return _Transitions(
-            ends[:-3],
-            ends[-3],
-            costs,
-            penalty * softness * np.logaddexp(0, margins / softness).mean(axis=0) if penalty else 0 * costs,
-        )
+        margins = np.clip(np.nan_to_num(ends.margin), -100 * softness, 1e6 * softness)
+        penalties = penalty * softness * np.logaddexp(0, margins / softness).mean(axis=0) if penalty else 0
+        return _Transitions(np.ascontiguousarray(ends.x), ends.going_on, costs + penalties)
 
     def _minimum(self, totals: Array) -> tuple[Array, Array]:
         """Return the least total at each point and its input, refined by a parabola along each input."""

@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array, Vector
-from ...engine.compiler import thread_count
-from ...engine.errors import InputError, warn
+from ...engine.errors import InputError
 from ...engine.floats import SMALL
-from ...engine.progress import progress_bar
 from ...filtering import Filter
 from ...sde import Model
 from ...sde.model import bounds_of, interval
-from ...sde.schemes.method import Accuracy, Method, SchemeName
+from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.baselines import TrialCosts
 from ..closed_loop.loop import ClosedLoop, Episodes
 from ..closed_loop.pilot import PilotRuns, pilot_runs
 from ..closed_loop.risk import RiskCheck, robust_sd
 from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
-from ..equilibrium import operating_point
-from ..linear_quadratic.riccati import possible_regulator
-from ..problem import DESIGN_TOLERANCE, Problem
+from ..design import Draft
+from ..findings import DesignDoubt
+from ..options import DESIGN_TOLERANCE, Options
+from ..problem import Problem
 from .bellman import Grid
 from .tabulated import Tabulated
 
@@ -86,10 +85,11 @@ def dp(
     Controller
         Its ``value(t, x)`` is the value function.
     """
-    method = Method.of(order, step, accuracy, tolerance, scheme)
-    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
-    problem.require_horizon("dp")
-    states, chosen, names = len(model.states), len(problem.inputs), model.states + problem.inputs
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    draft = Draft("dp", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
+    problem = draft.problem
+    states, chosen = len(model.states), len(problem.inputs)
+    names = model.states + problem.inputs
     if states > 3 or chosen > 3:
         raise InputError(f"dp takes at most 3 states and 3 inputs, not {states} and {chosen}. Use ilqg or gradient.")
     if problem.remembers:
@@ -97,14 +97,12 @@ def dp(
             "dp's tables do not know the last input, so it takes no rates or moves. "
             "Use ilqg or gradient, or make the input a state whose rate is the input."
         )
-    seed = checks.count("seed", seed, least=0)
-    threads = thread_count(threads)
     points = _POINTS[states] if points is None else checks.count("points", points, least=3)
-    trim = operating_point(problem)
-    regulator = possible_regulator(problem, trim)
-    found = pilot_runs(problem, trim, regulator and regulator.controller)
-    problem, box, limits = found.problem.evenly_stepped(), _first_box(found), bounds_of(model, names)
-    check = RiskCheck(problem, feedback, seed, threads)
+    pilot = pilot_runs(problem, draft.regulator)
+    problem = pilot.problem.evenly_stepped()
+    box = _first_box(pilot)
+    limits = bounds_of(model, names)
+    check = RiskCheck(problem, feedback)
     for name, pair in checks.mapping("ranges", ranges).items():
         place = names.index(checks.choice("A name in ranges", name, names))
         box[:, place] = limits[:, place] = checks.array(
@@ -113,40 +111,28 @@ def dp(
     if (box[0] >= box[1])[:states].any():
         raise InputError("Each state needs a range with min below max.")
 
-    def fitted(box: Array, solve: Callable[[Grid], _Solution]) -> tuple[Grid, _Solution, Episodes]:
+    def fitted(box: Array, solve: Callable[[Grid], Tabulated]) -> tuple[Grid, Tabulated, Episodes]:
         """Solve, and widen the box wherever the designed loop presses against it."""
         widenings = 0
         while True:
-            solution = solve(grid := Grid(problem, box, points, seed, threads))
-            runs = ClosedLoop(problem, solution.controller, seed, "design").run(0, 1000, 1000, threads)
+            controller = solve(grid := Grid(problem, box, points))
+            runs = ClosedLoop(problem, controller, seed=options.seed, purpose="design").run(0, 1000, 1000)
             if not (wanted := _beyond(box, runs) & (box != limits)).any() or (widenings := widenings + 1) > _WIDENINGS:
-                return grid, solution, runs
+                return grid, controller, runs
             box = np.clip(box + wanted * [[-0.5], [0.5]] * (box[1] - box[0]), *limits)
 
-    with progress_bar(progress, problem.periods, "Designing") as tick:
-        grid, solution, runs = fitted(box, lambda grid: _Solution(grid.solve(tick=tick), []))
-    warnings = _too_coarse(grid, solution.controller, runs)
+    with draft.progress(problem.periods) as tick:
+        grid, controller, runs = fitted(box, lambda grid: grid.solve(tick=tick))
+    draft.warnings += _too_coarse(grid, controller, runs)
     if problem.constrained:
-        grid, solution, runs = fitted(grid.box, functools.partial(_penalised, solution.controller, runs.costs, check))
+        grid, controller, runs = fitted(grid.box, functools.partial(_penalised, controller, runs.costs, check))
     if (escaping := (_beyond(grid.box, runs) & (grid.box != bounds_of(model, names))).any(axis=0)).any():
-        name = names[escaping.argmax()]
-        warnings.append(f"The loop leaves the range of {name!r}, so the design is not optimal. Widen it with ranges.")
-    controller, warnings = solution.controller, warnings + solution.warnings
-    warnings += grid_warnings(ClosedLoop(problem, controller, seed, "design"), len(runs.costs)) + check.warnings
-    if not warnings:
-        baselines = constant_baselines(problem, trim) | {"lqr": found.guess}
-        warnings += outdone(
-            problem, TrialCosts.of(problem, controller), baselines, "Give narrower ranges or more points."
-        )
-    warnings += problem.forecast_warnings
-    controller.about = trim.point(problem)
-    controller.converged, controller.warnings = not warnings, warn(warnings)
-    return controller
-
-
-class _Solution(NamedTuple):
-    controller: Tabulated
-    warnings: list[str]
+        draft.warnings.append(DesignDoubt.GRID_LEFT(name=names[escaping.argmax()]))
+    draft.warnings += [*controller.warnings, *grid_warnings(ClosedLoop(problem, controller), len(runs.costs))]
+    draft.warnings += check.warnings
+    if not draft.warnings:
+        draft.compare(problem, TrialCosts.of(problem, controller), lqr=draft.regulator)
+    return draft.finished(controller)
 
 
 def _too_coarse(grid: Grid, controller: Tabulated, runs: Episodes) -> list[str]:
@@ -154,10 +140,7 @@ def _too_coarse(grid: Grid, controller: Tabulated, runs: Episodes) -> list[str]:
     expected, actual = controller.value(grid.problem.edges[0], runs.states[0].T).mean(), np.nanmean(runs.costs)
     if abs(expected - actual) <= np.dot(_VALUE_SLACK, np.array([abs(actual), np.nanstd(runs.costs), grid.cost_range])):
         return []
-    return [
-        f"The value function expects a cost of {expected:.3g}, but simulation gives {actual:.3g}, so the grid "
-        "is too coarse. Give narrower ranges or more points."
-    ]
+    return [DesignDoubt.GRID_COARSE(expected=expected, actual=actual)]
 
 
 def _beyond(box: Array, runs: Episodes) -> Array:
@@ -167,19 +150,19 @@ def _beyond(box: Array, runs: Episodes) -> Array:
     return np.mean(reached, axis=(1, 3)) > _OFTEN
 
 
-def _first_box(found: PilotRuns) -> Array:
+def _first_box(pilot: PilotRuns) -> Array:
     """Return the lower and upper ends for the states and then the inputs."""
-    problem, _, _, visited, reach = found
+    problem, visited, reach = pilot
     low, high = np.quantile(visited, [_TAIL, 1 - _TAIL], axis=1)
     pad = np.where(high > low, _PADDING * (high - low), np.abs(low) + 1)
-    inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), *problem.limits[..., 0])
+    inputs = np.clip(problem.rest.T + np.outer([-2, 2], reach), problem.limits.lower, problem.limits.upper)
     return np.hstack([problem.model.space.project(np.array([low - pad, high + pad])), inputs])
 
 
-def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid) -> _Solution:
+def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid) -> Tabulated:
     """Find about the least penalty of a breach that keeps the risk, by growth and then bisection."""
     if check.holds(margins := check.margins(free)):
-        return _Solution(free, [])
+        return free
     # A soft edge makes a higher penalty keep a wider berth, which a loop with a noisy estimate needs.
     softness = robust_sd(margins) / 3 + 0.005 * abs(check.shortfall(margins)) + SMALL
     too_low, enough, safe, trial = 0.0, math.inf, None, free
@@ -196,4 +179,4 @@ def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid)
         penalty = (
             _PENALTY_GROWTH * penalty if enough == math.inf else math.sqrt(too_low * enough) or enough / _PENALTY_GROWTH
         )
-    return _Solution(safe, []) if safe else _Solution(trial, [check.complaint(margins)])
+    return safe or dataclasses.replace(trial, warnings=(check.complaint(margins),))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Self, cast
+from typing import TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,38 +12,63 @@ from numpy.typing import ArrayLike
 from ...engine import checks
 from ...engine.caching import built_once
 from ...engine.checks import Array, Vector
-from ...engine.compiler import CompiledRoutine, Job, Routine
-from ...engine.compiler.formula import ca, column, split
+from ...engine.compiler import CompiledRoutine, Field, Job, Routine
+from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.statements import Index
-from ..controller import Controller, Decision, Situation
-from ..online import Call, common_values
+from ..controller import Common, Controller
+from ..step import ControlStep, Use, places_of
 
 
-def interpolate(table: Array, box: Array, x: Array) -> Array:
-    """Return a grid's multilinear values at (state, ...) points. Outside the box, the nearest edge counts."""
-    from scipy.ndimage import map_coordinates
-
-    places = [(values - low) * ((size - 1) / (high - low)) for values, low, high, size in zip(x, *box, table.shape)]
-    return map_coordinates(table, places, order=1, mode="nearest")
+def _multilinear(routine: Routine, tables: Field, grid: tuple[int, ...], box: Symbolic, x: Symbolic) -> Symbolic:
+    """Return the value of each of some tables on a grid. Outside the box, the nearest edge counts."""
+    low, high = split(box, len(grid), len(grid))
+    corners = [(Index(), ca.SX(1))]
+    for state, size in enumerate(grid):
+        place = ca.fmin(ca.fmax((x[state] - low[state]) * ((size - 1) / (high[state] - low[state])), 0), size - 1)
+        below = routine.variable(ca.fmin(ca.floor(place), max(size - 2, 0)))
+        node = routine.index(below, size - 1)
+        share = routine.variable(place - below)
+        sides = [(node, 1 - share), (node + 1, share)][:size]
+        corners = [(first * size + side, weight * part) for first, weight in corners for side, part in sides]
+    firsts = range(0, tables.size, math.prod(grid))
+    return column(*(sum(weight * tables.part(at + first).get() for at, weight in corners) for first in firsts))
 
 
 @built_once
-def _routine(inputs: int, grid: tuple[int, ...]) -> CompiledRoutine:
-    """Interpolate the "policy" at one state."""
-    routine, nodes = Routine(), math.prod(grid)
-    call = Call(routine, len(grid), inputs)
-    tables = routine.field("policy", "table", inputs * nodes, "periods")[call.period_of_design()]
-    low, high = split(routine.field("box", "table", 2 * len(grid)).get(), len(grid), len(grid))
-    corners = [(Index(), ca.SX(1))]
-    for state, size in enumerate(grid):
-        place = ca.fmin(ca.fmax((call.x[state] - low[state]) * ((size - 1) / (high[state] - low[state])), 0), size - 1)
-        below = routine.variable(ca.fmin(ca.floor(place), max(size - 2, 0)))
-        node, share = routine.index(below, size - 1), routine.variable(place - below)
-        sides = [(node, 1 - share), (node + 1, share)][:size]
-        corners = [(first * size + side, weight * part) for first, weight in corners for side, part in sides]
-    values = (sum(weight * tables.part(at + u * nodes).get() for at, weight in corners) for u in range(inputs))
-    call.finish(routine.variable(column(*values)))
+def _step(inputs: int, grid: tuple[int, ...]) -> CompiledRoutine:
+    step = ControlStep(len(grid), inputs)
+    tables = step.routine.field("policy", "table", inputs * math.prod(grid), "periods")[step.period_of_design()]
+    box = step.routine.field("box", "table", 2 * len(grid)).get()
+    with step.routine.count(step.paths) as path:
+        step.set_path(step.wanted, path, _multilinear(step.routine, tables, grid, box, step.of_path(step.x, path)))
+    return step.finish()
+
+
+@built_once
+def _interpolation(grid: tuple[int, ...]) -> CompiledRoutine:
+    routine = Routine()
+    table = routine.field("table", "table", math.prod(grid))
+    box = routine.field("box", "table", 2 * len(grid)).get()
+    points = routine.index(routine.limit("points"))
+    with routine.count(points) as point:
+        x = routine.load(*places_of(routine.field("x", "table", len(grid), "points"), point, points))
+        routine.field("values", "result", 1, "points")[point].put(_multilinear(routine, table, grid, box, x))
     return routine.finished()
+
+
+def interpolate(table: Array, box: Array, x: Array) -> Array:
+    """Return a table's values at (state, ...) points."""
+    binding = Job(_interpolation(table.shape), {"table": table, "box": box, "x": x}, {"points": x[0].size}).bound()
+    binding.call()
+    return binding.arrays["values"].reshape(x.shape[1:])
+
+
+class SavedTables(TypedDict):
+    """A `Tabulated` in a file."""
+
+    box: Array
+    policy: Array
+    values: Array
 
 
 @dataclass(kw_only=True, eq=False)
@@ -75,29 +100,30 @@ class Tabulated(Controller):
         -------
         float or ndarray
         """
-        values = interpolate(self.values[self._period_at(checks.number("t", t))], self.box, self._cloud(x).T)
+        if not self._clock.covers(t := checks.number("t", t)):
+            raise self._outside(t)
+        values = interpolate(self.values[int(self._clock.period_at(t, np))], self.box, self._cloud(x).T)
         return values if np.ndim(cast(ArrayLike, x)) == 2 else values[0]
 
-    def act(self, situation: Situation) -> Decision:
-        tables = self.policy[self._period_at(situation.t)]
-        return Decision(np.array([interpolate(table, self.box, situation.cloud[0]) for table in tables]))
+    def program(self, use: Use) -> Job:
+        routine = _step(len(self.inputs), self.policy.shape[2:])
+        return Job(routine, {"policy": self.policy, "box": self.box}, {"periods": len(self.policy)})
 
-    def online(self, exported: bool = False) -> Job:
-        values = common_values(self) | {"policy": self.policy, "box": self.box}
-        return Job(_routine(len(self.inputs), self.policy.shape[2:]), values, {"periods": len(self.policy)})
+    def stored(self) -> SavedTables:
+        return SavedTables(box=self.box, policy=self.policy, values=self.values)
 
-    def stored(self) -> dict[str, Any]:
-        return {"box": self.box, "policy": self.policy, "values": self.values}
 
-    @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        box, policy, values = content["box"], content["policy"], content["values"]
-        periods, inputs, states = len(common["times"]) - 1, len(common["inputs"]), len(common["states"])
-        fits = (
-            policy.shape == (periods, inputs, *values.shape[1:])
-            and len(values) == periods
-            and values.ndim == 1 + states
-        )
-        if not fits or box.shape != (2, states) or not (np.isfinite(box).all() and (box[0] < box[1]).all()):
-            raise ValueError("the tables do not fit their grid")
-        return cls(box=box, policy=policy, values=values, **common)
+def restored_tables(content: SavedTables, common: Common) -> Tabulated:
+    """Return a saved controller, or raise ValueError if its parts do not fit."""
+    box = content["box"]
+    values = content["values"]
+    periods = len(common["times"]) - 1
+    if (
+        content["policy"].shape != (periods, len(common["inputs"]), *values.shape[1:])
+        or len(values) != periods
+        or not values.size
+        or not box.shape == (2, values.ndim - 1) == (2, len(common["states"]))
+        or not (np.isfinite(box).all() and (box[0] < box[1]).all())
+    ):
+        raise ValueError("the tables do not fit their grid")
+    return Tabulated(box=box, policy=content["policy"], values=values, **common)

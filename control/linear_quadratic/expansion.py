@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
 
 import numpy as np
 
@@ -71,11 +71,12 @@ class QuadraticExpansion:
             (_, _, drift, *noises), identity = matrices(share), np.eye(self.size)
             return length * (np.kron(drift, identity) + np.kron(identity, drift) + sum(np.kron(b, b) for b in noises)).T
 
-        solver: dict[str, Any] = {"method": "LSODA", "jac": jacobian} if self._stiff else {"method": "DOP853"}
+        solve = functools.partial(solve_ivp, jac=jacobian) if self._stiff else solve_ivp
+        method = "LSODA" if self._stiff else "DOP853"
         size = np.abs(form).max() + length * np.abs(matrices(1)[1]).max() + SMALL
         precision = max(1e-9, 100 * np.spacing(abs(end)) / length)  # Unix times are coarse
         with np.errstate(all="ignore"):
-            solution = solve_ivp(rate, (0, 1), form.ravel(), **solver, rtol=precision, atol=1e-14 * size)
+            solution = solve(rate, (0, 1), form.ravel(), method, rtol=precision, atol=1e-14 * size)
         return solution.y[:, -1].reshape(form.shape) * (1 if solution.success else np.nan)
 
 
@@ -105,7 +106,7 @@ def _matrices(task: Task) -> Formula:
 def is_exact(problem: Problem) -> bool:
     """Tell whether the model is linear, the cost quadratic, and nothing has a limit."""
     task, matrices = problem.task, _matrices(problem.task)
-    if task.dynamics.space.bounded or np.isfinite([*problem.limits, problem.slew]).any():
+    if task.dynamics.space.bounded or problem.limits.finite:
         return False
     _, x, u, _ = arguments = symbols(*matrices.sizes)
     one, size = x.numel(), x.numel() + 1 + task.chosen

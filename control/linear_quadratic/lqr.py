@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from ...engine.checks import Vector
-from ...engine.errors import NumericalError, warn
+from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
 from ...sde import Model
-from ...sde.schemes.method import Method
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, constant_baselines, outdone
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, outdone
 from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
-from ..equilibrium import Trim, operating_point, runaway_warnings
+from ..design import Draft
+from ..findings import REMEDIES, DesignDoubt
 from ..laws import Feedback, no_feedback
-from ..problem import DESIGN_TOLERANCE, Problem
-from ..trajectory.search import planned_baseline
+from ..options import Options
+from ..problem import Problem
+from ..trajectory.ilqg import doing_without_a_plan
+from ..trajectory.search import MultiStart
 from .expansion import is_exact
-from .riccati import regulator, until_settled
 
 
 def lqr(
@@ -54,38 +55,38 @@ def lqr(
         Its ``params`` hold each period's "gain" and "offset" in ``u = gain @ x + offset``, so python-control's K is
         minus the gain. "riccati" is its S: the cost to go is ``x @ S @ x`` plus terms of lower order.
     """
-    method = Method.of(1.5, None, "law", DESIGN_TOLERANCE)
-    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
-    exact, trim = is_exact(problem), operating_point(problem)
-    controller, time_constant = regulator(problem, trim)
+    draft = Draft("lqr", Problem.of(model, cost, prior, period, Options.checked(), inputs, about))
+    problem = draft.problem
+    controller = draft.riccati.controller
     # An expansion that is exact is so about any point.
-    warnings = [*problem.forecast_warnings, *(() if exact else trim.warnings), *runaway_warnings(problem, trim)]
+    if not (exact := is_exact(problem)):
+        draft.warnings += draft.trim.warnings
     if problem.constrained:
-        warnings.append("lqr ignores the constraints. Use ilqg, mpc, gradient or dp to keep them.")
+        draft.warnings.append(DesignDoubt.LQR_CONSTRAINED())
     if cost.stop:
-        warnings.append("lqr designs as if no run ever stopped. Use dp or mppi to make use of the stop.")
+        draft.warnings.append(DesignDoubt.LQR_STOP())
     if not (problem.constrained or (exact and controller.params["gain"].any())):
         try:
-            warnings += _unsuited(until_settled(problem, time_constant), trim, controller, plan=not warnings)
+            _check_on_trial_paths(draft, controller)
         except NumericalError as error:
-            warnings.append(f"The design could not be checked on trial paths. {error}")
-    controller.converged, controller.warnings = not warnings, warn(warnings)
-    return controller
+            draft.warnings.append(DesignDoubt.UNCHECKED(error=error))
+    return draft.finished(controller)
 
 
-def _unsuited(problem: Problem, trim: Trim, controller: Feedback, plan: bool) -> list[str]:
-    """Catch, on trial paths, a problem that its linear-quadratic expansion does not describe."""
-    problem = with_chosen_steps(ClosedLoop(problem, controller, 0, "survey"), TRIAL_PATHS)
-    ours, cause = (
-        TrialCosts.of(problem, controller),
-        "About its operating point, the problem is not close to linear and quadratic.",
-    )
-    remedy = f"{cause} Give another `about`, or use ilqg or mpc."
+def _check_on_trial_paths(draft: Draft, controller: Feedback) -> None:
+    """Catch a problem that its linear-quadratic expansion does not describe."""
+    remedy = REMEDIES["lqr"]
+    problem = with_chosen_steps(ClosedLoop(draft.until_settled(), controller), TRIAL_PATHS)
     inert = not (controller.params["gain"].any() or controller.params["offset"].any())
     if inert and TrialCosts.of(problem, no_feedback(problem)).costs.any():
-        return [f"The regulator does no better than no control. {remedy}"]
-    if beaten := outdone(problem, ours, constant_baselines(problem, trim), remedy):
-        return beaten
-    if plan and (beaten := outdone(problem, ours, planned_baseline(problem, trim), remedy)):
-        return beaten
-    return [f"On trial paths the design does not stay finite. {remedy}"] if ours.costs.max() >= LARGE else []
+        draft.warnings.append(DesignDoubt.LQR_INERT(remedy=remedy))
+        return
+    ours = TrialCosts.of(problem, controller)
+    before = len(draft.warnings)
+    draft.compare(problem, ours)
+    if not draft.warnings:
+        with doing_without_a_plan(draft):
+            search = MultiStart(draft, problem)
+            draft.warnings += outdone(problem, ours, {"ilqg": search.feedback(search.optima()[0])}, remedy)
+    if len(draft.warnings) == before and ours.costs.max() >= LARGE:
+        draft.warnings.append(DesignDoubt.FAILS(remedy=remedy))

@@ -18,13 +18,11 @@ from ...filtering.algebra import divide
 from ...sde.timeline import step_counts
 from ..equilibrium import Trim, roles, settled_time
 from ..laws import Affine, Feedback, affine_feedback
-from ..problem import MOST_PERIODS, TRIAL_PERIODS, Problem
+from ..problem import MOST_PERIODS, Problem
 from .expansion import QuadraticExpansion
 
 # Noise that grows with the state adds a cost that depends on the solution, which is repeated until it settles.
 _MOST_REPEATS, _SETTLED = 500, 1e-9
-# Trials of a loop without end last so many of its time constants, or so many periods if that is less.
-_SETTLING, _LONGEST_TRIAL = 6, 2000
 
 
 class Regulator(NamedTuple):
@@ -45,8 +43,10 @@ class _Chooser:
     """Minimises a period's form over its input."""
 
     def __init__(self, problem: Problem, trim: Trim) -> None:
-        self._trim, self._given = trim, len(trim.x) + 1
-        self.free, self._largest = np.ptp(problem.limits, axis=0)[:, 0] > 0, np.zeros(len(trim.u))
+        self._trim = trim
+        self._given = len(trim.x) + 1
+        self._largest = np.zeros(len(trim.u))
+        self.free = problem.limits.half_range > 0
 
     def __call__(self, form: Array, moves: Array, t: float) -> _Minimum:
         given, weights = self._given, np.diag(moves)
@@ -70,8 +70,8 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
     choose, time_constant, choices, first = _Chooser(problem, trim), 0.0, [], []
 
     def step(form: Array, t: float) -> Array:
-        choices.append(choose(form, problem.moves, t))
-        first.append(choose(form, 0 * problem.moves, t) if problem.moves.any() else choices[-1])
+        choices.append(choose(form, problem.limits.moves, t))
+        first.append(choose(form, 0 * problem.limits.moves, t) if problem.limits.moves.any() else choices[-1])
         return choices[-1].form
 
     if problem.endless:
@@ -88,30 +88,12 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
     controller = affine_feedback(problem, "lqr", *(_affine(problem, trim, each[::-1]) for each in (choices, first)))
     states = len(trim.x)
     controller.params["riccati"] = np.array([each.form[:states, :states] for each in first[::-1]])
-    controller.about = trim.point(problem)
     return Regulator(controller, time_constant)
-
-
-def possible_regulator(problem: Problem, trim: Trim) -> Regulator | None:
-    """Return the regulator as a start or a baseline for another designer, if the problem has one."""
-    if problem.endless and problem.timed:
-        return None
-    try:
-        return regulator(problem, trim)
-    except NumericalError:
-        return None
-
-
-def until_settled(problem: Problem, time_constant: float) -> Problem:
-    """Give the trials of a problem without end the time that its loop needs to settle, within a limit."""
-    if not problem.endless:
-        return problem
-    return problem.over(math.ceil(np.clip(_SETTLING * time_constant, TRIAL_PERIODS, _LONGEST_TRIAL)))
 
 
 def _affine(problem: Problem, trim: Trim, choices: list[_Minimum]) -> Affine:
     laws, states = np.array([each.law for each in choices]), len(trim.x)
-    seen = np.append(trim.x, trim.u if problem.moves.any() else [])
+    seen = np.append(trim.x, trim.u if problem.limits.moves.any() else [])
     gains = np.delete(laws, states, axis=2)[..., : len(seen)]
     return Affine(gains, trim.u + laws[..., states] - gains @ seen, np.tile(seen, (len(laws), 1)))
 
@@ -137,12 +119,12 @@ def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> tuple[Array, 
     # The matrices act on (z, u): the state, 1, the last input, and the new one.
     acting, move = np.delete(np.eye(size + inputs), np.s_[size - inputs : size], axis=0), np.eye(size + inputs)
     move = move[size:] - move[size - inputs : size]
-    steered = np.concatenate([role.steered & ~role.idle, [False], (problem.moves > 0) & choose.free])
+    steered = np.concatenate([role.steered & ~role.idle, [False], (problem.limits.moves > 0) & choose.free])
     others = np.concatenate([~role.steered & ~role.idle, [True], np.zeros(inputs, dtype=bool)])
     form = np.zeros((size, size))
     for _ in range(_MOST_REPEATS):
         cost = expansion.before(form, 0, period) - transition.T @ form @ transition
-        cost = acting.T @ cost @ acting + move.T @ np.diag(problem.moves) @ move
+        cost = acting.T @ cost @ acting + move.T @ np.diag(problem.limits.moves) @ move
         previous, (form, radius) = form, _algebraic(transition @ acting, cost, steered, others, choose.free, trim)
         if not expansion.noisy or np.abs(form - previous).max() <= _SETTLED * np.abs(form).max():
             return expansion.before(form, 0, period), -1 / math.log(max(radius, TINY))

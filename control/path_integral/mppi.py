@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from typing import Literal
@@ -11,24 +10,24 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array, Vector
-from ...engine.compiler import random_key, thread_count
-from ...engine.errors import InputError, NumericalError, warn
+from ...engine.compiler import random_key
+from ...engine.errors import InputError
 from ...sde import Model
 from ...sde.model import parameter_values
-from ...sde.schemes.method import Accuracy, Method, SchemeName
+from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs, step_counts
-from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.baselines import TrialCosts
 from ..closed_loop.pilot import pilot_runs
-from ..controller import fields_for
+from ..controller import common_fields
 from ..cost import Cost
-from ..equilibrium import operating_point
+from ..design import Draft
 from ..laws import Affine, Feedback
-from ..linear_quadratic.riccati import possible_regulator
-from ..predictive.mpc import cost_to_go, periods_ahead
-from ..problem import DESIGN_TOLERANCE, Problem
-from ..trajectory.ilqg import PlannedDesign, planned
-from ..trajectory.neighbourhood import CostToGo
+from ..options import DESIGN_TOLERANCE, Options
+from ..predictive.mpc import periods_ahead
+from ..problem import Problem
+from ..trajectory.ilqg import PlannedDesign, doing_without_a_plan, planned
+from ..trajectory.optimiser import CostToGo
 from .planner import Planner, Sampling, check_search
 from .rollouts import Guide
 
@@ -91,84 +90,78 @@ def mppi(
     -------
     Controller
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme), inputs, about)
-    ahead, seed, threads = periods_ahead(lookahead, problem), checks.count("seed", seed, least=0), thread_count(threads)
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads)
+    draft = Draft("mppi", Problem.of(model, cost, prior, period, options, inputs, about), replans=True)
+    ahead = periods_ahead(lookahead, draft.problem)
     cloud = checks.choice("belief", belief, ("cloud", "mean")) == "cloud"
-    sizes = {"candidates": candidates, "scenarios": scenarios, "iterations": iterations}
-    sizes = {name: checks.count(name, size) for name, size in sizes.items()}
-    sds = None if exploration is None else checks.vector("exploration", exploration, problem.inputs)
+    candidates = checks.count("candidates", candidates)
+    scenarios = checks.count("scenarios", scenarios)
+    iterations = checks.count("iterations", iterations)
+    sds = None if exploration is None else checks.vector("exploration", exploration, draft.problem.inputs)
     if sds is not None and (sds < 0).any():
         raise InputError(f"exploration is a standard deviation and must not be negative, not {sds}.")
 
-    forecast, problem = problem.forecast, dataclasses.replace(problem, forecast=problem.forecast.or_zero()).ready()
-    design = _design(problem, seed, threads) if sds is None or sds.all() else None
-    trim = design.search.trim if design else operating_point(problem)
-    regulator = design.search.regulator if design else (each := possible_regulator(problem, trim)) and each.controller
-    found = pilot_runs(design.problem if design else problem, trim, design.controller() if design else regulator)
-    problem, sds = found.problem.evenly_stepped(), found.reach if sds is None else sds
+    design = None
+    # A plan would move every input, and does not see the chance of a stop.
+    if (sds is None or sds.all()) and not cost.stop:
+        with doing_without_a_plan(draft):
+            design = planned(draft)
+    guess = design.controller() if design else draft.regulator
+    pilot = pilot_runs(design.problem if design else draft.problem, guess)
+    problem = pilot.problem.evenly_stepped()
+    sds = pilot.reach if sds is None else sds
+    stepper = problem.steps.integrator.scheme
+    search = Sampling(
+        candidates=candidates,
+        scenarios=scenarios,
+        iterations=iterations,
+        ahead=1,
+        cloud=cloud,
+        risk=cost.risk if problem.constrained else None,
+        order=options.order,
+        accuracy=options.accuracy,
+        steps=int(step_counts(0.0, problem.period, problem.shortest_step)),
+        pieces=int(problem.steps.table.pieces.max()),
+        key=random_key(options.seed, "mppi") >> 1,
+        scheme=stepper.name,
+        flow=getattr(stepper, "flow", False),
+        follows_forcing=not options.step,
+        discount=float(cost.discount),
+    )
     plain = Planner(
-        search=_search(problem, sizes, cloud, seed),
+        search=search,
         task=problem.task,
         model_params=parameter_values(model),
         exploration=sds,
-        moves=problem.moves,
-        guide=Guide.holding(np.where(sds > 0, trim.u, problem.rest[:, 0]), len(model.states)),
-        about=trim.point(problem),
-        **fields_for(problem, "mppi"),
+        moves=problem.limits.moves,
+        guide=Guide.holding(np.where(sds > 0, draft.trim.u, problem.rest[:, 0]), len(model.states)),
+        **common_fields(problem, "mppi"),
     )
     kinds = [dataclasses.replace(plain, guide=_guide(design)), plain] if design else [plain]
-    controller, score = _best_by_trial(problem, kinds, (ahead,) if ahead else _PERIODS_AHEAD, found.guess, threads)
-    warnings = [*problem.steps.warnings, *problem.forecast_warnings]
-    if not (warnings or forecast.missing) and sds.all():
-        baselines = constant_baselines(problem, trim) | {"lqr": regulator, "ilqg": design and design.controller()}
-        warnings += outdone(problem, score, baselines, "Use mpc, or give more candidates, scenarios or lookahead.")
-    controller.forecast, controller.failed_rollouts = forecast, 0
-    controller.converged, controller.warnings = not warnings, warn(warnings)
-    return controller
-
-
-def _design(problem: Problem, seed: int, threads: int) -> PlannedDesign | None:
-    """Return a plan with feedback, if there is one that can guide. A plan does not see the chance of a stop."""
-    with contextlib.suppress(NumericalError):
-        return None if problem.task.dynamics.stop else planned(problem, seed=seed, threads=threads)
-
-
-def _search(problem: Problem, sizes: dict[str, int], cloud: bool, seed: int) -> Sampling:
-    scheme = problem.steps.integrator.scheme
-    return Sampling(
-        candidates=sizes["candidates"],
-        scenarios=sizes["scenarios"],
-        iterations=sizes["iterations"],
-        ahead=1,
-        cloud=cloud,
-        risk=problem.cost.risk if problem.constrained else None,
-        order=problem.method.order,
-        accuracy=problem.method.accuracy,
-        steps=int(step_counts(0.0, problem.period, problem.shortest_step)),
-        pieces=int(problem.steps.table.pieces.max()),
-        key=random_key(seed, "mppi") >> 1,
-        scheme=scheme.name,
-        flow=getattr(scheme, "flow", False),
-        follows_forcing=not problem.method.step,
-        discount=float(problem.cost.discount),
-    )
+    controller, ours = _best_by_trial(problem, kinds, (ahead,) if ahead else _PERIODS_AHEAD, guess)
+    controller.failed_rollouts = 0
+    draft.warnings += problem.steps.warnings
+    if not (draft.warnings or draft.forecast.missing) and sds.all():
+        draft.compare(problem, ours, lqr=draft.regulator, ilqg=design and guess)
+    return draft.finished(controller)
 
 
 def _guide(design: PlannedDesign) -> Guide:
     """Return a design's law and cost to go, with room for the last input even where that does not matter."""
-    stages, stationary = design.plan.optimiser.stages, design.search.stationary(design.plan.optimiser)
-    absent, (endings, known) = stages.parts.u - stages.parts.held, cost_to_go(design, stationary)
+    parts = design.plan.optimiser.stages.parts
+    stationary = design.search.stationary(design.plan.optimiser)
+    endings, known = design.cost_to_go(stationary)
 
     def widened(values: Array, axis: int, before: int = 0) -> Array:
-        return np.insert(values, [before + stages.parts.x] * absent, 0, axis=axis)
+        return np.insert(values, [before + parts.x] * (parts.u - parts.held), 0, axis=axis)
 
-    gains, offsets, centres = (np.concatenate(parts) for parts in zip(design.plan.law, stationary.law))
+    gains, offsets, centres = (np.concatenate(both) for both in zip(design.plan.law, stationary.law))
     law = Affine(widened(gains, 2), offsets, widened(centres, 1))
-    return Guide(law, CostToGo(widened(widened(endings, 2), 1, before=2), known), stages.turns)
+    return Guide(law, CostToGo(widened(widened(endings, 2), 1, before=2), known))
 
 
 def _best_by_trial(
-    problem: Problem, kinds: list[Planner], aheads: tuple[int, ...], feedback: Feedback | None, threads: int
+    problem: Problem, kinds: list[Planner], aheads: tuple[int, ...], feedback: Feedback | None
 ) -> tuple[Planner, TrialCosts]:
     """Lengthen each kind's lookahead while that pays, and return the best on common paths."""
     search, tried = kinds[0].search, []
@@ -178,9 +171,9 @@ def _best_by_trial(
     for kind in kinds:
         last = math.inf, math.inf
         for ahead in sorted({each if problem.endless else min(each, problem.periods) for each in aheads}):
-            planner = dataclasses.replace(kind, search=dataclasses.replace(search, ahead=ahead))
-            check_search(planner.search, problem.task.dynamics)
-            score = TrialCosts.of(problem, planner, paths, threads, first)
+            check_search(longer := dataclasses.replace(search, ahead=ahead), problem.task.dynamics)
+            planner = dataclasses.replace(kind, search=longer)
+            score = TrialCosts.of(problem, planner, paths, first)
             # A few paths cannot resolve a risk, so only one that is plainly too high counts.
             risk, mean = max(score.violation - problem.cost.risk - 1 / 4, 0), float(score.costs.mean())
             if not (risk, mean + _SAVING * abs(mean)) < last:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import statistics
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NotRequired
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.caching import lazy
 from ...engine.checks import Array
-from ...engine.compiler import Kernel
-from ...engine.errors import InputError, NumericalError
+from ...engine.compiler import Job, Kernel
+from ...engine.errors import InputError
 from ...engine.floats import LARGE, SMALL, TINY
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.integrator import Integrator
@@ -21,16 +22,17 @@ from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Scheme
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.taylor import TaylorScheme
-from ...sde.space import StateSpace
 from ..closed_loop.loop import SLOW_BATCH
-from ..controller import Controller, Decision, Situation
+from ..controller import Common, Controller
 from ..cost import Cost
 from ..forecast import Forecast
 from ..interpolation import hat_functions
 from ..laws import Affine
+from ..limits import Limits
 from ..scenarios import scenario_arrays, scenarios
-from ..task import Task, period_timeline
-from ..trajectory.neighbourhood import CostToGo
+from ..step import BoundStep, Use, step_after_python
+from ..task import SavedTask, Task, period_timeline
+from ..trajectory.optimiser import CostToGo
 from .rollouts import Guide, rollout_kernel
 
 _KNOTS = 8
@@ -69,6 +71,16 @@ class Sampling:
     discount: float = 0.0
 
 
+class SavedPlanner(SavedTask):
+    """A `Planner` in a file. Its guide ends with the turns of the angles."""
+
+    params: Array
+    exploration: Array
+    search: Mapping[str, Any]
+    moves: NotRequired[Array]
+    guide: NotRequired[tuple[Affine, CostToGo | None, tuple[float, ...]]]
+
+
 def scheme_of(search: Sampling, dynamics: Dynamics) -> Scheme:
     """Return the scheme that a search plans with."""
     scheme = Method.of(search.order, None, search.accuracy, scheme=search.scheme).schemes(dynamics)[0]
@@ -91,6 +103,11 @@ class Planner(Controller):
     kind = "planner"
     replans = True
     batch = SLOW_BATCH
+    in_python = True
+    failure = (
+        "Every rollout from time {t:.12g} and the state {x} had a cost that is not finite. "
+        "Check the cost, or use a smaller step or exploration."
+    )
 
     failed_rollouts: int = 0
     search: Sampling = field(repr=False)
@@ -120,46 +137,67 @@ class Planner(Controller):
         sizes = search.scenarios, search.ahead * search.steps, search.pieces
         tables = [scenarios(integrator, *sizes, search.key + n) for n in range(_NOISE_TABLES)]
         knots = np.unique(np.round(np.linspace(0, 1, _KNOTS) ** _KNOT_CROWDING * (search.ahead - 1)))
-        return rollout_kernel(integrator, self.task, self.guide.turns), tables, hat_functions(search.ahead, knots)
+        return rollout_kernel(integrator, self.task), tables, hat_functions(search.ahead, knots)
 
-    def act(self, situation: Situation) -> Decision:
-        t, cloud, held, memory, forecast, threads = situation
-        search, (_, tables, shapes), paths = self.search, self._prepared, cloud.shape[2]
-        number = round((t - self.times[0]) / self.period) % 2**32
+    @property
+    def limits(self) -> Limits:
+        return super().limits.replace(moves=self.moves)
+
+    @property
+    def _first_memory(self) -> Array:
+        return np.zeros((self.search.ahead, len(self.inputs)))
+
+    def program(self, use: Use) -> Job:
+        return Job(step_after_python(len(self.states), len(self.inputs), len(self.forecast.names)), {}, {})
+
+    def _prepare(self, bound: BoundStep, t: float, cloud: Array, forecast: Forecast) -> None:
+        """Improve the last plans. A path on which every rollout fails gets an input of NaN."""
+        search, state = self.search, bound.state
+        kernel, tables, shapes = self._prepared
+        number = int(self._clock.periods_between(self._clock.first, t, np)) % 2**32
         random = np.random.default_rng([search.key, number])
-        periods, length, final = self._reach(t, search.ahead)
-        edges = self._edges(periods, length)
-        rows = [self._row_at(t + each) for each in edges.tolist()]
-        arrays = self._steps(t + edges, forecast, tables[number % len(tables)])
+        periods, length, final = self._clock.lookahead(t, search.ahead, np)
+        edges = t + np.append(self.period * np.arange(periods), length)
+        periods = len(edges) - 1
+        rows = self._clock.row_at(edges, np).astype(int)
+        arrays = self._steps(edges, forecast, tables[number % len(tables)])
         arrays |= self.guide.arrays(rows, arrays["known"][-1], final)
-        arrays["limits"] = np.hstack([held is not None, *self.bounds[..., 0], self.slew[:, 0], self.moves])
-        mean, last = (
-            StateSpace.circles(self.guide.turns).gathered(cloud.T).mean(axis=2).T,
-            np.zeros((len(self.inputs), paths)),
-        )
-        starts = {"x": cloud, "mean": mean, "held": last if held is None else held}
+        arrays |= {"limits": np.ravel([*self.limits]), "final": [final], "follows": [not np.isnan(state.held[0, 0])]}
+        mean = self.task.dynamics.space.gathered(cloud.T).mean(axis=2).T
+        starts = {"x": cloud, "mean": mean, "held": np.nan_to_num(state.held)}
         arrays |= {name: np.repeat(values, search.candidates, axis=-1) for name, values in starts.items()}
         room = self.guide.room(rows, self.bounds)
-        plan = np.clip(np.zeros((periods, len(self.inputs), paths)), *room)
-        if memory is not None:
-            plan = memory[np.minimum(np.arange(1, periods + 1), len(memory) - 1)]
-        for _ in range(search.iterations * (_COLD_START if memory is None else 1)):
+        cold = np.isnan(state.called_at[0])
+        plan = state.memory.take(range(1, periods + 1), axis=0, mode="clip")
+        plan = np.clip(plan, *room) if cold else plan
+        lost = np.zeros(cloud.shape[2], dtype=bool)
+        for _ in range(search.iterations * (_COLD_START if cold else 1)):
             changes = self._changes(shapes[:periods], random)
-            plans = (plan[..., None] + changes[:, :, None]).reshape(periods, len(self.inputs), -1)
-            weights = self._weights(self._scores(t, cloud, arrays | {"plans": plans}, threads))
+            arrays["plans"] = (plan[..., None] + changes[:, :, None]).reshape(periods, len(self.inputs), -1)
+            outputs = kernel(
+                len(lost) * search.candidates,
+                arrays,
+                records={"rollouts": search.scenarios},
+                threads=bound.threads,
+                rounds=len(arrays["noise"]),
+            )
+            costs, margins = outputs["rollouts"].reshape(search.scenarios, 2, len(lost), -1).swapaxes(0, 1)
+            scores = self._scores(costs, margins, lost)
             # Averaging the changes before clipping lets the plan reach a bound exactly.
-            plan = np.clip(plan + np.einsum("tuc,pc->tup", changes, weights), *room)
-        return Decision(np.clip(self.guide.inputs(rows[0], mean, held), *self.bounds) + plan[0], plan)
+            plan = np.clip(plan + np.einsum("tuc,pc->tup", changes, self._weights(scores)), *room)
+            bound.wanted[:] = np.where(lost, np.nan, outputs["guided"][:, :: search.candidates] + plan[0])
+        bound.binding.fill({"next memory": plan.take(range(search.ahead), axis=0, mode="clip")})
 
-    def _steps(self, edges: Array, forecast: Forecast, noise: Array) -> dict[str, Any]:
+    def _steps(self, edges: Array, forecast: Forecast, noise: Array) -> dict[str, Array]:
         """Return the kernel's arrays for the periods between some edges."""
-        search, p = self.search, np.append(self.model_params, edges[0])
+        search = self.search
+        p = np.append(self.model_params, edges[0])
         timeline, longest = period_timeline(self.task, forecast, edges, p, search.follows_forcing)
         counts = np.diff(np.searchsorted(timeline.edges, edges))
         table = StepTable.over(timeline, np.minimum(longest, np.repeat(np.diff(edges), counts) / search.steps))
         # A forcing may ask for more steps than a table has, which then starts again.
         arrays = scenario_arrays(noise.take(range(table.total_steps), axis=1, mode="wrap"))
-        arrays |= {"periods": [len(counts)], "known": forecast.at(edges[1:])}
+        arrays |= {"periods": np.array([len(counts)]), "known": forecast.at(edges[1:])}
         arrays["worth"] = np.exp(-search.discount * (edges - edges[0]))[:, None]
         return arrays | self._stepping.arrays(p, table, counts)
 
@@ -170,19 +208,15 @@ class Planner(Controller):
         half = np.tensordot(shapes, knots * self.exploration[:, None], 1)
         return np.concatenate([0 * half[..., :1], half, -half], axis=2)[..., : self.search.candidates]
 
-    def _scores(self, t: float, cloud: Array, arrays: dict[str, Any], threads: int) -> Array:
-        """Return each (path, candidate)'s mean cost, raised above all safe ones if it is too risky."""
-        search, paths = self.search, cloud.shape[2]
-        options = {"records": {"rollouts": search.scenarios}, "threads": threads, "rounds": len(arrays["noise"])}
-        rollouts = self._prepared[0](paths * search.candidates, arrays, **options)["rollouts"]
-        costs, margins = rollouts.reshape(search.scenarios, 2, paths, -1).swapaxes(0, 1)
+    def _scores(self, costs: Array, margins: Array, lost: Array) -> Array:
+        """Return each (path, candidate)'s mean cost, raised above all safe ones if it is too risky.
+
+        The paths without a finite rollout are marked as `lost`.
+        """
+        search = self.search
         if not (sound := (np.abs(costs) < LARGE) & (margins < LARGE)).all():
-            if (lost := ~sound.any(axis=(0, 2))).all():
-                raise NumericalError(
-                    f"Every rollout from time {t:.12g} and the state {cloud[..., 0].mean(axis=0)} had a cost that "
-                    "is not finite. Check the cost, or use a smaller step or exploration."
-                )
-            self.failed_rollouts += int((~sound).sum())
+            lost |= ~sound.any(axis=(0, 2))
+            self.failed_rollouts += int((~sound[:, ~lost]).sum())
             # Counting a failure as the worst rollout keeps a candidate from gaining by it.
             costs, margins = (
                 np.where(sound, v, np.where(lost, 0, np.where(sound, v, -np.inf).max(axis=(0, 2)))[:, None])
@@ -211,31 +245,35 @@ class Planner(Controller):
         weights[gaps[:, 0] == 0, 1:] = 0
         return weights / weights.sum(axis=1, keepdims=True)
 
-    def stored(self) -> dict[str, Any]:
-        own = {"params": self.model_params, "exploration": self.exploration, "moves": self.moves, "guide": self.guide}
-        return self.task.stored() | own | {"search": dataclasses.asdict(self.search)}
-
-    @classmethod
-    def restored(cls, content: dict[str, Any], common: dict[str, Any]) -> Self:
-        task, search, memory = (
-            Task.restored(content, common, content["params"]),
-            Sampling(**content["search"]),
-            common["memory"],
+    def stored(self) -> SavedPlanner:
+        return SavedPlanner(
+            **self.task.stored(),
+            params=self.model_params,
+            exploration=self.exploration,
+            search=dataclasses.asdict(self.search),
+            moves=self.moves,
+            guide=(self.guide.law, self.guide.cost_to_go, self.task.turns),
         )
-        states, inputs = len(common["states"]), len(common["inputs"])
-        moves, guide = content.get("moves", np.zeros(inputs)), Guide.holding(np.zeros(inputs), states)
-        if "guide" in content:
-            law, cost_to_go, turns = content["guide"]
-            guide = Guide(Affine(*law), cost_to_go and CostToGo(*cost_to_go), tuple(map(float, turns)))
-        if not guide.fits(states, inputs, len(common["forecast"].names), len(common["times"])):
-            raise ValueError("its guide does not fit its model")
-        if not moves.shape == content["exploration"].shape == (inputs,):
-            raise ValueError("the model does not fit the controller")
-        if memory is not None and (memory.shape[1:] != (inputs, 1) or not len(memory)):
-            raise ValueError("its memory is malformed")
-        check_search(search, task.dynamics)
-        own = {"model_params": content["params"], "exploration": content["exploration"], "moves": moves, "guide": guide}
-        return cls(search=search, task=task, **own, **common)
+
+
+def restored_planner(content: SavedPlanner, common: Common) -> Planner:
+    """Return a saved controller, or raise ValueError if its parts do not fit."""
+    states, inputs = len(common["states"]), len(common["inputs"])
+    law, after, turns = content.get("guide") or (Guide.holding(np.zeros(inputs), states).law, None, ())
+    guide = Guide(Affine(*law), after and CostToGo(*after))
+    if not guide.fits(states, inputs, len(common["forecast"].names), len(common["times"])):
+        raise ValueError("its guide does not fit its model")
+    task = Task.restored(content, common["states"], turns, inputs, common["forecast"])
+    params = content["params"]
+    exploration = content["exploration"]
+    moves = content.get("moves", np.zeros(inputs))
+    if not moves.shape == exploration.shape == (inputs,) or params.shape != (task.dimensions["params"],):
+        raise ValueError("the model does not fit the controller")
+    search = Sampling(**content["search"])
+    check_search(search, task.dynamics)
+    return Planner(
+        search=search, task=task, model_params=params, exploration=exploration, moves=moves, guide=guide, **common
+    )
 
 
 def check_search(search: Sampling, dynamics: Dynamics) -> None:

@@ -97,8 +97,9 @@ class Descent:
             near = sound[self._borderline(margins)]
             margin_weights[rollouts.margins[:, near].argmax(axis=0), near] = pressure / len(near)
         if self._limit is None:
-            self._limit = _limit_for(rollouts.gradient(cost_weights, margin_weights)[1], cost_weights, margin_weights)
-        by_period, sensitivities = rollouts.gradient(cost_weights, margin_weights, self._limit, leak)
+            _, sensitivities = self.simulator.gradient(rollouts, cost_weights, margin_weights)
+            self._limit = _limit_for(sensitivities, cost_weights, margin_weights)
+        by_period, sensitivities = self.simulator.gradient(rollouts, cost_weights, margin_weights, self._limit, leak)
         self._limit = _limit_for(sensitivities, cost_weights, margin_weights)
         blend = self.family.blend
         return blend.T @ (by_period if len(blend) > 1 else by_period.sum(axis=0, keepdims=True)) * self.family.scale

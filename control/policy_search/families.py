@@ -14,7 +14,8 @@ from ...engine.checks import Array
 from ...engine.compiler.formula import Formula, ca, column, split, symbols
 from ...engine.errors import InputError
 from ..closed_loop.pilot import PilotRuns
-from ..controller import fields_for
+from ..controller import common_fields
+from ..equilibrium import Trim
 from ..interpolation import hat_functions
 from ..laws import Affine, Feedback, Law, affine_feedback, own_feedback
 from ..problem import Problem
@@ -49,12 +50,12 @@ def own_family(problem: Problem, law: Law) -> Family:
 
 
 @exclusive
-def network_family(found: PilotRuns, guesses: Sequence[Feedback], hidden: int, seed: int) -> Family:
+def network_family(pilot: PilotRuns, trim: Trim, guesses: Sequence[Feedback], hidden: int) -> Family:
     """Return an affine law plus one layer of tanh units, which starts from each of some affine controllers.
 
     The search changes the weights by amounts that are piecewise linear in time.
     """
-    problem, trim, _, visited, reach = found
+    problem, visited, reach = pilot
     states, inputs, periods = len(visited), len(reach), problem.periods
     middle, width = np.median(visited, axis=1), np.ptp(np.quantile(visited, [0.05, 0.95], axis=1), axis=0) / 3
     width = np.where(width > 0, width, 1)
@@ -76,10 +77,11 @@ def network_family(found: PilotRuns, guesses: Sequence[Feedback], hidden: int, s
         law=Formula.of(arguments, column(*reach) * output),
         weights=np.zeros((1, sum(sizes))),
         first_memory=np.zeros(0),
-        **fields_for(problem, "gradient"),
+        **common_fields(problem, "gradient"),
     )
     layer = np.append(
-        np.random.default_rng(seed).standard_normal(sizes[1]) / math.sqrt(max(seen / 2, 1)), np.zeros(sizes[2])
+        np.random.default_rng(problem.options.seed).standard_normal(sizes[1]) / math.sqrt(max(seen / 2, 1)),
+        np.zeros(sizes[2]),
     )
 
     def start(law: Affine) -> Array:

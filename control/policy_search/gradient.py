@@ -12,27 +12,27 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Array, Vector
-from ...engine.compiler import thread_count
-from ...engine.errors import InputError, NumericalError, warn
+from ...engine.errors import InputError, NumericalError
 from ...engine.floats import LARGE, TINY
-from ...engine.progress import Progress, progress_bar, silent
+from ...engine.progress import Progress, silent
 from ...filtering import Filter
 from ...sde import Model
-from ...sde.schemes.method import Accuracy, Method, SchemeName
+from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TrialCosts, constant_baselines, outdone
+from ..closed_loop.baselines import TrialCosts
 from ..closed_loop.loop import ClosedLoop
-from ..closed_loop.pilot import PilotRuns, pilot_runs
+from ..closed_loop.pilot import pilot_runs
 from ..closed_loop.risk import RiskCheck, robust_sd
 from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
-from ..equilibrium import operating_point
-from ..laws import Feedback, Law, no_feedback
-from ..linear_quadratic.riccati import possible_regulator
-from ..problem import DESIGN_TOLERANCE, Problem
-from ..trajectory.ilqg import keeping_the_risk, planned
+from ..design import Draft
+from ..findings import DesignDoubt, DesignNote
+from ..laws import Law, no_feedback
+from ..options import DESIGN_TOLERANCE, Options
+from ..problem import Problem
+from ..trajectory.ilqg import doing_without_a_plan, keeping_the_risk, planned
 from .descent import Descent
 from .families import Family, network_family, own_family
 from .pathwise import Simulator
@@ -97,19 +97,17 @@ def gradient(
     Controller
         Look at its ``converged`` and ``warnings``.
     """
-    method = Method.of(order, step, accuracy, tolerance, scheme)
-    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
-    problem.require_horizon("gradient")
-    seed = checks.count("seed", seed, least=0)
-    threads = thread_count(threads)
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    draft = Draft("gradient", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
     iterations = checks.count("iterations", iterations, least=0)
     paths = None if paths is None else checks.count("paths", paths)
     if cvar is not None and not 0 <= checks.number("cvar", cvar) < 1:
         raise InputError(f"cvar is a level from 0 to below 1, such as 0.9, not {cvar!r}.")
-    found, family = _family(problem, policy, feedback, seed, threads)
-    problem, batches, tail = found.problem, itertools.count(), 1 - (cvar or 0)
-    check = RiskCheck(problem, feedback, seed, threads)
-    simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, seed, threads)
+    problem, family = _family(draft, policy, feedback)
+    batches = itertools.count()
+    tail = 1 - (cvar or 0)
+    check = RiskCheck(problem, feedback)
+    simulator = Simulator(problem, family)
     safe = [
         each
         for each in family.starts
@@ -121,60 +119,49 @@ def gradient(
     descents = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
     if not isinstance(policy, Law):
         descents.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
-    trial, rest = iterations // 6, iterations - iterations // 6
+    trial = iterations // 6
+    rest = iterations - trial
 
-    warnings = []
-    with progress_bar(progress, trial * len(descents) + rest, "Designing") as tick:
+    complaints = []
+    with draft.progress(trial * len(descents) + rest) as tick:
         descent = _descend(_best(descents, safe, trial, tick), rest, tick)
         if problem.constrained and iterations:
-            warnings += _calibrate(descent, check, iterations // 4)
+            complaints = _calibrate(descent, check, iterations // 4)
         elif iterations:
             _finish(descent, iterations)
     if safe:
-        descent.weights, warnings = descent.best_of(safe if warnings else [descent.weights, *safe]), []
+        descent.weights = descent.best_of(safe if complaints else [descent.weights, *safe])
+    else:
+        draft.warnings += complaints
     if not (descent.moved or (iterations and descent.at_a_minimum())):
-        warnings.append(
-            "The search stopped at its first guess, so it has not converged. If it had iterations, the gradient "
-            "is zero there: the input may be saturated, or the cost or the law flat. Give another Law, or use dp."
-        )
+        draft.warnings.append(DesignDoubt.GRADIENT_STUCK())
     elif (gain := descent.promise()) > _GAIN:
-        warnings.append(
-            f"The search has not converged: the cost can still fall by {gain:.1%} or more. Raise iterations."
-        )
+        draft.warnings.append(DesignDoubt.GRADIENT_UNSETTLED(gain=gain))
     if cost.stop and model.noises:
-        warnings.append(
-            "A path's gradient does not see the chance that it stops, so the design may not be optimal. Try dp."
-        )
+        draft.warnings.append(DesignDoubt.GRADIENT_STOP())
+    if simulator.left_out:
+        draft.notes.append(DesignNote.GRADIENTS_LEFT_OUT(share=simulator.left_out / simulator.differentiated))
     controller = family.finish(descent.weights)
-    warnings += grid_warnings(ClosedLoop(problem, controller, seed, "design"), paths) + check.warnings
-    if not (warnings or cvar):
-        remedy = "Give another policy, or more iterations."
-        warnings += outdone(
-            problem, TrialCosts.of(problem, controller), constant_baselines(problem, found.trim), remedy
-        )
-    warnings += problem.forecast_warnings
-    controller.about = found.trim.point(problem)
-    controller.converged, controller.warnings = not warnings, warn(warnings)
-    return controller
+    draft.warnings += grid_warnings(ClosedLoop(problem, controller), paths) + check.warnings
+    if not (draft.warnings or cvar):
+        draft.compare(problem, TrialCosts.of(problem, controller))
+    return draft.finished(controller)
 
 
-def _family(
-    problem: Problem, policy: str | Law, feedback: Filter | None, seed: int, threads: int
-) -> tuple[PilotRuns, Family]:
-    """Return the family to search. Its first start is the most promising."""
-    hidden = 0 if isinstance(policy, Law) else _HIDDEN_UNITS[checks.choice("policy", policy, tuple(_HIDDEN_UNITS))]
-    trim, guesses = operating_point(problem), list[Feedback]()
-    if regulator := possible_regulator(problem, trim):
-        guesses.append(regulator.controller)
+def _family(draft: Draft, policy: str | Law, feedback: Filter | None) -> tuple[Problem, Family]:
+    """Return the problem with its steps, and the family to search, whose first start is the most promising."""
     if isinstance(policy, Law):
-        found = pilot_runs(problem, trim, guesses[0] if guesses else None)
-        return found, own_family(found.problem, policy)
-    with contextlib.suppress(NumericalError):
+        problem = pilot_runs(draft.problem, draft.regulator).problem
+        return problem, own_family(problem, policy)
+    hidden = _HIDDEN_UNITS[checks.choice("policy", policy, tuple(_HIDDEN_UNITS))]
+    guesses = [draft.regulator] if draft.regulator else []
+    with doing_without_a_plan(draft):
         # Gradients cannot find a manoeuvre such as a swing-up, but they can polish a plan.
-        design = planned(problem, seed=seed, threads=threads)
-        guesses.insert(0, keeping_the_risk(design, RiskCheck(design.problem, feedback, seed, threads))[0])
-    found = pilot_runs(problem, trim, guesses[0] if guesses else None)
-    return found, network_family(found, [*guesses, no_feedback(found.problem, trim.u)], hidden, seed)
+        design = planned(draft)
+        guesses.insert(0, keeping_the_risk(design, RiskCheck(design.problem, feedback))[0])
+    pilot = pilot_runs(draft.problem, guesses[0] if guesses else None)
+    guesses.append(no_feedback(pilot.problem, draft.trim.u))
+    return pilot.problem, network_family(pilot, draft.trim, guesses, hidden)
 
 
 def _enough_paths(simulator: Simulator, starts: list[Array], tail: float) -> int:

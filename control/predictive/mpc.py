@@ -4,33 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Vector
-from ...engine.compiler import thread_count
-from ...engine.errors import InputError, warn
+from ...engine.errors import InputError
 from ...engine.floats import LARGE
-from ...engine.progress import progress_bar
 from ...filtering import Filter
 from ...sde import Model
-from ...sde.schemes.method import Accuracy, Method, SchemeName
+from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, outdone
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts
 from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.risk import RiskCheck
-from ..controller import Controller, fields_for
+from ..controller import common_fields
 from ..cost import Cost
-from ..equilibrium import runaway_warnings
-from ..problem import DESIGN_TOLERANCE, MOST_PERIODS, Problem
+from ..design import Draft
+from ..findings import DesignDoubt, DesignNote
+from ..options import DESIGN_TOLERANCE, Options
+from ..problem import MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
 from ..trajectory.ilqg import PlannedDesign, planned
-from ..trajectory.neighbourhood import CostToGo
-from ..trajectory.stationary import Stationary
 from .receding import Receding
 
 # The first lookahead to try, in periods. A forecast that may change is worth following further.
@@ -80,40 +76,34 @@ def mpc(
     Controller
         Its ``feasible`` tells whether the last call could keep the constraints.
     """
-    problem = Problem.of(model, cost, prior, period, Method.of(order, step, accuracy, tolerance, scheme), inputs, about)
-    ahead, seed, threads = periods_ahead(lookahead, problem), checks.count("seed", seed, least=0), thread_count(threads)
-    forecast, warnings = problem.forecast, []
-    with progress_bar(progress, 3, "Designing") as tick:
-        design = planned(dataclasses.replace(problem, forecast=forecast.or_zero()).ready(), seed=seed, threads=threads)
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    draft = Draft("mpc", Problem.of(model, cost, prior, period, options, inputs, about), replans=True)
+    ahead = periods_ahead(lookahead, draft.problem)
+    with draft.progress(3) as tick:
+        design = planned(draft)
         tick(1)
-        problem, check = design.problem, RiskCheck(design.problem, feedback, seed, threads)
-        template = _receding(design)
-        first = _FIRST_AHEAD_OF_FORECASTS if model.known else _FIRST_AHEAD
-        plan = TrialCosts.of(problem, design.controller(), _TRIALS)
-
-        def looking(periods: int) -> Receding:
-            return dataclasses.replace(template, lookahead=periods * problem.period)
-
-        controller = looking(ahead) if ahead else far_enough(problem, looking, first, plan, threads)
+        problem = design.problem
+        check = RiskCheck(problem, feedback)
+        controller = _receding(design, ahead or 1)
+        controller = controller if ahead else _far_enough(draft, design, controller)
         tick(1)
         if problem.constrained:
-            controller, warnings = _tightened(controller, design, None if forecast.missing else check)
+            controller, complaints = _tightened(controller, design, None if draft.forecast.missing else check)
+            draft.warnings += complaints
         tick(1)
-    warnings += design.warnings + check.warnings + runaway_warnings(problem, design.search.trim)
-    if not (warnings or forecast.missing):
-        baselines = design.baselines() | ({} if problem.constrained else {"ilqg": design.controller()})
-        warnings += outdone(
-            problem, TrialCosts.of(problem, controller, _TRIALS, threads), baselines, "Lengthen the lookahead."
-        )
-    controller.forecast, controller.converged, controller.warnings = forecast, not warnings, warn(warnings)
-    return controller.compiled()
+    draft.warnings += design.warnings + check.warnings
+    if not (draft.warnings or draft.forecast.missing):
+        ours = TrialCosts.of(problem, controller, _TRIALS)
+        draft.compare(problem, ours, lqr=draft.regulator, ilqg=None if problem.constrained else design.controller())
+    return draft.finished(controller).compiled()
 
 
 def _tightened(controller: Receding, design: PlannedDesign, check: RiskCheck | None) -> tuple[Receding, list[str]]:
     """Return the controller with the caution that keeps the risk, and any complaint."""
     from scipy.special import ndtri
 
-    problem, optimiser = design.problem, controller.optimiser
+    problem = design.problem
+    optimiser = controller.optimiser
     optimiser = optimiser.but(unseen=unseen_spread(check, design.controller())) if check else optimiser
 
     def cautious(caution: float) -> Receding:
@@ -123,15 +113,10 @@ def _tightened(controller: Receding, design: PlannedDesign, check: RiskCheck | N
     # where another forecast may come, or where they never met a constraint.
     always = float(-ndtri(problem.cost.risk / problem.periods))
     if check is None:
-        return cautious(always), [
-            "Without a forecast to design for, the risk is not checked. Give a typical one as inputs."
-        ]
+        return cautious(always), [DesignDoubt.RISK_UNCHECKED()]
     if problem.model.known or check.holds(check.margins(cautious(0), hurried=True)):
         return calibrated(cautious, always, check, least=always)
     return calibrated(cautious, optimiser.settings.caution, check)
-
-
-_Planner = TypeVar("_Planner", bound=Controller)
 
 
 def periods_ahead(lookahead: float | None, problem: Problem) -> int | None:
@@ -144,38 +129,36 @@ def periods_ahead(lookahead: float | None, problem: Problem) -> int | None:
     return max(math.ceil((periods if problem.endless else min(periods, problem.periods)) - 1e-9), 1)
 
 
-def far_enough(
-    problem: Problem, looking: Callable[[int], _Planner], ahead: int, plan: TrialCosts, threads: int
-) -> _Planner:
+def _far_enough(draft: Draft, design: PlannedDesign, template: Receding) -> Receding:
     """Double a lookahead until the controller does as well on trial paths as the plan over the whole span."""
+    problem = design.problem
+    ahead = _FIRST_AHEAD_OF_FORECASTS if problem.model.known else _FIRST_AHEAD
+    plan = TrialCosts.of(problem, design.controller(), _TRIALS)
     tried = []
     while not tried or ahead < 2 * problem.periods:
-        controller = looking(min(ahead, problem.periods))
-        score = TrialCosts.of(problem, controller, len(plan.costs), threads)
-        if score.excess_over(plan) <= _ENOUGH and score.violation <= plan.violation + 1 / 4:
+        controller = dataclasses.replace(template, lookahead=min(ahead, problem.periods) * problem.period)
+        ours = TrialCosts.of(problem, controller, _TRIALS)
+        risky = ours.violation > plan.violation + 1 / 4
+        if ours.excess_over(plan) <= _ENOUGH and not risky:
             return controller
-        tried.append((score.violation > plan.violation + 1 / 4, score.costs.mean(), controller))
+        tried.append((risky, ours.costs.mean(), controller))
         ahead *= 2
-    return min(tried, key=lambda each: each[:2])[2]
+    best = min(tried, key=lambda each: each[:2])[2]
+    draft.notes.append(DesignNote.NO_LOOKAHEAD(lookahead=best.lookahead))
+    return best
 
 
-def cost_to_go(design: PlannedDesign, stationary: Stationary) -> CostToGo:
-    """Return the cost to go at the start of each period, and then that at the operating point."""
-    along = CostToGo(design.plan.endings, design.problem.known[:-1])
-    return CostToGo(*(np.concatenate(parts) for parts in zip(along, stationary.cost_to_go)))
-
-
-def _receding(design: PlannedDesign) -> Receding:
-    problem, plan = design.problem, design.plan
-    stationary, law = design.search.stationary(plan.optimiser), design.controller()
-    states = ClosedLoop(problem, law, 0, "survey").run(0, TRIAL_PATHS, TRIAL_PATHS).states
+def _receding(design: PlannedDesign, ahead: int) -> Receding:
+    problem = design.problem
+    law = design.controller()
+    states = ClosedLoop(problem, law).run(0, TRIAL_PATHS, TRIAL_PATHS).states
     strayed = np.abs(np.clip(states, -LARGE, LARGE) - law.params["states"][..., None]).max(axis=(0, 2))
+    stationary = design.search.stationary(design.plan.optimiser)
     return Receding(
-        lookahead=problem.period,
-        optimiser=plan.optimiser,
-        cost_to_go=cost_to_go(design, stationary),
-        guesses=np.vstack([plan.records, stationary.record]),
+        lookahead=ahead * problem.period,
+        optimiser=design.plan.optimiser,
+        cost_to_go=design.cost_to_go(stationary),
+        guesses=np.vstack([design.plan.rows, stationary.row]),
         tube=2 * strayed + 1e-6 * np.abs(law.params["states"]).max(axis=0),
-        about=law.about,
-        **fields_for(problem, "mpc"),
+        **common_fields(problem, "mpc"),
     )

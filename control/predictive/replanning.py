@@ -1,168 +1,169 @@
-"""One call of `mpc` as a routine: lay out the periods, improve the last plan, and start afresh if that fails."""
+"""The step of `mpc`: lay out the periods, improve the last plan, and start afresh where that is in doubt."""
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...engine.caching import built_once
-from ...engine.compiler import CompiledRoutine, Field, Routine, Status
-from ...engine.compiler.formula import Symbolic, ca, column, finite
-from ...sde.space import StateSpace
-from ..online import Call, Trouble
+from ...engine.compiler import CompiledRoutine, Field
+from ...engine.compiler.formula import Symbolic, ca, column, entries, finite
+from ...engine.compiler.statements import Index
+from ..findings import CallDoubt
+from ..step import ControlStep, Use, places_of
 from ..trajectory.kernel import optimiser_kernel
 from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY
+from ..trajectory.schedule import Span, lay_out
 from ..trajectory.stages import Stages
-from ..trajectory.starts import BREACH_DIGITS
-from ..trajectory.workspace import Effort, Outcome, PlanRow, Settings
-from .schedule import lay_out
+from ..trajectory.workspace import EFFORT_SIZE, Effort, Outcome, PlanRow, Settings
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
-WARM = FROM_NEARBY._replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)
-COLD = FROM_NEARBY._replace(iterations=300, rounds=12, tolerance=1e-4, learning=4, receding=1)
-AFRESH, STARTS = FROM_AFAR._replace(receding=1), 8
+WARM = FROM_NEARBY.replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)
+COLD = FROM_NEARBY.replace(iterations=300, rounds=12, tolerance=1e-4, learning=4, receding=1)
+AFRESH = FROM_AFAR.replace(receding=1)
+STARTS = 8
+
+
+def starts_at_once(use: Use) -> int:
+    """Return how many of the fresh starts one launch solves. One loop has the room for only one."""
+    return STARTS if use == "batch" else 1
 
 
 @built_once
-def replanning_routine(stages: Stages, ahead: int, exported: bool) -> CompiledRoutine:
-    """Return the routine for plans of so many periods. It does for one state what `Receding.act` does for many."""
-    routine = Routine()
-    _Replanning(routine, stages, ahead, exported).decide()
-    return routine.finished()
+def replanning_step(stages: Stages, ahead: int, use: Use) -> CompiledRoutine:
+    """Return the step for plans of so many periods. Its memory is the last plans, as (period, entry, path)."""
+    return _Replanning(stages, ahead, use).finished()
 
 
 class _Replanning:
-    def __init__(self, routine: Routine, stages: Stages, ahead: int, exported: bool) -> None:
-        self._routine, self._stages, self._ahead, self._exported = routine, stages, ahead, exported
-        self._call = call = Call(routine, stages.parts.x, stages.parts.u)
-        self._params = routine.field("params", "kept", Settings.sizes(stages)[-1], precise=True).get()
-        self._laid, self._rows = lay_out(routine, stages, call, ahead, self._params)
-        self._count, self._entries = self._laid.records["periods"], sum(PlanRow.sizes(stages))
-        self._plans = routine.field("plans", "kept", self._entries, "periods")
-        self._guess, self._trial, self._best = (
-            routine.field(name, "scratch", self._entries, "periods") for name in ("guess", "trial", "best")
+    def __init__(self, stages: Stages, ahead: int, use: Use) -> None:
+        self._step = step = ControlStep(stages.parts.x, stages.parts.u)
+        self._routine = routine = step.routine
+        self._stages = stages
+        self._ahead = ahead
+        self._use: Use = use
+        layout = PlanRow.layout(stages.dimensions)
+        self._entries = layout.size
+        self._places = layout.unpack(np.arange(layout.size))
+
+        periods, length, final = step.clock.lookahead(step.t, ahead)
+        self._span = Span(
+            step.t, routine.variable(periods), routine.precise(length), routine.variable(final), step.follows
         )
-        self._guesses = routine.field("guesses", "table", self._entries, "edges")
-        self._planned, self._planned_at = (
-            routine.field("planned", "kept"),
-            routine.field("planned at", "kept", precise=True),
-        )
-        self._kept_periods = self._planned.get()
-        self._gone = routine.variable(_nearest((call.t - routine.instant(self._planned_at.get())) / call.period))
-        in_reach = ca.logic_and(self._gone >= 0, self._gone < ca.fmax(self._kept_periods, 2))
-        self._warm = routine.variable(ca.logic_and(self._kept_periods, in_reach))
+        self._schedule = lay_out(routine, stages.task, self._span)
+        self._periods = self._schedule.records["periods"]
+        self._x = step.seen(stages.remembers)
+        self._effort = routine.field("effort", "scratch", EFFORT_SIZE, precise=True)
+        self._guess = routine.field("guess", "scratch", 1, "memory")
 
-    def decide(self) -> None:
-        routine, warm, call = self._routine, self._warm, self._call
-        arrays, effort = self._arrays(), routine.variable(ca.if_else(warm, column(*WARM), column(*COLD)))
-        self._first_guess(self._guess)
-        doubtful = routine.variable(ca.logic_and(1 - warm, self._unforeseen()))
-        best, rank = Outcome(*ca.vertsplit(routine.variable(ca.SX.zeros(4)))), routine.variable(0)
-        attempt, most = routine.variable(0), routine.variable(Effort(*ca.vertsplit(effort)).iterations)
-        with routine.loop_while(attempt <= STARTS * doubtful, 1 + STARTS):
-            with routine.when(attempt > 0):
-                self._fresh_guess(attempt - 1)
-                routine.set((effort, column(*AFRESH)))
-            report = self._solve(arrays, effort)
-            # As in `ranking`, those that keep the constraints come first.
-            breach = _nearest(ca.fmax(report.breach, 0) * 10**BREACH_DIGITS) / 10**BREACH_DIGITS + (report.breach > 0)
-            place = routine.variable(ca.if_else(finite(report.cost), breach, math.inf))
-            better = ca.logic_or(place < rank, ca.logic_and(place == rank, report.cost < best.cost))
-            with routine.when(ca.logic_or(attempt == 0, better)):
-                self._best.copy(self._trial, self._count)
-                routine.set((column(*best), column(*report)), (rank, place))
-            routine.set((doubtful, ca.logic_or(doubtful, 1 - finite(report.cost))), (attempt, attempt + 1))
+    def finished(self) -> CompiledRoutine:
+        routine, step = self._routine, self._step
+        warm = self._first_guess()
+        effort = Effort(*entries(ca.if_else(warm, column(*WARM), column(*COLD))))
+        self._effort.put(*effort)
+        outcomes = routine.field("outcomes", "scratch", Outcome.layout().size, "paths")
+        self._solve(self._x, self._guess, step.next_memory, outcomes, step.paths)
+        with routine.count(step.paths) as path:
+            best = Outcome(*entries(step.of_path(outcomes, path)))
+            doubtful = routine.variable(ca.logic_or(1 - finite(best.cost), (1 - warm) * self._unforeseen(path)))
+            with routine.when(doubtful):
+                self._start_afresh(path, best)
+            lost = routine.variable(1 - finite(best.cost))
+            with routine.when(lost):
+                self._copy_plan(step.next_memory.part(path), self._guess.part(path), step.count)
+            u = self._first_period(step.next_memory, self._places.u, path)
+            # A first call has no last plan to keep to.
+            step.set_path(step.wanted, path, ca.if_else(lost * (1 - finite(step.called_at)), math.nan, u))
+            broken = best.breach > 0
+            found = {
+                CallDoubt.NO_PLAN: lost,
+                CallDoubt.UNKEPT: broken * (1 - lost),
+                CallDoubt.UNSETTLED: (best.iterations >= effort.iterations) * (1 - broken) * (1 - doubtful),
+            }
+            step.doubts[path].put(CallDoubt.flags(found))
+        return step.finish(self._stages.parts.shift)
 
-        lost, broken = routine.variable(1 - finite(best.cost)), best.breach > 0
-        routine.require(ca.logic_or(1 - lost, self._kept_periods), Status.NOT_FINITE)
-        with routine.when(lost):
-            self._first_guess(self._best)
-        troubles = {
-            Trouble.NO_PLAN: lost,
-            Trouble.UNKEPT: broken * (1 - lost),
-            Trouble.UNSETTLED: (best.iterations >= most) * (1 - broken) * (1 - doubtful),
-            Trouble.NO_FORECAST: self._rows.short(),
-        }
-        call.finish(self._inputs_of(self._best).get(), troubles)
-        self._plans.copy(self._best, self._count)
-        self._planned.put(self._laid.periods)
-        self._planned_at.put(call.t)
+    def _first_period(self, plans: Field, places: np.ndarray, path: Index) -> Symbolic:
+        """Return some entries of the first period of a path's plan."""
+        return self._step.of_path(plans.part(self._step.paths * int(places[0]), len(places)), path)
 
-    def _inputs_of(self, record: Field) -> Field:
-        return record.part(1 + self._stages.size, self._stages.parts.u)
+    def _period(self, plans: Field, number: Symbolic) -> Field:
+        """Return where a period of all paths' plans begins."""
+        return plans.part(0, self._entries)[self._routine.index(number * self._step.count, "periods")]
 
-    def _row_at(self, t: Symbolic) -> Symbolic:
-        """Return the design's edge at a time or, outside the design, the row after its periods."""
-        call = self._call
-        row = _nearest((t - call.first) / call.period)
-        return ca.if_else((row >= 0) * (row <= call.periods) * ca.logic_not(call.endless), row, call.periods)
+    def _first_guess(self) -> Symbolic:
+        """Take what is left of the last plans if this call follows on from them, and else the design's. Tell which."""
+        routine, step, clock = self._routine, self._step, self._step.clock
+        kept = routine.variable(clock.lookahead(step.called_at, self._ahead).periods)
+        gone = routine.variable(clock.periods_between(step.called_at, step.t))
+        warm = routine.variable(ca.logic_and(gone >= 0, gone < ca.fmax(kept, 2)))
+        first = routine.variable(ca.if_else(clock.endless, 0, clock.row_at(step.t)))
+        designed = routine.field("guesses", "table", self._entries, "edges")
+        with routine.loop(self._span.periods, "periods") as number:
+            guess = self._period(self._guess, number)
+            with routine.when(warm):
+                guess.copy(self._period(step.state.memory, ca.fmin(gone + number, kept - 1)), step.paths)
+            with routine.when(1 - warm), routine.loop(self._entries) as item:
+                row = designed[routine.index(ca.fmin(first + number, clock.periods), "edges")]
+                value = row.part(routine.index(item, self._entries)).get()
+                target = guess.part(routine.index(item * step.count, self._entries))
+                with routine.count(step.paths) as path:
+                    target[path].put(value)
+        return warm
 
-    def _first_guess(self, plans: Field) -> None:
-        """Take what is left of the last plan if this call follows on from it, and else the design's."""
-        routine, call = self._routine, self._call
-        sources = (
-            (self._warm, self._plans, self._gone, self._kept_periods - 1, "periods"),
-            (1 - self._warm, self._guesses, ca.if_else(call.endless, 0, self._row_at(call.t)), call.periods, "edges"),
-        )
-        for wanted, source, first, last, most in sources:
-            row = routine.variable(first)
-            with routine.when(wanted), routine.count(self._count) as period:
-                plans[period].copy(source[routine.index(ca.fmin(row, last), most)])
-                routine.set((row, row + 1))
-
-    def _fresh_guess(self, number: Symbolic) -> None:
-        routine, inputs = self._routine, self._stages.parts.u
-        start = routine.index(number, STARTS - 1)
-        record = routine.field("start records", "table", self._entries, "starts")[start]
-        moves = routine.field("start inputs", "table", self._ahead * inputs, "starts")[start].part(0, inputs)
-        with routine.count(self._count) as period:
-            self._guess[period].copy(record)
-            self._inputs_of(self._guess[period]).copy(moves[period])
-
-    def _unforeseen(self) -> Symbolic:
+    def _unforeseen(self, path: Index) -> Symbolic:
         """Tell whether the state lies so far from the first guess that this may lead to a poor optimum."""
         states = self._stages.parts.x
-        planned, tube = self._guess.part(1, states).get(), self._routine.field("tube", "table", states).get()
-        return (
-            ca.sum1(ca.fabs(StateSpace.circles(self._stages.turns).nearest(self._call.x, planned) - planned) > tube) > 0
-        )
+        planned = self._first_period(self._guess, self._places.z[:states], path)
+        away = self._stages.task.dynamics.space.minus(self._step.of_path(self._step.x, path), planned)
+        return ca.sum1(ca.fabs(away) > self._routine.field("tube", "table", states).get()) > 0
 
-    def _ending(self) -> Field:
-        """Return the cost to go after the plan, as `CostToGo.ending` does, unless Python has given another."""
-        routine, laid, size, known = self._routine, self._laid, self._stages.size, self._stages.parts.shift
-        ending = routine.field("ending", "scratch", (2 + size) * size)
-        row = routine.index(self._row_at(self._call.t + laid.length), "edges")
-        given = ca.SX(0) if self._exported else routine.field("ending given", "given").get()
-        with routine.when(1 - given):
-            ending.copy(routine.field("endings", "table", ending.size, "edges")[row])
-            ending.part(size - known, known).put(
-                routine.field("knowns", "table", known, "edges")[row].get() - laid.known
-            )
-        with routine.when(laid.final), routine.count(ending.size) as item:
-            ending.part(item).put(0)
-        return ending
+    def _start_afresh(self, path: Index, best: Outcome) -> None:
+        """Solve one path from each of the starts, and take the plan and the outcome of any that is better."""
+        routine, step = self._routine, self._step
+        width = starts_at_once(self._use)
+        inputs = self._stages.parts.u * width
+        x = routine.scratch("fresh x", ca.repmat(step.of_path(self._x, path).T, width, 1))
+        plans = routine.field("fresh plans", "scratch", self._entries * width, "periods")
+        outcomes = routine.field("fresh outcomes", "scratch", Outcome.layout().size * width)
+        self._effort.put(*AFRESH)
+        with routine.count(STARTS // width) as launch:
+            first = routine.field("start rows", "table", plans.size, "launches")[launch]
+            moves = routine.field("start inputs", "table", self._ahead * inputs, "launches")[launch].part(0, inputs)
+            with routine.count(self._periods) as period:
+                plans[period].copy(first)
+                plans[period].part(int(self._places.u[0]) * width, inputs).copy(moves[period])
+            self._solve(x, plans, plans, outcomes, width)
+            with routine.count(width) as start:
+                tried = Outcome(*entries(routine.load(*places_of(outcomes.part(0, len([*best])), start, width))))
+                with routine.when(
+                    ca.logic_or(tried.rank < best.rank, (tried.rank == best.rank) * (tried.cost < best.cost))
+                ):
+                    self._copy_plan(step.next_memory.part(path), plans.part(start), width)
+                    routine.set((column(*best), column(*tried)))
 
-    def _arrays(self) -> dict[str, Field]:
-        routine, call, laid, stages = self._routine, self._call, self._laid, self._stages
-        span = call.t, laid.periods, laid.final, call.follows, laid.length, laid.known
-        return laid.arrays | {
-            "span": routine.scratch("span", *span, precise=True),
-            "x": routine.scratch("start", call.x, call.held if stages.remembers else column()),
-            "ending": self._ending(),
-            "covariance": routine.scratch("no covariance", ca.SX.zeros(stages.size)),
-            "plan": self._guess,
-            "new plan": self._trial,
-            "report": routine.field("report", "scratch", len(Outcome._fields)),
-        }
+    def _copy_plan(self, target: Field, source: Field, among: Symbolic | int) -> None:
+        """Set one path's plan to another, which lies `among` so many."""
+        routine = self._routine
+        with routine.loop(self._span.periods * self._entries, "memory") as item:
+            value = source[routine.index(item * among, "memory")].get()
+            target[routine.index(item * self._step.count, "memory")].put(value)
 
-    def _solve(self, arrays: dict[str, Field], effort: Symbolic) -> Outcome:
+    def _solve(self, x: Field, guesses: Field, plans: Field, outcomes: Field, paths: Index | int) -> None:
         routine, stages = self._routine, self._stages
-        numbers = routine.field("numbers", "table", sum(Settings.sizes(stages)[:-1])).get()
-        arrays = arrays | {"settings": routine.scratch("settings", numbers, self._params, effort, precise=True)}
-        records = self._laid.records | {"plan": self._count, "new plan": self._count, "ending": 2 + stages.size}
-        kernel, stride = optimiser_kernel(stages, not self._exported)
-        routine.launch("optimiser", kernel, arrays, records, spare=(self._ahead + 1) * stride)
-        return Outcome(*ca.vertsplit(arrays["report"].get()))
-
-
-def _nearest(value: Symbolic) -> Symbolic:
-    return ca.floor(value + 1 / 2)
+        row = routine.index(self._step.clock.row_at(self._step.t + self._span.length), "edges")
+        arrays = self._schedule.fields.named() | {
+            "settings": routine.field("settings", "table", Settings.layout(stages.dimensions).size, precise=True),
+            "effort": self._effort,
+            "ending": routine.field("endings", "table", (2 + stages.size) * stages.size, "edges")[row],
+            "ending known": routine.field("endings known", "table", stages.parts.shift, "edges")[row],
+            "covariance": routine.field("no covariance", "table", stages.size * starts_at_once(self._use), "paths"),
+            "x": x,
+            "plan": guesses,
+            "new plan": plans,
+            "outcome": outcomes,
+        }
+        records = self._schedule.records | {"plan": self._periods, "new plan": self._periods, "ending": 2 + stages.size}
+        kernel, stride = optimiser_kernel(stages, self._use == "call")
+        routine.launch("optimiser", kernel, arrays, records, paths=paths, spare=(self._ahead + 1) * stride)

@@ -68,7 +68,7 @@ def calibrated(
 def constraint_values(check: RiskCheck, controller: Controller, through_filter: bool) -> Array:
     """Return the (constraint, period, path) values on trial paths."""
     problem, seeing = check.problem, (check.filter, check.sensors) if through_filter else (None, None)
-    runs = ClosedLoop(problem, controller, 0, "survey", *seeing).run(0, _PATHS, _PATHS)
+    runs = ClosedLoop(problem, controller, *seeing).run(0, _PATHS, _PATHS)
     known = np.repeat(problem.known[1:, :, None], _PATHS, axis=2)
     x, u = np.pad(runs.states[1:], ((0, 0), (0, 1), (0, 0))), np.concatenate([runs.inputs, known], axis=1)
     t = problem.edges[None, 1:, None]

@@ -17,30 +17,34 @@ from .search import MultiStart, OptimalPlan
 _GENTLE = 0.3
 # Trial paths give the spreads in so many rounds. Each is read at this quantile, which a Gaussian has at so many sd.
 _ROUNDS, _QUANTILE, _SDS = 3, 0.99, 2.33
-_SOLVE = FROM_NEARBY._replace(iterations=500, learning=-1)
+_SOLVE = FROM_NEARBY.replace(iterations=500, learning=-1)
 
 
 class Headroom:
     """Tightens the inputs' limits by a share, and measures the constraints' spreads in the loop that results."""
 
     def __init__(self, search: MultiStart, plan: OptimalPlan, check: RiskCheck, share: float) -> None:
-        settings, centre, spreads = plan.optimiser.settings, search.trim.u, plan.optimiser.columns.spreads
-        lower, upper = (share * centre + (1 - share) * bound for bound in (settings.lower, settings.upper))
-        self._search, self._plans = search, plan.solution.plans.copy()
+        settings = plan.optimiser.settings
+        lower, upper = (share * search.trim.u + (1 - share) * bound for bound in (settings.lower, settings.upper))
+        self._search = search
+        self._plans = plan.solution.plans
         self._modest = plan.optimiser.but(lower=lower, upper=upper, slew=(1 - share) * settings.slew)
         width = np.where(settings.upper > settings.lower, np.inf, 0)
         self._free: Optimiser = plan.optimiser.but(lower=lower - width, upper=upper + width, slew=np.inf + width)
         for round_ in range(_ROUNDS):
             plan = self.plan(_SDS if round_ else 0)
             values = constraint_values(check, search.feedback(plan, check.problem), check.filter is not None)
-            planned = plan.records[:, plan.optimiser.columns.margins]
+            planned = plan.optimiser.parts(plan.rows).margins
             # A constraint that does not count in a period has a margin of minus HUGE, and needs no spread.
             measured = np.clip(np.quantile(values, _QUANTILE, axis=2).T - planned, 0, settings.scales) / _SDS
-            before, self._plans = self._plans[:, spreads, 0], plan.solution.plans.copy()
-            self._plans[:, spreads, 0] = (before + measured) / 2 if round_ else measured
+            before = plan.optimiser.parts(self._plans).spreads[..., 0]
+            self._plans = plan.solution.plans.copy()
+            plan.optimiser.parts(self._plans).spreads[..., 0] = (before + measured) / 2 if round_ else measured
 
     def plan(self, caution: float) -> OptimalPlan:
         """Return the plan whose constraints are tightened by so many of those spreads."""
         plan = self._search.solved(self._modest.but(caution=caution), self._plans, _SOLVE)
-        law, _ = self._search.about(self._free.but(caution=caution), plan.solution, EXPORT._replace(damping=_GENTLE))
-        return plan._replace(law=law)
+        plan.law, _ = self._search.about(
+            self._free.but(caution=caution), plan.solution, EXPORT.replace(damping=_GENTLE)
+        )
+        return plan

@@ -2,35 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine import checks
 from ...engine.checks import Vector
-from ...engine.compiler import thread_count
-from ...engine.errors import warn
-from ...engine.progress import progress_bar
+from ...engine.errors import NumericalError
 from ...filtering import Filter
 from ...sde import Model
 from ...sde.edges import find_edges
-from ...sde.schemes.method import Accuracy, Method, SchemeName
+from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, constant_baselines, outdone
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts
 from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.risk import RiskCheck
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
-from ..equilibrium import operating_point
+from ..design import Draft
+from ..findings import DesignDoubt, DesignNote
 from ..laws import Feedback
-from ..linear_quadratic.riccati import possible_regulator, until_settled
-from ..problem import DESIGN_TOLERANCE, Problem
+from ..options import DESIGN_TOLERANCE, Options
+from ..problem import Problem
 from .calibration import calibrated, unseen_spread
 from .headroom import Headroom
+from .optimiser import CostToGo
 from .search import STARTS, MultiStart, OptimalPlan
+from .stationary import Stationary
 
 # So many of the best optima are compared with noise, to which one may be more sensitive than another.
 _FINALISTS = 3
@@ -83,20 +85,17 @@ def ilqg(
         Look at its ``converged`` and ``warnings``. Its ``params`` hold the "gain" and the "offset" of each period, and
         the planned "states" and "inputs".
     """
-    method = Method.of(order, step, accuracy, tolerance, scheme)
-    problem = Problem.of(model, cost, prior, period, method, inputs, about).ready()
-    problem.require_horizon("ilqg")
-    starts, seed, threads = checks.count("starts", starts), checks.count("seed", seed, least=0), thread_count(threads)
-    with progress_bar(progress, 2, "Designing") as tick:
-        design = planned(problem, starts, seed, threads)
+    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    draft = Draft("ilqg", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
+    with draft.progress(2) as tick:
+        design = planned(draft, checks.count("starts", starts))
         tick(1)
-        controller, warnings = keeping_the_risk(design, RiskCheck(design.problem, feedback, seed, threads, _BREACHES))
+        controller, complaints = keeping_the_risk(design, RiskCheck(design.problem, feedback, _BREACHES))
         tick(1)
-    remedy = "The noise may carry the paths far from the plan. Use mpc, gradient or dp, or more starts."
-    if not (warnings := warnings + design.warnings):
-        warnings = outdone(design.problem, TrialCosts.of(design.problem, controller), design.baselines(), remedy)
-    controller.converged, controller.warnings = not warnings, warn(warnings)
-    return controller
+    draft.warnings += complaints + design.warnings
+    if not draft.warnings:
+        draft.compare(design.problem, TrialCosts.of(design.problem, controller), lqr=draft.regulator)
+    return draft.finished(controller)
 
 
 class PlannedDesign(NamedTuple):
@@ -109,39 +108,42 @@ class PlannedDesign(NamedTuple):
     @property
     def warnings(self) -> list[str]:
         """What is in doubt, however the plan is used."""
-        warnings = [*self.problem.forecast_warnings, *self.problem.steps.warnings]
+        warnings = list(self.problem.steps.warnings)
         task = self.problem.task
         if not self.plan.exact:
-            steps = self.plan.optimiser.steps
-            warnings.append(f"The plan still changes at {steps} steps in a period. Smooth the model's switches.")
+            warnings.append(DesignDoubt.PLAN_STEPS(steps=self.plan.optimiser.timing.steps))
         if any(find_edges(each).switches.any() for each in (task.dynamics.drift, task.terminal)):
-            warnings.append(
-                "The drift or the cost jumps, and a plan follows slopes, so it may not be optimal. "
-                "Smooth the jump, as with tanh for sign, or use dp or mppi."
-            )
+            warnings.append(DesignDoubt.PLAN_JUMP())
         if task.dynamics.stop and task.dynamics.structure.noisy.any():
-            warnings.append("A plan does not see the chance that noise stops a run, so it may not be optimal. Try dp.")
+            warnings.append(DesignDoubt.PLAN_STOP())
         return warnings
 
     def controller(self, plan: OptimalPlan | None = None) -> Feedback:
         """Return the feedback about a plan."""
         return self.search.feedback(plan or self.plan, self.problem)
 
-    def baselines(self) -> dict[str, Controller | None]:
-        """Return the simple controllers that a design must not lose to."""
-        return constant_baselines(self.problem, self.search.trim) | {"lqr": self.search.regulator}
+    def cost_to_go(self, stationary: Stationary) -> CostToGo:
+        """Return the cost to go at the start of each period, and then that at the operating point."""
+        along = CostToGo(self.plan.endings, self.problem.known[:-1])
+        return CostToGo(*(np.concatenate(parts) for parts in zip(along, stationary.cost_to_go)))
 
 
-def planned(problem: Problem, starts: int = STARTS, seed: int = 0, threads: int = 1) -> PlannedDesign:
+def planned(draft: Draft, starts: int = STARTS) -> PlannedDesign:
     """Find the optima, and keep the one that does best with noise."""
-    trim = operating_point(problem)
-    regulator = possible_regulator(problem, trim)
-    problem = until_settled(problem, regulator.time_constant if regulator else 0)
-    search = MultiStart(problem, trim, regulator and regulator.controller, threads)
-    plans = search.optima(starts, seed, 1 if problem.constrained else _FINALISTS)
-    problem = with_chosen_steps(ClosedLoop(problem, search.feedback(plans[0]), 0, "survey"), TRIAL_PATHS)
+    search = MultiStart(draft, draft.until_settled())
+    plans = search.optima(starts, 1 if draft.problem.constrained else _FINALISTS)
+    problem = with_chosen_steps(ClosedLoop(search.problem, search.feedback(plans[0])), TRIAL_PATHS)
     costs = [TrialCosts.of(problem, search.feedback(plan)).costs.mean() for plan in plans] if plans[1:] else [0]
     return PlannedDesign(problem, search, plans[int(np.argmin(costs))])
+
+
+@contextmanager
+def doing_without_a_plan(draft: Draft) -> Iterator[None]:
+    """Leave the enclosed statements with a note if they find no plan. Other designers only start from one."""
+    try:
+        yield
+    except NumericalError as error:
+        draft.notes.append(DesignNote.NO_PLAN(error=error))
 
 
 def keeping_the_risk(design: PlannedDesign, check: RiskCheck) -> tuple[Feedback, list[str]]:
@@ -150,13 +152,14 @@ def keeping_the_risk(design: PlannedDesign, check: RiskCheck) -> tuple[Feedback,
     if not design.problem.constrained:
         return design.controller(), list(plan.warnings)
     optimiser = plan.optimiser.but(unseen=unseen_spread(check, design.controller()))
-
-    first, cautions = optimiser.settings.caution, {}
+    first = optimiser.settings.caution
+    cautions = {}
 
     def tightened(plan_for: Callable[[float], OptimalPlan]) -> tuple[Feedback, list[str]]:
         def controller_for(caution: float) -> Feedback:
             controller = design.controller(cautious := plan_for(caution))
-            controller.warnings, cautions[controller] = tuple(cautious.warnings), caution
+            controller.warnings = tuple(cautious.warnings)
+            cautions[controller] = caution
             return controller
 
         return calibrated(controller_for, first, check)
@@ -167,8 +170,8 @@ def keeping_the_risk(design: PlannedDesign, check: RiskCheck) -> tuple[Feedback,
     best, complaints = tightened(
         lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans)
     )
-    limited = np.isfinite([*design.problem.limits, design.problem.slew]).any()
-    if limited and plan.solution.report.breach[0] <= 0 and (complaints or cautions[best] > _UNFORESEEN * first):
+    limited = design.problem.limits.finite
+    if limited and plan.solution.outcome.breach[0] <= 0 and (complaints or cautions[best] > _UNFORESEEN * first):
         for share in _HEADROOMS:
             modest, still = tightened(Headroom(design.search, plan, check, share).plan)
             if not still and (complaints or cost(modest) < cost(best)):

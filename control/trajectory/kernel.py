@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program
-from ...engine.compiler.formula import Symbolic, ca, column, split
+from ...engine.compiler.formula import Symbolic, ca, column, finite, split
 from ...engine.compiler.matrices import read
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE
-from ...sde.space import StateSpace
 from .passes import Passes, Promise, Rollout
 from .stages import Stages
 from .workspace import Outcome, PlanRow, Workspace
@@ -24,6 +23,8 @@ _LEAST_DAMPING, _NOTICEABLE_DAMPING, _MOST_DAMPING = 1e-9, 1e-4, 1e6
 _RELIEF, _RESTRAINT = 5, 8
 # After so many iterations without a gain, the plan has settled. It has converged unless they promised this share.
 _PATIENCE, _MISSED = 8, 1e-3
+# Breaches that agree to this share of their scale count as equal.
+_SAME_BREACH = 1e-3
 
 
 class Compiled(NamedTuple):
@@ -43,33 +44,36 @@ def optimiser_kernel(stages: Stages, solo: bool) -> Compiled:
     with program.loop_while(search.going, "iterations"):
         search.iterate()
     _write_plan(work)
-    program.write("report", *Outcome(search.plan.cost, search.converged, search.plan.breach, search.iterations))
+    cost, breach = search.plan.cost, search.plan.breach
+    rank = ca.if_else(finite(cost), ca.if_else(breach > 0, 1 + ca.floor(breach / _SAME_BREACH + 1 / 2), 0), math.inf)
+    program.write("outcome", *Outcome(cost, search.converged, breach, search.iterations, rank))
     return Compiled(program.compile(), work.stride // program.span)
 
 
 def _read_plan(work: Workspace) -> Symbolic:
     """Load the first guess, and return the z from which it starts."""
-    program, stages, sizes = work.program, work.stages, PlanRow.sizes(work.stages)
+    program, stages = work.program, work.stages
     with program.count(work.periods) as k:
-        record = PlanRow(*split(program.read("plan", sum(sizes)), *sizes))
-        work.put("path", k, record.z, record.u, record.margins)
-        work.put("multipliers", k, record.multipliers)
-        work.put("spreads", k, record.spreads)
-        work.matrix("gains", k).put(ca.reshape(record.gains, stages.size, stages.parts.u).T)
-        work.put("step", k, 0 * record.u)
+        row = PlanRow.layout(stages.dimensions).read(program, "plan")
+        work.put("path", k, row.z, row.u, row.margins)
+        work.put("multipliers", k, row.multipliers)
+        work.put("spreads", k, row.spreads)
+        work.matrix("gains", k).put(ca.reshape(row.gains, stages.size, stages.parts.u).T)
+        work.put("step", k, 0 * row.u)
         work.put("curvatures", k, ca.SX.zeros(len(stages.noise_pairs)))
     x, held = split(program.read("x", stages.parts.x + stages.parts.held), stages.parts.x, stages.parts.held)
-    x = StateSpace.circles(stages.turns).nearest(x, work.path(Index())[0])
-    stop = column(work.origin, 1) if stages.parts.stop else column()
+    x = stages.task.dynamics.space.nearest(x, work.path(Index())[0])
+    stop = column(work.span.origin, 1) if stages.parts.stop else column()
     return program.variable(column(x, stop, held, ca.SX.zeros(stages.parts.shift)))
 
 
 def _write_plan(work: Workspace) -> None:
     with work.program.count(work.periods) as k:
-        time, gains = work.origin + work.period("periods").start, read(work.matrix("gains", k)).T
-        work.program.write(
-            "new plan", time, work.get("path", k), work.get("multipliers", k), work.get("spreads", k), gains
-        )
+        time = work.span.origin + work.period("periods").start
+        z, u, margins = work.path(k)
+        gains = read(work.matrix("gains", k)).T
+        row = PlanRow(time, z, u, margins, work.get("multipliers", k), work.get("spreads", k), gains)
+        work.program.write("new plan", *row)
     work.program.write("end", work.path(work.periods)[0])
 
 
@@ -91,7 +95,7 @@ class _Iteration:
     def iterate(self) -> None:
         """Take one step. If that shows the plan to have settled, end the round."""
         work, program, effort, damping = self._work, self._work.program, self._work.effort, self._damping
-        weights = program.variable(damping * self.plan.size / (work.length * work.settings.reach**2))
+        weights = program.variable(damping * self.plan.size / (work.span.periods * work.settings.reach**2))
         promise = self._passes.backward(weights, self.going)
         # Damping shrinks the promise without bringing the optimum any nearer.
         promised = program.variable(-(promise.slope + promise.curvature) * ca.fmax(1, damping))

@@ -1,8 +1,6 @@
-"""What a finished plan says of its surroundings: a feedback law, and a quadratic cost to go."""
+"""What a finished plan says of the states near it: a feedback law, and a quadratic cost to go."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,29 +10,17 @@ from ..laws import Affine
 from .optimiser import Optimiser, Solution
 
 
-class CostToGo(NamedTuple):
-    """At each of some times, the "ending" that a kernel reads, and the known inputs for which that holds."""
-
-    endings: Array  # (time, 2 + z, z): the centre, the gradient and the Hessian
-    known: Array  # (time, known input)
-
-    def ending(self, row: int, known: Array) -> Array:
-        """Return a row's ending, as if the known inputs stayed as far from those of the design as they are then."""
-        if not known.size:
-            return self.endings[row]
-        ending = self.endings[row].copy()
-        ending[0, -known.size :] = self.known[row] - known
-        return ending
-
-
 def expanded(optimiser: Optimiser, plan: Array, models: Solution) -> tuple[Affine, Array]:
     """Return the law and each period's ending, from a (period, entry) plan and the models that were exported at it."""
-    stages, columns, settings = optimiser.stages, optimiser.columns, optimiser.settings
-    size, inputs, periods = stages.size, stages.parts.u, len(plan)
-    z, u, both = plan[:, columns.z], plan[:, columns.u], size + inputs
+    stages, settings = optimiser.stages, optimiser.settings
+    size = stages.size
+    both = size + stages.parts.u
+    periods = len(plan)
+    z = optimiser.parts(plan).z
+    u = optimiser.parts(plan).u
     quadratics = models.models[..., 0].reshape(periods, -1, models.models.shape[1])[::-1, : 1 + both, :both]
     gradient, hessian = quadratics[:, 0], quadratics[:, 1:]
-    gains = models.plans[:, columns.gains, 0].reshape(periods, inputs, size)
+    gains = optimiser.parts(models.plans[..., 0]).gains
     closed = np.concatenate([np.broadcast_to(np.eye(size), (periods, size, size)), gains], axis=1)
     curvature = closed.mT @ hessian @ closed
     endings = np.concatenate([z[:, None], gradient[:, None] @ closed, (curvature + curvature.mT) / 2], axis=1)

@@ -12,11 +12,12 @@ from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.matrices import Matrix, elementwise, product, read, write_rows
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, SMALL
-from ...sde.space import StateSpace
+from ..limits import clipped
 from .box import minimise_in_box
 from .multipliers import Multipliers
+from .schedule import Period
 from .shooting import Sensitivities, Shooting, convex_root, derived, finite_slopes
-from .stages import Period, PeriodVariables
+from .stages import PeriodVariables
 from .workspace import Workspace
 
 # Round-off must not make the inputs' Hessian singular.
@@ -44,9 +45,14 @@ class Passes:
     """The array "ending" holds the cost to go after the plan: its centre, its gradient and its Hessian's rows."""
 
     def __init__(self, work: Workspace) -> None:
-        self._work, self._program, self._stages = work, work.program, work.stages
-        self.multipliers, size = Multipliers(work), work.stages.size
-        self._centre, self._gradient = (self._program.shared("ending", size) for _ in range(2))
+        self._work = work
+        self._program = work.program
+        self._stages = work.stages
+        self.multipliers = Multipliers(work)
+        size, known = work.stages.size, work.stages.parts.shift
+        shift = self._program.shared("ending known", known) - work.known
+        self._centre = self._program.shared("ending", size) + column(ca.SX.zeros(size - known), shift)
+        self._gradient = self._program.shared("ending", size)
         self._hessian = Matrix.empty(self._program, size, size)
         with self._program.count(size) as row:
             self._hessian.rows(row).put(self._program.shared("ending", size).T)
@@ -60,9 +66,9 @@ class Passes:
             period, (planned, u, _) = work.period("periods"), work.path(k)
             (low, high), p = work.limits(z, period), work.params(period.start)
             u = u + share * work.get("step", k) + read(work.matrix("gains", k)) @ (z - planned)
-            u = program.variable(ca.if_else(u < low, low, ca.if_else(u > high, high, u)))
+            u = program.variable(clipped(u, low, high))
             first = stages.opening(z, u)
-            end = Shooting(program, stages, work.origin).through(first, period, "steps", p, work.get("curvatures", k))
+            end = Shooting(program, stages).through(first, period, p, work.get("curvatures", k))
             own, margins = map(
                 column, program.keep(self._own_cost(first, end, period), self._margins(first, end, period, p))
             )
@@ -94,7 +100,7 @@ class Passes:
     def _margins(self, first: PeriodVariables, end: PeriodVariables, period: Period, p: Symbolic) -> Symbolic:
         if not self._stages.constraints:
             return column()
-        margins, counts = self._stages.margins(self._work.origin + period.end, end, period, p)
+        margins, counts = self._stages.margins(self._work.span.origin + period.end, end, period, p)
         return column(ca.if_else(counts * ca.logic_or(first.running, period.last), margins, -HUGE))
 
     def _terminal(self, z: Symbolic) -> Symbolic:
@@ -102,17 +108,18 @@ class Passes:
         work, stages = self._work, self._stages
         point = stages.opening(z, ca.SX.zeros(stages.parts.u))
         cost = stages.task.terminal.symbolic(
-            *stages.at_end(work.origin + work.end, point, work.known, work.params(work.end))
+            *stages.at_end(work.span.origin + work.span.length, point, work.known, work.params(work.span.length))
         )
-        return ca.if_else(ca.logic_or(work.final, ca.logic_not(point.running)), cost, 0)
+        return ca.if_else(ca.logic_or(work.span.final, ca.logic_not(point.running)), cost, 0)
 
     def _ending(self, z: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
         """Return the cost after the plan; the gradient of the part that "ending" gives; and whether that counts."""
-        counts = self._stages.opening(z, ca.SX.zeros(self._stages.parts.u)).running
-        away = self._program.variable(StateSpace.circles(self._stages.turns).nearest(z, self._centre) - self._centre)
+        running = self._stages.opening(z, ca.SX.zeros(self._stages.parts.u)).running
+        counts = running * ca.logic_not(self._work.span.final)
+        away = self._program.variable(self._stages.task.dynamics.space.minus(z, self._centre))
         bend = column(read(Matrix.of(self._program, away.T) @ self._hessian))
-        value = self._terminal(z) + counts * ca.dot(away, self._gradient + bend / 2)
-        return value, counts * (self._gradient + bend), counts
+        value = self._terminal(z) + ca.if_else(counts, ca.dot(away, self._gradient + bend / 2), 0)
+        return value, ca.if_else(counts, self._gradient + bend, 0), counts
 
     def backward(self, damping: Symbolic, where: Symbolic) -> Promise:
         """Set each period's step and gains, with a cost of `damping` on the square of each input's change."""
@@ -131,14 +138,14 @@ class Passes:
             product(rows.T, rows, out=value.rows(0, size), plus=value.rows(0, size))
         linear = Sensitivities(program, stages)
         with program.count(work.periods) as back:
-            k, period = work.periods - 1 - back, work.period("periods back")
+            k, period = work.periods - 1 - back, work.period("periods_back")
             elementwise(lambda entry: entry * period.decay, value, out=value)
             curvatures = column(*(read(value.rows(i).columns(j)) for i, j in stages.noise_pairs))
             work.put("curvatures", k, curvatures, where=where)
             (z, u, _), p = work.path(k), work.params(period.start)
             linear.start(period.end - period.start)
             first = stages.opening(z, u)
-            end = Shooting(program, stages, work.origin, linear).through(first, period, "steps back", p, curvatures)
+            end = Shooting(program, stages, linear).through(first, period, p, curvatures)
             cost, gradient, watched = self._expand(k, first, end, period, p, linear)
             carried = value @ linear.slopes.rows(0, size)
             product(linear.slopes.rows(0, size).T, carried.rows(0, size), out=linear.hessian, plus=linear.hessian)

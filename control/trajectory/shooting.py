@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,10 +11,13 @@ import numpy as np
 
 from ...engine.compiler import Program
 from ...engine.compiler.factors import lower_upper, semidefinite_root, solve_lower_upper
-from ...engine.compiler.formula import Symbolic, ca, column, entries, nonzero, split, symbols
+from ...engine.compiler.formula import Symbolic, ca, column, entries, nonzero, symbols
 from ...engine.compiler.matrices import Matrix, product
 from ...engine.floats import HUGE, TINY
-from .stages import Period, PeriodVariables, Stages
+from ...sde.advance import Attempt, advance_on_grid
+from ...sde.schemes.steps import Interval
+from .schedule import Period, interval_layout
+from .stages import PeriodVariables, Stages
 
 
 class _Tableau(NamedTuple):
@@ -48,7 +52,7 @@ class Sensitivities:
         """Begin a period of this length."""
         stages = self._stages
         z, u, noise = symbols(stages.size, stages.parts.u, stages.parts.noise)
-        point = stages.opening(z, u)._replace(noise=noise / ca.sqrt(length))
+        point = stages.opening(z, u, noise / ca.sqrt(length))
         self.slopes.clear()
         self.slopes.put(ca.jacobian(column(*point), column(z, u, noise)))
         self.hessian.clear()
@@ -89,38 +93,43 @@ def derived(function: Callable[[Symbolic], Sequence[Symbolic]], at: Symbolic) ->
 
 
 class Shooting:
-    """Reads the steps from a shared array, with records of the time, the length, the known inputs and their slopes."""
+    """Carries a plan through the intervals of its schedule, and with `linear` its derivatives too."""
 
-    def __init__(self, program: Program, stages: Stages, origin: Symbolic, linear: Sensitivities | None = None) -> None:
-        self._program, self._stages, self._origin, self._linear = program, stages, origin, linear
+    def __init__(self, program: Program, stages: Stages, linear: Sensitivities | None = None) -> None:
+        self._program = program
+        self._stages = stages
+        self._linear = linear
         self._rule = _IMPLICIT if stages.implicit else _CLASSICAL
         self._moving = stages.places.x + stages.places.cost
 
-    def through(
-        self, first: PeriodVariables, period: Period, steps: str, p: Symbolic, curvatures: Symbolic
-    ) -> PeriodVariables:
-        """Return the point at the end of the period."""
-        program, stages, known = self._program, self._stages, self._stages.parts.shift
+    def through(self, first: PeriodVariables, period: Period, p: Symbolic, curvatures: Symbolic) -> PeriodVariables:
+        """Return the point at the end of the period. Derivatives are for the pass that takes the periods backwards."""
+        program, stages = self._program, self._stages
         fixed = set(stages.places.shift + stages.places.noise)
         point = program.variable(column(*first))
         # What is known to be zero must cost nothing.
         seen = column(*(0 if place in fixed else entry for place, entry in enumerate(entries(point))))
-        with program.loop(period.steps, "steps"):
-            elapsed, length, value, slope = split(program.shared(steps, 2 + 2 * known), 1, 1, known, known)
-            t, h = program.keep(self._origin + elapsed, length * stages.point(seen).running)
+
+        def attempt(interval: Interval, elapsed: Symbolic, length: Symbolic) -> Attempt:
+            t, h, known = program.keep(
+                interval.start + elapsed,
+                length * stages.point(seen).running,
+                interval.inputs + elapsed * interval.slopes,
+            )
 
             def rates(share: Symbolic, at: Symbolic) -> Symbolic:
-                return stages.rates(t + share * h, stages.point(at), value + share * h * slope, p, curvatures)
+                return stages.rates(t + share * h, stages.point(at), known + share * h * interval.slopes, p, curvatures)
+
+            def arguments(at: PeriodVariables, share: Symbolic) -> tuple[Symbolic, ...]:
+                return stages.arguments(t + share * h, at, known + share * h * interval.slopes, p)
 
             change, slopes = self._step(seen, h, rates)
-            self._finish(
-                point,
-                seen,
-                change,
-                slopes,
-                lambda at, share: stages.arguments(t + share * h, at, value + share * h * slope, p),
-                h,
-            )
+            return Attempt(ca.SX(0), lambda taken, forced: self._finish(point, seen, change, slopes, arguments, h))
+
+        with program.loop(period.intervals, "stretches"):
+            port = "intervals_back" if self._linear else "intervals"
+            interval = interval_layout(stages.task).read(program, port, shared=True)
+            advance_on_grid(program, functools.partial(attempt, interval), interval.step, interval.steps, judged=False)
         return stages.point(seen)
 
     def _placed(self, moving: Symbolic) -> Symbolic:

@@ -10,9 +10,10 @@ import numpy as np
 from ...engine.caching import built_once, lazy
 from ...engine.compiler.formula import Symbolic, ca, column, entries, nonzero, split, symbols
 from ..task import Task
+from .schedule import Period
 
 
-class State(NamedTuple):
+class PlanState(NamedTuple):
     """The parts of the optimiser's state z. Those that a task has no use for are empty."""
 
     x: Any
@@ -44,27 +45,13 @@ class PeriodVariables(NamedTuple):
         return self.stop[1] if self.stop.numel() else ca.SX(1)
 
 
-class Period(NamedTuple):
-    """A record of the arrays "periods" and "periods back". Times count from the start of the plan."""
-
-    start: Any
-    end: Any
-    steps: Any
-    decay: Any  # the discount over the period
-    last: Any  # whether the horizon ends with it
-    follows: Any  # whether an input came before it
-    rigidity: Any  # the power to which its multipliers' updates are taken
-    known: Any  # at its end
-
-
 @dataclass(frozen=True)
 class Stages:
-    """What a kernel is made for. An `implicit` rule serves a stiff model. `turns` are those of the angles."""
+    """What a kernel is made for. An `implicit` rule serves a stiff model."""
 
     task: Task
     implicit: bool
     remembers: bool
-    turns: tuple[float, ...]
 
     @lazy
     def parts(self) -> PeriodVariables:
@@ -78,6 +65,11 @@ class Stages:
     def size(self) -> int:
         """The length of z."""
         return sum(self.parts[:4])
+
+    @property
+    def dimensions(self) -> dict[str, int]:
+        """The sizes that records name."""
+        return self.task.dimensions | {"z": self.size}
 
     @lazy
     def places(self) -> PeriodVariables:
@@ -100,16 +92,15 @@ class Stages:
         """Name the parts of a vector."""
         return PeriodVariables(*split(vector, *self.parts))
 
-    def state(self, z: Symbolic) -> State:
+    def state(self, z: Symbolic) -> PlanState:
         """Name the parts of z."""
-        return State(*split(z, *self.parts[:4]))
+        return PlanState(*split(z, *self.parts[:4]))
 
-    def opening(self, z: Symbolic, u: Symbolic) -> PeriodVariables:
+    def opening(self, z: Symbolic, u: Symbolic, noise: Symbolic | None = None) -> PeriodVariables:
         """Return the point at which a period starts."""
         x, stop, held, shift = self.state(z)
-        return PeriodVariables(
-            x, stop, u if self.remembers else held, shift, ca.SX(0), u, held, ca.SX.zeros(self.parts.noise)
-        )
+        noise = ca.SX.zeros(self.parts.noise) if noise is None else noise
+        return PeriodVariables(x, stop, u if self.remembers else held, shift, ca.SX(0), u, held, noise)
 
     def arguments(self, t: Symbolic, point: PeriodVariables, known: Symbolic, p: Symbolic) -> tuple[Symbolic, ...]:
         """Return the task's (t, x, u, p)."""

@@ -11,18 +11,18 @@ from .optimiser import Optimiser
 
 # Random inputs are straight between this many knots, in turn, so that some swing slowly and some quickly.
 _KNOTS = (3, 6, 12, 24)
-# Breaches that agree to so many decimals count as equal.
-BREACH_DIGITS = 3
 
 
 def holding(optimiser: Optimiser, periods: int, x: Array, u: Array, gains: Array | None = None) -> Array:
     """Return the (period, entry, 1) plan of these inputs, with (period, input, seen) gains about the state x."""
-    plans, columns, stages = optimiser.blank_plans(periods, 1), optimiser.columns, optimiser.stages
-    plans[:, columns.z][:, stages.places.x, 0], plans[:, columns.u, 0] = x, u
+    plans = np.zeros((periods, optimiser.layout.size, 1))
+    parts = optimiser.parts(plans[..., 0])
+    places = optimiser.stages.places
+    parts.z[:, places.x] = x
+    parts.u[:] = u
+    parts.multipliers[:] = optimiser.settings.prices
     if gains is not None:
-        whole = np.zeros((periods, stages.parts.u, stages.size))
-        whole[..., (stages.places.x + stages.places.held)[: gains.shape[2]]] = gains
-        plans[:, columns.gains, 0] = whole.reshape(periods, -1)
+        parts.gains[..., (places.x + places.held)[: gains.shape[2]]] = gains
     return plans
 
 
@@ -34,17 +34,18 @@ def following(optimiser: Optimiser, periods: int, x: Array, regulator: Feedback)
 
 def shaken(optimiser: Optimiser, plans: Array, count: int, random: np.random.Generator) -> Array:
     """Return so many plans: the given ones, and then the same with smooth random changes in opposite pairs."""
-    periods, given = len(plans), plans.shape[2]
-    settings, changed = optimiser.settings, []
-    half_range = (settings.upper - settings.lower) / 2
-    for pair in range(-(-(count - given) // 2)):
+    periods, _, given = plans.shape
+    settings = optimiser.settings
+    pairs = np.arange(max(-(-(count - given) // 2), 0))
+    changed = plans[..., np.repeat(pairs % given, 2)]
+    inputs = optimiser.parts(changed).u
+    for pair in pairs:
         knots = np.linspace(0, periods - 1, min(_KNOTS[pair % len(_KNOTS)], periods))
-        size = np.where(np.isfinite(half_range) & (pair % 3 == 2), half_range, settings.reach)
+        size = np.where(np.isfinite(settings.half_range) & (pair % 3 == 2), settings.half_range, settings.reach)
         change = hat_functions(periods, knots) @ random.standard_normal((len(knots), len(size))) * size
-        for sign in (1, -1):
-            changed.append(plans[..., pair % given, None].copy())
-            changed[-1][:, optimiser.columns.u, 0] += sign * change
-    return np.concatenate([plans, *changed], axis=2)[..., :count]
+        inputs[..., 2 * pair] += change
+        inputs[..., 2 * pair + 1] -= change
+    return np.dstack([plans, changed])[..., :count]
 
 
 def spliced(optimiser: Optimiser, best: Array, settling: Array, others: Array, random: np.random.Generator) -> Array:
@@ -61,11 +62,5 @@ def spliced(optimiser: Optimiser, best: Array, settling: Array, others: Array, r
         leaves, joins = np.sort((periods * random.random(2) ** 1.5).astype(int))
         later = tail.take(range(joins, joins + periods - leaves), axis=0, mode="clip")
         plans[..., path] = np.vstack([head[:leaves], later])
-    plans[:, optimiser.columns.multipliers] = optimiser.settings.prices[:, None]
+    optimiser.parts(plans).multipliers[:] = optimiser.settings.prices[:, None]
     return plans
-
-
-def ranking(cost: Array, breach: Array) -> Array:
-    """Order plans along the last axis: those that keep the constraints by cost, then the others by their breach."""
-    lost = ~np.isfinite(cost)
-    return np.lexsort([cost, np.where(lost, np.inf, np.round(np.maximum(breach, 0), BREACH_DIGITS) + (breach > 0))])

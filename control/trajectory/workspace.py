@@ -2,87 +2,78 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Literal
 
-from ...engine.compiler import Program
+from ...engine.compiler import Program, Record, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.matrices import Matrix, padded, read
 from ...engine.compiler.statements import Index
-from .stages import Period, Stages
+from ..limits import Limits
+from .schedule import Period, Span
+from .stages import Stages
 
 
-class Settings(NamedTuple):
-    """The numbers of a problem. The first five have one value for each input, the next three for each constraint."""
+class Settings(Limits):
+    """The inputs' limits, and the other numbers of a problem."""
 
-    lower: Any
-    upper: Any
-    slew: Any
-    moves: Any
-    reach: Any  # a useful size
-    scales: Any  # the same
-    prices: Any  # a typical multiplier
-    unseen: Any  # the sd of a filter's error
-    caution: Any  # constraints are tightened by so many standard deviations
-    params: Any
-
-    @classmethod
-    def sizes(cls, stages: Stages) -> list[int]:
-        """Return the length of each."""
-        return [stages.parts.u] * 5 + [stages.constraints] * 3 + [1, stages.task.dynamics.sizes[3] - 1]
+    reach: Value = entry("chosen")  # a useful size
+    scales: Value = entry("constraints")  # the same
+    prices: Value = entry("constraints")  # a typical multiplier
+    unseen: Value = entry("constraints")  # the sd of a filter's error
+    caution: Value = entry()  # constraints are tightened by so many standard deviations
 
 
-class Effort(NamedTuple):
-    """How hard one solve tries."""
+class Effort(Record):
+    """How hard one solve tries. All are numbers."""
 
-    iterations: Any
-    rounds: Any  # of updates of the multipliers
-    tolerance: Any  # the share of the cost that is not worth another iteration
-    damping: Any  # the first weight on the size of a step
-    blur: Any  # the first width of a constraint's edge, as a share of its scale
-    learning: Any = 0  # the rounds in which the spreads follow the gains; below zero, they do not even grow later
-    hurried: Any = 0  # end once no constraint is broken, and leave the multipliers to later calls
-    receding: Any = 0  # the state will be known again after the first period
-    export: Any = 0  # write each period's quadratic model
+    iterations: Value
+    rounds: Value  # of updates of the multipliers
+    tolerance: Value  # the share of the cost that is not worth another iteration
+    damping: Value  # the first weight on the size of a step
+    blur: Value  # the first width of a constraint's edge, as a share of its scale
+    learning: Value = 0  # the rounds in which the spreads follow the gains; below zero, they do not even grow later
+    hurried: Value = 0  # end once no constraint is broken, and leave the multipliers to later calls
+    receding: Value = 0  # the state will be known again after the first period
+    export: Value = 0  # write each period's quadratic model
 
 
-class PlanRow(NamedTuple):
+EFFORT_SIZE = len(Effort.__annotations__)
+
+
+class PlanRow(Record):
     """A period of a plan, as a kernel reads and writes it. The input is ``u + gains @ (state - z)``."""
 
-    time: Any
-    z: Any
-    u: Any
-    margins: Any
-    multipliers: Any
-    spreads: Any  # each constraint's sd in the closed loop
-    gains: Any
-
-    @classmethod
-    def sizes(cls, stages: Stages) -> list[int]:
-        """Return the length of each."""
-        return [1, stages.size, stages.parts.u, *[stages.constraints] * 3, stages.parts.u * stages.size]
+    time: Value = entry()
+    z: Value = entry("z")
+    u: Value = entry("chosen")
+    margins: Value = entry("constraints")
+    multipliers: Value = entry("constraints")
+    spreads: Value = entry("constraints")  # each constraint's sd in the closed loop
+    gains: Value = entry("chosen", "z")
 
 
-class Outcome(NamedTuple):
-    """How a solve ended."""
+class Outcome(Record):
+    """How a solve ended. Plans are compared by their rank, and then by their cost."""
 
-    cost: Any  # without the penalties; NaN if the plan is not finite
-    converged: Any
-    breach: Any  # the largest constraint, as a share of its scale
-    iterations: Any
+    cost: Value = entry()  # without the penalties; NaN if the plan is not finite
+    converged: Value = entry()
+    breach: Value = entry()  # the largest constraint, as a share of its scale
+    iterations: Value = entry()
+    rank: Value = entry()  # zero if it keeps the constraints, more the further it breaks them, infinite if it is lost
 
 
 class Workspace:
     """Reads the shared arrays, and lays out the memory."""
 
     def __init__(self, program: Program, stages: Stages) -> None:
-        self.program, self.stages, sizes = program, stages, Settings.sizes(stages)
-        numbers = program.shared("settings", sum(sizes) + len(Effort._fields))
-        *settings, effort = split(numbers, *sizes, len(Effort._fields))
-        self.settings, self.effort = Settings(*settings), Effort(*ca.vertsplit(effort))
-        origin, periods, self.final, self.follows, self.end, self.known = split(
-            program.shared("span", 5 + stages.parts.shift), 1, 1, 1, 1, 1, stages.parts.shift
-        )
-        self.origin, self.length, self.periods = program.instant(origin), periods, program.index(periods, "periods")
+        self.program = program
+        self.stages = stages
+        self.settings = Settings.layout(stages.dimensions).read(program, "settings", shared=True)
+        self.effort = Effort(*ca.vertsplit(program.shared("effort", EFFORT_SIZE)))
+        self.span = Span.layout().read(program, "span", shared=True)
+        self.known = program.shared("known", stages.parts.shift)
+        self.periods = program.index(self.span.periods, "periods")
+        self._params = program.shared("params", stages.dimensions["params"])
         size, inputs, constraints = stages.size, stages.parts.u, stages.constraints
         watched = size + constraints if constraints else 0
         self._shapes = {
@@ -96,9 +87,11 @@ class Workspace:
             "closed": (watched, size),  # how z and the constraints at the end depend on z, under the gains
             "noise": (watched, stages.parts.noise),  # and on the noise
         }
-        self._offsets, self.stride = {}, 0
+        self._offsets = {}
+        self.stride = 0
         for name, (rows, columns) in self._shapes.items():
-            self._offsets[name], self.stride = self.stride, self.stride + rows * padded(program, columns)
+            self._offsets[name] = self.stride
+            self.stride += rows * padded(program, columns)
 
     def matrix(self, name: str, period: Index) -> Matrix:
         """Return a period's matrix."""
@@ -119,21 +112,16 @@ class Workspace:
         """Return a period's z, its input, and the constraints at its end."""
         return split(self.get("path", period), self.stages.size, self.stages.parts.u, self.stages.constraints)
 
-    def period(self, array: str) -> Period:
-        """Return the next period of "periods" or "periods back"."""
-        sizes = [1] * (len(Period._fields) - 1) + [self.stages.parts.shift]
-        period = Period(*split(self.program.shared(array, sum(sizes)), *sizes))
-        return period._replace(follows=ca.logic_or(period.follows, self.follows))
+    def period(self, array: Literal["periods", "periods_back"]) -> Period:
+        """Return the next period."""
+        return Period.layout(self.stages.dimensions).read(self.program, array, shared=True)
 
     def params(self, elapsed: Symbolic) -> Symbolic:
         """Return the task's p, with costs discounted to a time in the plan."""
-        return column(self.settings.params, self.origin + elapsed)
+        return column(self._params, self.span.origin + elapsed)
 
     def limits(self, z: Symbolic, period: Period) -> tuple[Symbolic, Symbolic]:
         """Return the least and the greatest input of a period."""
-        lower, upper, slew = self.settings[:3]
         if not self.stages.remembers:
-            return lower, upper
-        held = self.stages.state(z).held
-        low, high = (ca.fmin(ca.fmax(held + side * slew, lower), upper) for side in (-1, 1))
-        return ca.if_else(period.follows, low, lower), ca.if_else(period.follows, high, upper)
+            return self.settings.lower, self.settings.upper
+        return self.settings.range_after(self.stages.state(z).held, period.follows)

@@ -160,7 +160,7 @@ def _before_its_first_call(controller: Controller | None) -> Controller | None:
         raise InputError(f"controller must be a designed one, not {type(controller).__name__}. See control.load.")
     controller = copy.copy(controller)
     controller.reset()
-    if not controller.online(exported=True):
+    if controller.in_python:
         reason = _REFUSED.get(controller.method, "it runs in Python")
         raise InputError(
             f"The controller {controller.method!r} cannot be exported: {reason}. Use mpc, which plans too."

@@ -12,7 +12,7 @@ import numpy as np
 from ... import __version__
 from ...control import Controller
 from ...control.controller import places
-from ...control.online import Trouble
+from ...control.findings import CallDoubt
 from ...engine.compiler import Job
 from ...engine.compiler.c.functions import WIDTH, Unit
 from ...filtering.findings import INACCURATE, SUMMARIES
@@ -25,11 +25,11 @@ from .parts import Member, Part, filling, table
 _FLAGS = {(kind.name, kind.bit): summary for kind, summary in SUMMARIES.items()}
 _FLAGS["INACCURATE", INACCURATE_BIT] = f"{INACCURATE}: run the log in Python to learn more"
 _TROUBLES = {
-    Trouble.UNKEPT: "no plan keeps the constraints, and the input breaks them least",
-    Trouble.UNSETTLED: "the plan had not settled at the limit on iterations",
-    Trouble.NO_PLAN: "no plan stays finite, and the input is from the last one",
-    Trouble.TOO_SOON: "two calls within half a period, each of which may use up the slew limit",
-    Trouble.NO_FORECAST: "the forecast does not cover this time, and its nearest values stand in",
+    CallDoubt.UNKEPT: "no plan keeps the constraints, and the input breaks them least",
+    CallDoubt.UNSETTLED: "the plan had not settled at the limit on iterations",
+    CallDoubt.NO_PLAN: "no plan stays finite, and the input is from the last one",
+    CallDoubt.TOO_SOON: "two calls within half a period, each of which may use up the slew limit",
+    CallDoubt.NO_FORECAST: "the forecast does not cover this time, and its nearest values stand in",
 }
 
 
@@ -59,7 +59,7 @@ class Library:
         if filtering:
             given = {"now": "now", "readings": "readings", "new_inputs": "inputs", **self._shared}
             self.parts["filter"] = Part(self.unit, prefix, "filter", filtering, given)
-        job = controller and controller.online(exported=True)
+        job = controller and controller.job("export", controller.state, controller.limits)
         self.shares_params = not job or np.array_equal(job.values.get("params", self._params), self._params)
         if job:
             given = {"now": "now", "x": "seen"} | (self._shared if self.shares_params else {})
@@ -96,7 +96,7 @@ class Library:
             names="\n\n".join(self._names()),
             members="\n".join(f"    {line}" for line in members),
             doubts=self._flags(_FLAGS),
-            troubles=self._flags({(str(flag.name), int(flag)): text for flag, text in _TROUBLES.items()}),
+            troubles=self._flags({(str(flag.name), flag.bit): text for flag, text in _TROUBLES.items()}),
             rows=self.parts["controller"].limits["forecast"] if self.forecasts else 0,
         )
         wanted = ["opening", *self.parts, *(["forecast"] if self.forecasts else []), "closing"]

@@ -85,8 +85,10 @@ class Part:
 
     @property
     def state_bytes(self) -> int:
-        """Its size in the state, in which each structure starts with its doubles and is padded to whole ones."""
-        return sum(-(-sum(member.bytes for member in group) // 8) * 8 for group in (self.kept, self.work))
+        """Its size in the state. A structure starts with its doubles and, if it has any, is padded to whole ones."""
+        aligned = any(member.type == "double" for member in self.work)
+        groups = [self.kept, self.work] if aligned else [[*self.kept, *self.work]]
+        return sum(-(-sum(member.bytes for member in group) // 8) * 8 for group in groups)
 
     @property
     def table_bytes(self) -> int:

@@ -72,6 +72,7 @@ int ${name}_forecast(${name}_state *state, double t, const ${name}_real *known, 
         state->controller.forecast_values[i] = known[i];
     }
     state->controller.forecast_rows[0] = ($real)rows;
-    state->controller.open_ended[0] = 1;
+    state->controller.forecast_covered[0] = rows > 1 ? t : -HUGE_VAL;
+    state->controller.forecast_covered[1] = HUGE_VAL;
     return ${NAME}_OK;
 }

@@ -8,10 +8,10 @@ from itokit import control, filtering, sde
 from itokit.control.closed_loop.pilot import pilot_runs
 from itokit.control.equilibrium import operating_point
 from itokit.control.laws import no_feedback
+from itokit.control.options import Options
 from itokit.control.policy_search.families import network_family, own_family
 from itokit.control.policy_search.pathwise import Simulator
 from itokit.control.problem import Problem
-from itokit.sde.schemes.method import Method
 
 PID = control.Law(
     lambda t, x, memory, k: -k["p"] * x[0] - k["i"] * memory[0] - k["d"] * x[1],
@@ -42,10 +42,15 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         rates={"u": 1.5},
         moves={"u": 2},
     )
-    problem = Problem.of(model, cost, [1, 0], 0.1, Method.of(order, 0.05, accuracy), np.arange(6) / 5).ready()
-    found, random = pilot_runs(problem, operating_point(problem), None), np.random.default_rng(0)
-    family = own_family(problem, PID) if policy is PID else network_family(found, [no_feedback(problem)], 12, 0)
-    simulator = Simulator(problem, family.template.law, family.template.first_memory, family.held, 0, 1)
+    problem = Problem.of(
+        model, cost, [1, 0], 0.1, Options.checked("auto", order, 0.05, accuracy), np.arange(6) / 5
+    ).ready()
+    random = np.random.default_rng(0)
+    if policy is PID:
+        family = own_family(problem, PID)
+    else:
+        family = network_family(pilot_runs(problem, None), operating_point(problem), [no_feedback(problem)], 12)
+    simulator = Simulator(problem, family)
     weights, direction = (
         family.starts[0] + 0.1 * random.normal(size=family.starts[0].shape),
         random.normal(size=family.starts[0].shape),
@@ -56,7 +61,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         rollouts = simulator(weights + shift * direction, 21, 0)
         return on_costs @ rollouts.costs + np.sum(on_margins * rollouts.margins)
 
-    slope = np.sum(simulator(weights, 21, 0).gradient(on_costs, on_margins)[0] * direction)
+    slope = np.sum(simulator.gradient(simulator(weights, 21, 0), on_costs, on_margins)[0] * direction)
     assert slope == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, rel=1e-6)
 
 
