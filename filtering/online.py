@@ -53,8 +53,8 @@ class Online:
             self._put_checked(time, readings, inputs)
             self.run.finish(status)
             self._tell_news()
-        if flags := int(self._flags[0]):
-            self._tell(flags)
+        if self._flags[0]:
+            self._tell(int(self._flags[0]))
         return self._mean.copy()
 
     def _put_checked(self, time: Any, readings: Any, inputs: Any) -> None:

@@ -26,7 +26,7 @@ from .rows import LogRows, Samples, Track, spline_slopes
 from .run import Layouts, Run
 from .sensors import Sensor, SensorBank
 from .state import FilterState, dimensions, first_state
-from .step import Request, Step, step_routine
+from .step import FilterStep, Request, step_routine
 
 Sensors = Sequence[Sensor] | Sensor | SensorBank
 
@@ -39,7 +39,7 @@ class Pass(NamedTuple):
     track: Track
 
 
-class Settings(Record):
+class FilterSettings(Record):
     """The settings that an `Estimate` reports."""
 
     scheme: str | None
@@ -106,7 +106,7 @@ class Recursion(abc.ABC):
         """Return the error for a step that has ended with this status."""
 
     @abc.abstractmethod
-    def settings(self, state: Any) -> Settings:
+    def settings(self, state: Any) -> FilterSettings:
         """Return the settings that an estimate reports."""
 
     @abc.abstractmethod
@@ -142,7 +142,7 @@ class Recursion(abc.ABC):
         return _OneByOne([self.varied(seed=random_key(seed, f"loop {first + n}")) for n in range(count)])
 
     def job_for(
-        self, step: Step, state: FilterState, tables: Mapping[str, Any], limits: Mapping[str, int], exported: bool
+        self, step: FilterStep, state: FilterState, tables: Mapping[str, Any], limits: Mapping[str, int], exported: bool
     ) -> Job:
         """Return a step's routine at a state, with the step's own tables and limits."""
         common = {

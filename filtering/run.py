@@ -17,7 +17,7 @@ from .intake import Refused
 from .rows import LogRows, Samples, Track
 from .sensors import SensorBank
 from .state import FilterState
-from .step import Request, Task
+from .step import Agenda, Request
 
 
 class Layouts:
@@ -46,11 +46,11 @@ class Host(Protocol):
     def failure(self, status: Status, run: Run) -> Exception: ...
 
 
-_TASK = Task.layout()
+_AGENDA = Agenda.layout()
 
 
 class Run:
-    """Holds a state between calls. `kept` has views of its entries, and `task` of what a call is to do.
+    """Holds a state between calls. `kept` has views of its entries, and `agenda` of what a call is to do.
 
     It starts with room for one sample, one of the `rows` and one row of the `track`, which is all that an update needs.
     """
@@ -58,7 +58,7 @@ class Run:
     def __init__(self, host: Host, state: FilterState, smooth: bool = False) -> None:
         self.smooth = smooth
         self.smoother: Any = None  # for the host, while it smooths
-        self.trials: dict[float, Any] = {}  # for the host, which may share them among runs that are alike
+        self.trials: dict[float, Any] | None = None  # by time, if runs that are alike share their trials
         self._host = host
         self._attached: dict[str, Array] = {}
         self._job = host.job(state, smooth)
@@ -71,7 +71,7 @@ class Run:
     def _look_at(self, state: FilterState) -> None:
         self._earlier = state
         self.kept: Any = self._host.layouts.state.arrays(self.binding.arrays)
-        self.task = _TASK.arrays(self.binding.arrays)
+        self.agenda = _AGENDA.arrays(self.binding.arrays)
         self.call = self._host.caller(state, self.binding, 0, 1)
 
     def state(self) -> Any:
@@ -84,14 +84,14 @@ class Run:
     @property
     def pending(self) -> slice:
         """The rows that the call has yet to take."""
-        return slice(int(self.task.done), int(self.task.last))
+        return slice(int(self.agenda.done), int(self.agenda.last))
 
     def take_in(self, samples: Samples) -> LogRows:
         """Return the rows of a log's samples, and note in the state what later rows depend on."""
         self.samples = samples
         self.rows = _empty(self._host.layouts.rows, len(samples.now))
         self._point(self.samples, self.rows)
-        self._set_task(len(samples.now), 0, 0)
+        self._set_agenda(len(samples.now), 0, 0)
         self.finish(self.binding.call())
         return self.rows
 
@@ -111,7 +111,7 @@ class Run:
         """Take the rows, so many at a time, and do something `after` each part."""
         for first in range(0, len(self.rows.times), size):
             last = min(first + size, len(self.rows.times))
-            self._set_task(0, first, last)
+            self._set_agenda(0, first, last)
             self.finish(self._suited_call())
             if after:
                 after()
@@ -121,23 +121,23 @@ class Run:
         """Take one row, in the room for it."""
         for room, value in zip(self.rows, row):
             room[0] = value
-        self._set_task(0, 0, 1)
+        self._set_agenda(0, 0, 1)
         self.finish(self.call())
 
     def await_samples(self) -> None:
         """Let each `call` from now on take the one sample that `samples` holds."""
-        self._set_task(1, 0, 1)
+        self._set_agenda(1, 0, 1)
 
     def finish(self, status: int) -> None:
         """See a call through that has ended with this status: answer its requests, or raise the error that it met."""
         before = None
         try:
             while status == Status.NEEDS_CHECK:
-                request = Request(int(self.task.request))
+                request = Request(int(self.agenda.request))
                 if state := self._host.answer(request, self):
                     before = before or self.state()
                     self._load(state)
-                self.task.answered[...] = request
+                self.agenda.answered[...] = request
                 status = self._suited_call()
             if status in (Status.BAD_TIME, Status.BAD_VALUE):
                 raise self._refusal()
@@ -146,7 +146,7 @@ class Run:
         except BaseException:
             if before:
                 self._load(before)
-            self.task.answered[...] = 0
+            self.agenda.answered[...] = 0
             raise
 
     def _suited_call(self) -> int:
@@ -161,7 +161,7 @@ class Run:
             self.binding.fill(job.first_values)
         else:
             self.binding = job.bound()
-            self.binding.fill(self.task.named())
+            self.binding.fill(self.agenda.named())
             self._point(self.samples, self.rows, self.track)
             for name, values in self._attached.items():
                 self.binding.point(name, values)
@@ -173,8 +173,8 @@ class Run:
             for name, values in record.named().items():
                 self.binding.point(name, values)
 
-    def _set_task(self, samples: int, done: int, last: int) -> None:
-        self.task.samples[...], self.task.done[...], self.task.last[...] = samples, done, last
+    def _set_agenda(self, samples: int, done: int, last: int) -> None:
+        self.agenda.samples[...], self.agenda.done[...], self.agenda.last[...] = samples, done, last
 
     def _refusal(self) -> InputError:
         flags, row, sensor = map(int, Refused.layout().arrays(self.binding.arrays))

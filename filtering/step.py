@@ -1,6 +1,6 @@
 """A filter's one program: take samples in, step the belief through the rows, judge them, and keep the result.
 
-A run over a log, an online update and the exported C all call this routine. A kind of filter supplies only its `Step`.
+A run over a log, an online update and the exported C all call this routine. Each kind supplies its `FilterStep`.
 """
 
 from __future__ import annotations
@@ -42,10 +42,10 @@ class Request(enum.IntEnum):
     UPDATE = 6  # of a belief whose mathematics is in NumPy
 
 
-class Task(Record):
+class Agenda(Record):
     """What a call is to do, and how far it has come."""
 
-    prefix = "task "
+    prefix = "agenda "
 
     samples: Value = entry()  # how many to take in. With none, the rows are given
     done: Value = entry()  # the rows that have been stepped through
@@ -55,7 +55,7 @@ class Task(Record):
 
 
 @dataclass(frozen=True)
-class Step(abc.ABC):
+class FilterStep(abc.ABC):
     """The part of the routine that is a kind of filter's own."""
 
     # The routine has a field for each entry of this.
@@ -86,23 +86,23 @@ class Frame:
     count: Index | int
     params: Field
     gates: Field
-    task: Task | None  # None in exported code
+    agenda: Agenda | None  # None in exported code
 
     def ask(self, request: Request, condition: Symbolic = 1) -> None:
         """End the call where the condition holds, so that Python deals with a request and calls again."""
-        if self.task:
-            self.task.request.put(int(request))
+        if self.agenda:
+            self.agenda.request.put(int(request))
             self.routine.require(ca.logic_not(condition * self.unanswered(request)), Status.NEEDS_CHECK)
 
     def unanswered(self, request: Request) -> Symbolic:
         """Tell whether Python has yet to deal with a request."""
-        assert self.task
-        return self.task.answered.get() < int(request)
+        assert self.agenda
+        return self.agenda.answered.get() < int(request)
 
 
 @built_once
-def step_routine(step: Step, exported: bool) -> CompiledRoutine:
-    """Return a filter's routine. An `exported` one takes one sample. Any other does what its `Task` says."""
+def step_routine(step: FilterStep, exported: bool) -> CompiledRoutine:
+    """Return a filter's routine. An `exported` one takes one sample. Any other does what its `Agenda` says."""
     routine = Routine()
     sizes = dimensions(step.dynamics, step.bank)
     intake = Intake(routine, step.dynamics, step.bank, exported)
@@ -111,9 +111,9 @@ def step_routine(step: Step, exported: bool) -> CompiledRoutine:
     params = routine.field("params", "kept", sizes["params"], precise=True)
     gates = routine.field("gates", "table", sizes["sensors"])
 
-    def take_rows(first: Index | int, count: Index | int, task: Task | None) -> None:
+    def take_rows(first: Index | int, count: Index | int, agenda: Agenda | None) -> None:
         rows = intake.rows.map(lambda field: field[first])
-        frame = Frame(routine, kept, rows, track.map(lambda field: field[first]), first, count, params, gates, task)
+        frame = Frame(routine, kept, rows, track.map(lambda field: field[first]), first, count, params, gates, agenda)
         keep_belief = step.write(frame)
         with routine.count(count) as place:
             _judge(frame, step, place)
@@ -129,22 +129,22 @@ def step_routine(step: Step, exported: bool) -> CompiledRoutine:
         take_rows(0, 1, None)
         intake.keep()
         return routine.finished()
-    task = Task.layout().fields(routine, "result")
-    samples, done, last = (routine.variable(field.get()) for field in (task.samples, task.done, task.last))
+    agenda = Agenda.layout().fields(routine, "result")
+    samples, done, last = (routine.variable(field.get()) for field in (agenda.samples, agenda.done, agenda.last))
     with routine.count(routine.index(samples)) as place:
         intake.take(place)
     with routine.loop_while(done < last):
-        take_rows(routine.index(done), 1 if step.row_by_row else routine.index(last - done), task)
+        take_rows(routine.index(done), 1 if step.row_by_row else routine.index(last - done), agenda)
         routine.set((done, done + 1 if step.row_by_row else last))
-        task.done.put(done)
-        task.answered.put(0)
+        agenda.done.put(done)
+        agenda.answered.put(0)
     with routine.when(samples):
         intake.keep()
-        task.done.put(0)  # so that the next update has only its sample to write
+        agenda.done.put(0)  # so that the next update has only its sample to write
     return routine.finished()
 
 
-def _judge(frame: Frame, step: Step, place: Index) -> None:
+def _judge(frame: Frame, step: FilterStep, place: Index) -> None:
     """Raise the doubts that a row's readings give, beside the step's own, and add the row to the totals."""
     routine, kept, bank = frame.routine, frame.kept, step.bank
     row = frame.rows.map(lambda field: field[place])
@@ -169,7 +169,7 @@ def _judge(frame: Frame, step: Step, place: Index) -> None:
     by_row[Doubt.COLLAPSED] = track.ess.get() < routine.field("least ess", "table").get()
     flags = routine.variable(track.flags.get() + Doubt.flags(by_row))
 
-    if frame.task:
+    if frame.agenda:
         track.flags.put(flags)
         track.sensor_flags.put(Doubt.flags(by_sensor))
         track.innovations.put(innovations)

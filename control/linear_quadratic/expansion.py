@@ -12,7 +12,7 @@ from ...engine.compiler.formula import Formula, Symbolic, ca, column, dependence
 from ...engine.errors import NumericalError
 from ...engine.floats import SMALL
 from ...sde.edges import find_edges
-from ...sde.schemes.surroundings import whole_model
+from ...sde.schemes.nearby import whole_model
 from ..equilibrium import Trim
 from ..problem import Problem
 from ..task import Task

@@ -32,7 +32,7 @@ class Variant:
     prior: tuple[Formula, Formula] | None = None
 
 
-class Account(Record):
+class BeliefAccount(Record):
     """What a kernel tells of all its rows together."""
 
     status: Value = entry()  # zero, or why the first gap that failed is unfinished
@@ -117,7 +117,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         if variant.linked:
             belief.write("linked")
 
-    program.write("account", *Account(status, sound_rows, longest, forced, predictor.steps))
+    program.write("account", *BeliefAccount(status, sound_rows, longest, forced, predictor.steps))
     if not variant.prior:
         write_rows("last", belief.mean.columns(0, dynamics.states))
         write_rows("last", belief.own_factor)

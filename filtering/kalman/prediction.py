@@ -26,7 +26,7 @@ from ...sde.schemes.scheme import Point
 from ...sde.schemes.stability import STABLE_UP_TO, Suspects, instability, squared_rate
 from ...sde.schemes.taylor import TaylorScheme
 from ...sde.timeline import step_count, step_counts
-from ..recursion import Settings
+from ..recursion import FilterSettings
 from ..rows import LogRows
 from .belief import Belief
 from .columns import Moving, Points
@@ -76,10 +76,12 @@ class Moments:
         """The same, for a model that has stalled the explicit step."""
         return dataclasses.replace(self, scheme="either") if self.scheme == "explicit" else self
 
-    def settings(self, stiff: bool, longest: float) -> Settings:
+    def settings(self, stiff: bool, longest: float) -> FilterSettings:
         """Return what an estimate reports of this."""
         exponential = stiff or self.exact or self.scheme == "exponential"
-        return Settings("taylor" if self.order else "exponential" if exponential else None, self.order, "law", longest)
+        return FilterSettings(
+            "taylor" if self.order else "exponential" if exponential else None, self.order, "law", longest
+        )
 
     def suspect(self, end: Point, h: Symbolic) -> Symbolic:
         """Tell whether a given step may be unstable at an estimate. Readings could hide that it is."""

@@ -25,7 +25,7 @@ from ...sde.timeline import step_counts
 from ..algebra import lower_factor, root
 from ..findings import MODEL_REMEDY, Doubt
 from ..prior import Prior, TracedPrior
-from ..recursion import Observers, Recursion, Sensors, Settings
+from ..recursion import FilterSettings, Observers, Recursion, Sensors
 from ..rows import LogRows, Samples, Track
 from ..run import Run
 from ..sensors import SensorBank
@@ -34,7 +34,7 @@ from ..step import Request
 from .bounds import confined
 from .correction import reads_linearly
 from .exponential import is_linear
-from .kernel import Account, Variant, gaussian_kernel
+from .kernel import BeliefAccount, Variant, gaussian_kernel
 from .prediction import MOST_ATTEMPTS, STALLED, Limits, Moments
 from .smoother import rauch_tung_striebel
 from .step import GaussianState, GaussianStep
@@ -43,7 +43,7 @@ GAUSSIAN_TOLERANCE = 1e-4
 _ROWS_AT_ONCE = 20_000
 # The loop of attempts also has a round before the first, and one after the last.
 _LIMITS = {"attempts": MOST_ATTEMPTS + 2, "stretches": MOST_ATTEMPTS}
-_ACCOUNT = Account.layout()
+_ACCOUNT = BeliefAccount.layout()
 
 
 class Derivatives(NamedTuple):
@@ -149,7 +149,7 @@ class KalmanRecursion(Recursion):
     def instability(self, rows: LogRows, means: Array) -> str | None:
         return self._moments.instability(self.model, self.numerics.step or np.inf, rows, means)
 
-    def settings(self, state: GaussianState) -> Settings:
+    def settings(self, state: GaussianState) -> FilterSettings:
         return self._moments.settings(state.stiff, state.longest)
 
     def warnings(self, state: GaussianState) -> list[str]:
@@ -160,7 +160,7 @@ class KalmanRecursion(Recursion):
 
     def observers(self, first: int, count: int, seed: int, threads: int) -> Observers:
         state: GaussianState = self.first_state()
-        return _Batch(self, state.belief[..., None], state.steps[:, None], threads)
+        return _Lanes(self, state.belief[..., None], state.steps[:, None], threads)
 
     def within(self, tolerance: float) -> KalmanRecursion:
         """Return a copy whose steps keep this tolerance, if that is looser."""
@@ -232,7 +232,7 @@ def _gaussian_samples(means: Array, covs: Array, count: int) -> Array:
 
 
 @dataclass
-class _Batch:
+class _Lanes:
     """Closed loops whose filters are the paths of one kernel."""
 
     recursion: KalmanRecursion

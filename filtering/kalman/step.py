@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from ...engine.compiler import Status, Value, entry
 from ...engine.compiler.formula import ca
 from ..state import FilterState
-from ..step import Frame, Request, Step
-from .kernel import Account, Variant, gaussian_kernel
+from ..step import FilterStep, Frame, Request
+from .kernel import BeliefAccount, Variant, gaussian_kernel
 from .prediction import EXHAUSTED, MOST_ATTEMPTS, STALLED, Limits, Moments
 
 
@@ -17,7 +17,7 @@ class GaussianState(FilterState):
     """The belief is a mean above the rows of a factor. It may reach past the bounds within which `mean` is."""
 
     belief: Value = entry("1 + states", "states")
-    steps: Value = entry(2)  # as in `Account`
+    steps: Value = entry(2)  # as in `BeliefAccount`
     longest: Value = entry()
     forced: Value = entry(kind="whole")
 
@@ -28,7 +28,7 @@ class GaussianState(FilterState):
 
 
 @dataclass(frozen=True)
-class GaussianStep(Step):
+class GaussianStep(FilterStep):
     """If it is `linked`, it also fills the field of that name for the smoother."""
 
     state = GaussianState
@@ -54,7 +54,7 @@ class GaussianStep(Step):
             "p": frame.params,
             "belief": kept.belief,
             "steps": kept.steps,
-            "account": routine.field("account", "scratch", Account.layout().size),
+            "account": routine.field("account", "scratch", BeliefAccount.layout().size),
             "last": routine.field("new belief", "scratch", kept.belief.size),
         }
         # A matrix has a record for each of its rows.
@@ -63,10 +63,10 @@ class GaussianStep(Step):
         if self.linked:
             arrays["linked"] = routine.field("linked", "result", (1 + 2 * states) * 2 * states, "rows")[frame.first]
             records["linked"] = frame.count * (1 + 2 * states)
-        variant = Variant(solo=bool(frame.task), linked=self.linked)
+        variant = Variant(solo=bool(frame.agenda), linked=self.linked)
         routine.launch("filter", gaussian_kernel(self.moments, self.bank, variant), arrays, records)
 
-        account = Account.layout().split(arrays["account"].get())
+        account = BeliefAccount.layout().split(arrays["account"].get())
         frame.ask(Request.STIFF_STEPS, account.status == STALLED)
         routine.require(account.status != EXHAUSTED, Status.TOO_MANY_STEPS)
         routine.require(account.status == 0, Status.NOT_FINITE)

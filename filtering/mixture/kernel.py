@@ -22,7 +22,7 @@ from ..state import dimensions
 from .splitting import BeforeSteps, Splitter, split_for_sensors
 
 
-class Allowance(Record):
+class BendLimits(Record):
     """How much a Gaussian may bend: in a sensor, and in the dynamics. No bend asks for a step below the `shortest`."""
 
     sensors: Value = entry()
@@ -48,7 +48,7 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     singular = dynamics.singular or bank.singular
     sizes = dimensions(dynamics, bank)
     program = Program(firm_zero=singular)
-    allowed = Allowance.layout().read(program, "allowed", shared=True)
+    allowed = BendLimits.layout().read(program, "allowed", shared=True)
     limits = Limits.layout().read(program, "limits", shared=True)
     row = LogRows.layout(sizes).read(program, "row", shared=True)
     start = row.start(dynamics, program.shared("p", sizes["params"]))

@@ -27,13 +27,13 @@ from ..kalman.prediction import Limits, Moments
 from ..particle.resampling import evenly_picked, systematic
 from ..particle.weighing import Prediction
 from ..prior import Prior
-from ..recursion import Recursion, Settings
+from ..recursion import FilterSettings, Recursion
 from ..rows import LogRows
 from ..run import Run
 from ..sensors import Sensor
 from ..state import FilterState
-from ..step import Frame, Request, Step
-from .kernel import Allowance, Totals, mixture_kernel
+from ..step import FilterStep, Frame, Request
+from .kernel import BendLimits, Totals, mixture_kernel
 from .merging import merged
 from .screening import Weighed, screen
 from .smoother import Lineages
@@ -90,7 +90,7 @@ class MixtureState(FilterState):
 
 
 @dataclass(frozen=True)
-class _MixtureStep(Step):
+class _MixtureStep(FilterStep):
     """The number of particles changes as they split and merge, so Python launches their kernel."""
 
     def write(self, frame: Frame) -> Callable[[], None]:
@@ -255,7 +255,7 @@ class MixtureRecursion(Recursion):
         strides = np.where(state.steps[2:], state.steps[2:], shortest)
         stiff = stiff or bool(state.steps[1].any())
         arrays = {
-            "allowed": [*Allowance(self._bend, self._bend * state.eased, shortest)],
+            "allowed": [*BendLimits(self._bend, self._bend * state.eased, shortest)],
             "limits": Limits.of(self._numerics),
             "row": self.layouts.rows.pack(row.replace(readings=np.where(used, row.readings, np.nan))),
             "sds": standard_deviations(state.cov),
@@ -324,7 +324,7 @@ class MixtureRecursion(Recursion):
     def instability(self, rows: LogRows, means: Array) -> str | None:
         return self._moments.instability(self.model, self._numerics.step or np.inf, rows, means)
 
-    def settings(self, state: MixtureState) -> Settings:
+    def settings(self, state: MixtureState) -> FilterSettings:
         common = self._moments.settings(bool(state.steps[1].any()), state.longest)
         return common.replace(seed=state.seed, particles=self.particles)
 

@@ -19,7 +19,7 @@ Summarise = Callable[[int, Array, Array, Array], tuple[Array, Array]]
 
 
 @dataclass
-class _Generation:
+class _LinkedRow:
     """A row's particles, along the first axis. Given the state x, the last row's is origin + gain (x - mean)."""
 
     row: int
@@ -40,7 +40,7 @@ class Lineages:
     def __init__(self, track: Track, summarise: Summarise, space: StateSpace) -> None:
         """`summarise` gives the moments of a row's mixture, from its means, covariances and weights."""
         self._track, self._summarise, self._space = track, summarise, space
-        self._open: list[_Generation] = []
+        self._open: list[_LinkedRow] = []
         self._roots, self._weights = np.zeros(1, dtype=int), np.ones(1)  # each particle's ancestor in the oldest row
         self._rows = 0
 
@@ -55,7 +55,7 @@ class Lineages:
         solvable = factor + np.eye(states) * (factor.diagonal(axis1=1, axis2=2) == 0)[:, None]
         gain, (mean, origin) = np.linalg.solve(solvable.mT, cross.mT).mT, np.split(linked[:, 0].copy(), 2, axis=1)
         self._roots = self._roots[parents] if self._open else np.arange(len(weights))
-        self._open.append(_Generation(self._rows, parents, mean, factor @ factor.mT, origin, gain, rest @ rest.mT))
+        self._open.append(_LinkedRow(self._rows, parents, mean, factor @ factor.mT, origin, gain, rest @ rest.mT))
         self._weights, self._rows = weights, self._rows + 1
 
     def finish(self) -> None:

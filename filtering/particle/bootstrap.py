@@ -13,8 +13,11 @@ from ...engine.compiler import Job
 from ...engine.errors import InputError
 from ...engine.progress import Progress
 from ...sde import Model
+from ...sde.forcing import around_forcing
+from ...sde.model import parameter_values
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeName
+from ...sde.timeline import Timeline
 from ..findings import Doubt
 from ..prior import Prior
 from ..rows import Samples
@@ -24,12 +27,14 @@ from ..state import FilterState
 from .cloud import CloudFilter, CloudRecursion, with_choice
 from .cycle import ParticleState, ParticleStep
 from .genealogy import Genealogy
-from .moving import CloudState
+from .propagation import CloudState
 from .resampling import RESAMPLERS
 from .weighing import bootstrap
 
 # One call takes so many particles through a row, in all. Then the progress bar moves.
 _AT_ONCE = 2_000_000
+# Exported code has room for twice the stretches of its log's busiest row, and for so many more.
+_SPARE_STRETCHES = 33
 
 
 class ParticleRecursion(CloudRecursion):
@@ -69,7 +74,11 @@ class ParticleRecursion(CloudRecursion):
         last: Any = self.take(first, samples).state
         if not last.moves:
             raise InputError("The log spans no time, so the particles' steps cannot be chosen. Give a longer one.")
-        return self._job(with_choice(first, last), self._tables, exported=True)
+        rows = np.unique(samples.now)
+        timeline = Timeline.along(rows, np.zeros((len(rows), 0)), ())
+        edges = around_forcing(self.model.dynamics, timeline, parameter_values(self.model), samples=0)[0].edges
+        stretches = _SPARE_STRETCHES + 2 * int(np.diff(edges.searchsorted(rows)).max(initial=1))
+        return self._job(with_choice(first, last), self._tables, exported=True, stretches=stretches)
 
     def process(self, run: Run, tick: Progress) -> None:
         if not run.smooth:

@@ -35,13 +35,13 @@ from ...sde.timeline import Timeline
 from ..filter import Filter
 from ..findings import Doubt
 from ..prior import Prior
-from ..recursion import Recursion, Settings
+from ..recursion import FilterSettings, Recursion
 from ..rows import LogRows
 from ..run import Run
 from ..sensors import Sensor
 from ..state import FilterState
 from ..step import Request
-from .moving import CloudState, CloudStep
+from .propagation import CloudState, CloudStep
 from .resampling import evenly_picked, systematic
 
 # Trial paths start from this many of the particles.
@@ -53,8 +53,8 @@ _LEAST_SHARE = 0.1
 _EFFORT = 0.1
 # For a cloud this large, a grid saves more than its trials cost. It stays until the next probe, so it must be coarse.
 _LARGE_CLOUD, _MOST_ON_GRID = 5000, 8
-# The most stretches between switches in time in one row: here, and in exported code.
-_STRETCHES, _EXPORTED_STRETCHES = 4098, 35
+# The room for the stretches of one row. Each switch in time makes two.
+_STRETCHES = 2**17
 _EXPORTED_ATTEMPTS = 100_000
 # The entries of a state that trials set.
 _CHOICE = ("scheme", "tolerance", "scale", "first_step", "budget", "step", "longest", "time_scale", "warnings")
@@ -140,7 +140,7 @@ class CloudRecursion(Recursion):
     def job(self, state: CloudState, smooth: bool) -> Job:
         return self._job(state, {}, exported=False)
 
-    def _job(self, state: CloudState, own: Mapping[str, ArrayLike], exported: bool) -> Job:
+    def _job(self, state: CloudState, own: Mapping[str, ArrayLike], exported: bool, stretches: int = _STRETCHES) -> Job:
         numerics, integrator = self._numerics, self._integrator(state)
         scheme = integrator.scheme
         tables = {
@@ -150,7 +150,6 @@ class CloudRecursion(Recursion):
             "totals": conserved_totals(self.model.dynamics, parameter_values(self.model)).T,
             **own,
         }
-        stretches = _EXPORTED_STRETCHES if exported else _STRETCHES
         limits = {"particles": self.particles, "stretches": stretches, "attempts": _EXPORTED_ATTEMPTS * exported}
         step = self.step(integrator, bool(numerics.step), bool(numerics.path and scheme.sampler.in_pieces))
         return self.job_for(step, state, tables, limits, exported)
@@ -176,10 +175,11 @@ class CloudRecursion(Recursion):
             return state.replace(longest=run.binding.arrays["longest now"].item())
         if request == Request.STABILITY:
             return self._require_stable(state, row, run.binding.arrays)
-        if row.times not in run.trials:
-            run.trials[row.times] = self._tried(state, row)
-        seen = [row.held, *run.trials[row.times].probed_inputs, *(state.probed_inputs if state.moves else [])]
-        return with_choice(state, run.trials[row.times]).replace(probed_inputs=_extremes(seen))
+        shared = {} if run.trials is None else run.trials
+        if row.times not in shared:
+            shared[row.times] = self._tried(state, row)
+        seen = [row.held, *shared[row.times].probed_inputs, *(state.probed_inputs if state.moves else [])]
+        return with_choice(state, shared[row.times]).replace(probed_inputs=_extremes(seen))
 
     def _sample(self, state: CloudState, row: LogRows) -> Array:
         """Return some particles as they start towards a row, once any integrals that were read have started again."""
@@ -261,7 +261,7 @@ class CloudRecursion(Recursion):
         place = self._place(state, run.rows.part(run.pending.start))
         if status == Status.TOO_MANY_STEPS:
             return NumericalError(
-                f"The model switches in time over {_STRETCHES // 2 - 1} times {place}. Add rows between them, which "
+                f"The model switches in time over {_STRETCHES // 2 - 1:,} times {place}. Add rows between them, which "
                 "may be blank."
             )
         remedy = f"Use a step below {self._numerics.step:.3g}, or bound" if self._numerics.step else "Bound"
@@ -270,9 +270,9 @@ class CloudRecursion(Recursion):
             "model blows up."
         )
 
-    def settings(self, state: CloudState) -> Settings:
+    def settings(self, state: CloudState) -> FilterSettings:
         scheme = self._schemes[state.scheme % len(self._schemes)]
-        return Settings(scheme.name, scheme.order, scheme.accuracy, state.longest, state.seed, self.particles)
+        return FilterSettings(scheme.name, scheme.order, scheme.accuracy, state.longest, state.seed, self.particles)
 
     def warnings(self, state: CloudState) -> list[str]:
         forced = [Doubt.FORCED(message=StepDoubt.FORCED(count=state.forced))] if state.forced else []

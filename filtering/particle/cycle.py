@@ -13,7 +13,7 @@ from ..findings import Doubt
 from ..rows import is_number
 from ..sensors import within_gates
 from ..step import Frame
-from .moving import Account, CloudState, CloudStep, Moving
+from .propagation import CloudAccount, CloudState, CloudStep, Propagation
 from .resampling import Purpose, Resampler
 from .weighing import Prediction, Proposal, circling_kernel, copying_kernel, summing_kernel, weighing_kernel
 
@@ -53,8 +53,8 @@ class _Cycle:
         self._moved = routine.field("moved", "scratch", step.dynamics.states, "particles")
         self._posterior = routine.field("posterior", "scratch", per="particles")
         self._weights = routine.field("new weights", "scratch", per="particles")
-        self._totals = routine.field("prediction", "scratch", Account.layout().size + self._prediction.size)
-        self._moving = Moving(frame, step)
+        self._totals = routine.field("prediction", "scratch", CloudAccount.layout().size + self._prediction.size)
+        self._moving = Propagation(frame, step)
         self._resampler = Resampler(routine, self._moving.random)
         self._count = self._resampler.count
         self._top = routine.variable(0)  # the largest log-weight
@@ -63,7 +63,7 @@ class _Cycle:
         present = routine.variable(is_number(self._moving.row.readings))
         self._resampled = self._resample()
         self._weigh(present)
-        self._account = Account.layout().split(self._totals.part(0, Account.layout().size).get())
+        self._account = CloudAccount.layout().split(self._totals.part(0, CloudAccount.layout().size).get())
         innovations, spreads = map(routine.variable, self._predicted().in_sd(ca, routine.by_precision(1e-15, 1e-6)))
         doubts = self._moving.doubts(self._account)
         used, impossible = self._screen(present, innovations)
@@ -85,7 +85,7 @@ class _Cycle:
         return Prediction.layout({"sensors": self._sensors})
 
     def _predicted(self) -> Prediction:
-        return self._prediction.split(self._totals.part(Account.layout().size, self._prediction.size).get())
+        return self._prediction.split(self._totals.part(CloudAccount.layout().size, self._prediction.size).get())
 
     def keep(self) -> None:
         """Make the weighed cloud the belief."""

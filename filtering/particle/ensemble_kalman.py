@@ -32,7 +32,7 @@ from ..sensors import Sensor, SensorBank, within_gates
 from ..step import Frame, Request
 from .cloud import CloudFilter, CloudRecursion
 from .genealogy import longest_lag
-from .moving import Account, CloudState, CloudStep, Moving
+from .propagation import CloudAccount, CloudState, CloudStep, Propagation
 
 # Further back, chance correlations in the ensemble do more harm than the readings do good.
 _SMOOTHED_ROWS = 30
@@ -50,7 +50,7 @@ def _moving_kernel(integrator: Integrator, integrals: int) -> Kernel:
     with each_interval(program, integrator.dynamics) as interval:
         stepper.advance(interval, path)
     program.write("moved", path.x)
-    program.total("account", *Account.of(integrator, path))
+    program.total("account", *CloudAccount.of(integrator, path))
     return program.compile()
 
 
@@ -60,15 +60,15 @@ class _EnsembleStep(CloudStep):
 
     def write(self, frame: Frame) -> Callable[[], None]:
         routine = frame.routine
-        moving = Moving(frame, self)
+        moving = Propagation(frame, self)
         count = routine.index(moving.size)
         moved = routine.field("moved", "scratch", self.dynamics.states, "particles")
-        totals = routine.field("account", "scratch", Account.layout().size)
+        totals = routine.field("account", "scratch", CloudAccount.layout().size)
         arrays = moving.arrays | {"x": frame.kept.x, "restarts": frame.rows.restarts, "moved": moved, "account": totals}
         with routine.when(frame.unanswered(Request.UPDATE)):
             kernel = _moving_kernel(self.integrator, len(self.bank.owners))
             routine.launch("moving", kernel, arrays, moving.records, paths=count, random=moving.random)
-        account = Account.layout().split(totals.get())
+        account = CloudAccount.layout().split(totals.get())
         frame.track.flags.put(Doubt.flags(moving.doubts(account)))
         frame.track.ess.put(math.nan)
         frame.ask(Request.UPDATE)

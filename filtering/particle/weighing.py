@@ -17,7 +17,7 @@ from ...sde.schemes.steps import each_interval
 from ...sde.space import StateSpace
 from ..algebra import pack
 from ..sensors import SensorBank
-from .moving import Account
+from .propagation import CloudAccount
 
 
 class Reading(NamedTuple):
@@ -85,7 +85,7 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
     program.write("moved", ca.if_else(sound, x, before))
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
     prediction = Prediction.of(sound, log_weight, bank.wrapped(reading.y - bank.value(*point)), bank.sd(*point) ** 2)
-    program.total("prediction", *Account.of(integrator, path), *prediction)
+    program.total("prediction", *CloudAccount.of(integrator, path), *prediction)
     return program.compile()
 
 

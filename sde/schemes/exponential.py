@@ -52,7 +52,7 @@ class ExponentialScheme(Scheme):
     name = "exponential"
 
     @lazy
-    def _derivatives(self) -> _Derivatives:
+    def _derivatives(self) -> _Coefficients:
         return _derivatives(self.dynamics)
 
     @lazy
@@ -239,7 +239,7 @@ def _remembered(
     return kept
 
 
-class _Derivatives(NamedTuple):
+class _Coefficients(NamedTuple):
     """Formulas of (t, x, u, p), the curvatures also of a covariance; and arrays that tell which entries matter."""
 
     jacobian: Formula
@@ -255,7 +255,7 @@ class _Derivatives(NamedTuple):
 
 
 @built_once
-def _derivatives(dynamics: Dynamics) -> _Derivatives:
+def _derivatives(dynamics: Dynamics) -> _Coefficients:
     states, structure = dynamics.states, dynamics.structure
     t, x, u, _ = point = symbols(*dynamics.sizes)
     (flat,) = symbols(states**2)
@@ -269,7 +269,7 @@ def _derivatives(dynamics: Dynamics) -> _Derivatives:
     loadings = np.pad(structure.influence @ structure.loadings, ((0, 0), (0, 0 if dynamics.noises else 1)))
     reached = loadings.any(axis=1)
     turns = dependence(jacobian, column(t, x, u)).any(axis=1).reshape(states, states).sum(axis=1) > 0
-    return _Derivatives(
+    return _Coefficients(
         Formula.of(point, jacobian, matrix=True),
         Formula.of([*point, flat], bend),
         {

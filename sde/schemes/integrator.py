@@ -16,9 +16,9 @@ from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
 from .bounds import conserving, reflected, skewed, walls
+from .nearby import Nearby, look_around, probed_errors, whole_model
 from .scheme import REACH, LocalError, Point, Proposal, Scheme
 from .stopping import NORMALS_FOR_STOPPING, stopped
-from .surroundings import Surroundings, look_around, probed_errors, whole_model
 
 # What a step may be wrong by is a power of the local tolerance, since each kind of error adds up differently over
 # a run. These factors were set so that one tolerance gives about the same error from each kind.
@@ -124,7 +124,7 @@ class Integrator:
         x, gaussian, mean, cov, reach, *errors = builder.keep(*list(proposal)[:-1], *error)
         proposal = Proposal(column(x), column(gaussian), column(mean), cov, reach, proposal.response)
         error = LocalError(*errors)
-        near = Surroundings(*builder.keep(*look_around(self.scheme, point, h, proposal)))
+        near = Nearby(*builder.keep(*look_around(self.scheme, point, h, proposal)))
 
         free = builder.rarely(near.rough, lambda: skewed(dynamics, proposal, near.vanishing), proposal.x)
         free, x = map(column, builder.keep(free, reflected(dynamics, point, free, proposal.cov, for_walls)))
@@ -158,7 +158,7 @@ class Integrator:
         h: Symbolic,
         proposal: Proposal,
         error: LocalError,
-        near: Surroundings,
+        near: Nearby,
         allowance: Allowance,
     ) -> Symbolic:
         dynamics, (strictness, per_unit) = self.dynamics, allowance

@@ -20,10 +20,10 @@ from ..dynamics import Dynamics
 from ..edges import find_edges
 from ..findings import StepDoubt
 from ..timeline import Timeline
+from .nearby import whole_model
 from .scheme import Point, Scheme
 from .steps import Stepping
-from .surroundings import whole_model
-from .trial import ROUND_OFF, Trial, Verdict, judge, units
+from .trial import ROUND_OFF, Trial, TrialError, judge, units
 
 FEWEST_PAIRS = 16
 # The trials take at most this share of the paths of the run itself. Edges make errors that are harder to measure.
@@ -85,7 +85,7 @@ class Choice(Record):
     longest: Array
     trial: Trial
     unit: Array  # (output, value)
-    verdict: Verdict | None  # None if no trial path stayed finite
+    verdict: TrialError | None  # None if no trial path stayed finite
 
     @property
     def steps(self) -> float:

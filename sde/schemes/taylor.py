@@ -17,8 +17,8 @@ from ..dynamics import Dynamics
 from ..edges import find_edges
 from ..integrals.words import Term, degree, moment
 from .expansion import Expansion, taylor_expansion
+from .nearby import look_around
 from .scheme import REACH, LocalError, Point, Proposal, Scheme, StepMoments
-from .surroundings import look_around
 
 # Kutta's 3/8 rule. A fifth stage at the result gives an error estimate that also sees forcing in time.
 STAGE_TIMES = (0, 1 / 3, 2 / 3, 1, 1)

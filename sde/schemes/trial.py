@@ -193,7 +193,7 @@ def units(trial: Trial, dynamics: Dynamics, least: Array | float) -> Array:
     return unit + round_off
 
 
-class Verdict(NamedTuple):
+class TrialError(NamedTuple):
     """The largest error at the outputs, in units: what it surely exceeds, what is likely, and what it may reach."""
 
     least: float
@@ -207,7 +207,7 @@ class Verdict(NamedTuple):
         return self.least > 0 and self.likely > tolerance
 
 
-def judge(trial: Trial, unit: Array, order: float, strong: bool) -> Verdict:
+def judge(trial: Trial, unit: Array, order: float, strong: bool) -> TrialError:
     """Compare the paths with their shadows: path by path if `strong`, and otherwise in mean, mean deviation and sd.
 
     In a chaotic model the two part whatever the step. The laws then still agree, within the trial's own noise.
@@ -220,7 +220,7 @@ def judge(trial: Trial, unit: Array, order: float, strong: bool) -> Verdict:
     if strong:
         errors = factor * np.sqrt(np.mean((whole - halves) ** 2, axis=-1))
         largest = float(errors.max())
-        return Verdict(largest, largest, largest, *divmod(int(errors.argmax()), errors.shape[1]))
+        return TrialError(largest, largest, largest, *divmod(int(errors.argmax()), errors.shape[1]))
     sd = np.maximum(halves.std(axis=-1, keepdims=True), 1)
     tests = [whole - halves, math.sqrt(math.pi / 2) * (abs(whole) - abs(halves)), (whole**2 - halves**2) / (2 * sd)]
     unresolved = np.zeros_like(whole)
@@ -237,7 +237,7 @@ def judge(trial: Trial, unit: Array, order: float, strong: bool) -> Verdict:
     surely = errors - z * se
     worst = np.unravel_index((np.where(surely > 0, errors, 0) if surely.max() > 0 else errors).argmax(), errors.shape)
     # The largest of many estimates is too large, by about a standard error.
-    return Verdict(
+    return TrialError(
         float(surely.max()),
         float(max(errors[worst] - se[worst], 0)),
         float((errors + se).max()),

@@ -37,7 +37,7 @@ _FIRST_STEPS = 3
 _SCOUTS = 8
 # Above this many steps in all, it pays to look for a grid.
 _LONG_JOB = 1e6
-# The steps of so many of the latest requests are remembered, if their arrays hold no more than so many numbers.
+# The steps of so many of the latest problems are remembered, if their arrays hold no more than so many numbers.
 _REMEMBERED, _MOST_REMEMBERED_FLOATS = 16, 2**14
 
 
@@ -133,7 +133,7 @@ class _Steps(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Request:
+class _StepProblem:
     """All that the choice of steps depends on. The seed is no part of it, so a loop over seeds chooses only once."""
 
     dynamics: Dynamics
@@ -167,14 +167,14 @@ class _Request:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Request) and self._key == other._key
+        return isinstance(other, _StepProblem) and self._key == other._key
 
 
-def _chosen_steps(request: _Request) -> _Steps:
+def _chosen_steps(problem: _StepProblem) -> _Steps:
     """Choose the steps on trial paths."""
-    dynamics, method, p, times, timeline = request.dynamics, request.method, request.p, request.times, request.timeline
-    start, span = _first_points(_scouts(request.starts), timeline, p), timeline.span
-    if request.common_grid:
+    dynamics, method, p, times, timeline = problem.dynamics, problem.method, problem.p, problem.times, problem.timeline
+    start, span = _first_points(_scouts(problem.starts), timeline, p), timeline.span
+    if problem.common_grid:
         cuts = StepTable.over(timeline, span / _FEWEST_STEPS)
         timeline = timeline.refined(
             np.concatenate([t + h * np.arange(n) for t, h, n in zip(cuts.start, cuts.step, cuts.steps)])
@@ -184,11 +184,11 @@ def _chosen_steps(request: _Request) -> _Steps:
     longest[0] = min(longest[0], (times[times > times[0]][0] - times[0]) / _FIRST_STEPS)
     outputs = times[: method.lead]
     tried = timeline.until(outputs[-1])
-    trials = OpenLoop(p, tried, outputs, request.starts, request.threads)
+    trials = OpenLoop(p, tried, outputs, problem.starts, problem.threads)
     count = len(tried.inputs)
-    job = Job(dynamics, request.names, start, tried, longest[:count], trials, request.paths, method.tolerance)
-    choice = choose(method, job, request.common_grid)
-    if not request.common_grid and request.paths * choice.steps > _LONG_JOB:
+    job = Job(dynamics, problem.names, start, tried, longest[:count], trials, problem.paths, method.tolerance)
+    choice = choose(method, job, problem.common_grid)
+    if not problem.common_grid and problem.paths * choice.steps > _LONG_JOB:
         choice = quickest(job, choice, lean=True)
     shortened = choice.longest[choice.longest < job.longest]
     longest = np.append(choice.longest, np.minimum(longest[count:], shortened.max() if shortened.size else np.inf))
@@ -270,8 +270,10 @@ class Simulation:
             longest, warnings = method.step, tuple(timeline_warnings(timeline))
         else:
             common_grid = bool(method.path) or not drawn
-            request = _Request(dynamics, model.states, method, paths, common_grid, p, starts, times, timeline, threads)
-            stepping, timeline, longest, warnings = request.steps()
+            problem = _StepProblem(
+                dynamics, model.states, method, paths, common_grid, p, starts, times, timeline, threads
+            )
+            stepping, timeline, longest, warnings = problem.steps()
         planned = method if drawn else dataclasses.replace(method, path=None)
         table = planned.table(stepping.integrator.scheme, timeline, longest, scale)
         return cls(model, method, times, timeline, stepping, table, scale, warnings, seed)

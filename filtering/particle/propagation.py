@@ -18,7 +18,7 @@ from ...sde.timeline import step_count
 from ..findings import Doubt
 from ..rows import LogRows
 from ..state import FilterState, dimensions
-from ..step import Frame, Request, Step
+from ..step import FilterStep, Frame, Request
 
 # A cloud that takes this many times the steps of its last trial has come to where another choice may be better.
 _SURGE = 10
@@ -51,7 +51,7 @@ class CloudState(FilterState):
     key: int
 
 
-class Account(Record):
+class CloudAccount(Record):
     """What a kernel totals about the steps of its paths."""
 
     taken: Value = entry()
@@ -60,14 +60,14 @@ class Account(Record):
     log_steps: Value = entry()  # of those to try next
 
     @classmethod
-    def of(cls, integrator: Integrator, path: Path) -> Account:
+    def of(cls, integrator: Integrator, path: Path) -> CloudAccount:
         """Return one path's share."""
         log_step = ca.log(path.next_step) if integrator.adaptive else 0
         return cls(path.steps, path.forced, path.stiffest[0] > STABLE_UP_TO**2, log_step)
 
 
 @dataclass(frozen=True)
-class CloudStep(Step):
+class CloudStep(FilterStep):
     """A step that simulates. An exported one keeps the choice of steps that it starts with."""
 
     state = CloudState
@@ -78,7 +78,7 @@ class CloudStep(Step):
     in_pieces: bool
 
 
-class Moving:
+class Propagation:
     """Fills the `arrays` that the loop of steps reads, which have so many `records`, for the frame's row."""
 
     def __init__(self, frame: Frame, step: CloudStep) -> None:
@@ -156,14 +156,14 @@ class Moving:
         strayed = ca.sum1(ca.fabs(driving - (low + high) / 2) > high - low)
         return reasons + sum(moves == each for each in _EARLY_PROBES) + strayed
 
-    def doubts(self, account: Account) -> dict[Doubt, Symbolic]:
+    def doubts(self, account: CloudAccount) -> dict[Doubt, Symbolic]:
         """Return the doubts about the steps. Python is asked to refuse a step that is unstable for most paths."""
         unstable = account.doubtful > self.size / 2
         self._frame.ask(Request.STABILITY, unstable)
-        unchecked = 0 if self._frame.task else unstable
+        unchecked = 0 if self._frame.agenda else unstable
         return {Doubt.FORCED: account.forced, Doubt.UNSTABLE: unchecked, Doubt.UNSEEN_SWITCH: self._unsure}
 
-    def keep(self, account: Account) -> None:
+    def keep(self, account: CloudAccount) -> None:
         """Note what the reports need, and the next choice of steps."""
         routine, kept = self._frame.routine, self._frame.kept
         for field, more in (kept.rows, 1), (kept.moves, self.moves), (kept.forced, account.forced):

@@ -17,7 +17,7 @@ from ..edges import find_edges
 from .scheme import REACH, Point, Proposal, Scheme
 
 
-class Surroundings(NamedTuple):
+class Nearby(NamedTuple):
     """Conditions on a step, which do not depend on its noise unless the step is not finite."""
 
     rough: Symbolic  # the higher terms cannot be trusted
@@ -54,7 +54,7 @@ def _whole_model(drift: Formula, diffusion: Formula) -> Formula:
     return Formula.of(point, column(drift.symbolic(*point), diffusion.symbolic(*point)))
 
 
-def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -> Surroundings:
+def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -> Nearby:
     """Return what the step may meet."""
     dynamics, probes, (x,) = scheme.dynamics, Probes.of(point, proposal), symbols(point.x.numel())
     edges, arguments = find_edges(whole_model(dynamics)), point.replace(x=x).arguments
@@ -84,10 +84,10 @@ def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -
     if dynamics.singular and (scheme.order > 0.5 or scheme.name != "taylor"):
         rough += ca.logic_not(finite(proposal.x))
     found = ca.substitute([ca.SX(rough > 0), vanishing > 0, abrupt > 0, stopping], [x], [point.x])
-    return Surroundings(*found)
+    return Nearby(*found)
 
 
-def probed_errors(dynamics: Dynamics, point: Point, proposal: Proposal, near: Surroundings) -> Symbolic:
+def probed_errors(dynamics: Dynamics, point: Point, proposal: Proposal, near: Nearby) -> Symbolic:
     """Return how much the model changes within the step's reach, as each state's variance, in two columns.
 
     The first is for a rough step, whose derivatives say nothing. The second is for crossing a wall or an edge.
