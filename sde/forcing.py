@@ -35,9 +35,11 @@ _GENTLE = 0.01
 MOST_HALVINGS = 2**14
 _MOST_STRETCHES = 10_000_000
 _GOLDEN_SHARE = 0.618034
-# These go from one level to another about the zero of their operand. So do the others, within an exponential or a
-# divisor, or they make a bump there. Either may be too narrow for any sample to hit.
+# These go from one level to another about the zero of their operand. So do the others within an exponential, a power or
+# a divisor, or they make a bump there. Either may be too narrow for any sample to hit.
 _SIGMOIDS, _BUMPS = ("tanh", "erf", "atan"), ("exp", "sq", "pow", "cosh")
+# There, these make a bump where their slope is zero.
+_SLOPES = {"sin": ca.cos, "cos": ca.sin}
 
 
 class Stretch(Record):
@@ -67,7 +69,7 @@ def forcing_of(dynamics: Dynamics) -> Forcing:
     used = {each for node, need in zip(whole.nodes, needs) if need & {1, 2} and node[0] != "input" for each in node[1:]}
     parts = [values[index] for index in timed if index in used or index in whole.outputs]
     sides = []
-    within: set[int] = set()  # an exponential or a divisor
+    within: set[int] = set()  # an exponential, a power or a divisor
     for index in reversed(timed):
         name, *operands = whole.nodes[index]
         if name == "input":
@@ -75,9 +77,14 @@ def forcing_of(dynamics: Dynamics) -> Forcing:
         shapes = name in _BUMPS or (name == "mul" and operands[0] == operands[1])
         if name in _SIGMOIDS or (shapes and index in within):
             sides.append(ca.sign(values[operands[0]]))
+        elif name in _SLOPES and index in within:
+            sides.append(ca.sign(_SLOPES[name](values[operands[0]])))
         elif name not in ("log", "sqrt", "pow"):
             sides.append(side(name, values[index], *(values[each] for each in operands)))
-        within.update(operands if index in within else operands[-1:] if name in ("exp", "inv", "div") else ())
+        if index in within or name in ("exp", "pow", "inv"):
+            within.update(operands)
+        elif name == "div":
+            within.add(operands[1])
     switching = [each for each in sides if each is not None and ca.depends_on(each, t)]
     return Forcing(Formula.of([t, p], column(*parts)), Formula.of([t, p], column(*switching)))
 

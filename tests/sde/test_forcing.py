@@ -21,6 +21,7 @@ PULSES = {
     "crest of a sine": lambda t: np.where(np.sin(t / 4) > math.cos(MINUTE / 8), 60, 0),
     "triangle": lambda t: 600 * np.maximum(0, 1 - 600 * abs(t - 5.3)),
     "bell": lambda t: np.exp(-(((t - 5.3) / 1e-3) ** 2)) / (1e-3 * math.sqrt(math.pi)),
+    "periodic bell": lambda t: np.exp(1e8 * (np.cos((t - 5.3) / 4) - 1)) * 2500 / math.sqrt(2 * math.pi),
     "soft edges": lambda t: 30 * (np.tanh((t - 5.3) * 2000) - np.tanh((t - 5.3 - MINUTE) * 2000)),
     "raised cosine": lambda t: np.where((t > 3) & (t < 4), 1 - np.cos(2 * np.pi * (t - 3)), 0),
 }
