@@ -135,17 +135,21 @@ def each_stretch(
     end: Symbolic,
     p: Symbolic,
     samples: int | None = SAMPLES,
+    alive: Symbolic = 1,
 ) -> Iterator[Stretch]:
-    """Repeat the enclosed statements for each stretch, and at least once. All paths must have the same times."""
+    """Repeat the enclosed statements for each stretch while some path is `alive`, and at least once.
+
+    All paths must have the same times.
+    """
     if not has_switches(dynamics):
         yield next_stretch(program, dynamics, origin, start, end, p, samples)
         return
     reached = program.precise(start)
     going = program.variable(1, constant=True)
-    with program.loop_while(going, "stretches", shared=True):
+    with program.loop_while(going, "stretches"):
         stretch = next_stretch(program, dynamics, origin, reached, end, p, samples)
         yield stretch
-        program.set((reached, stretch.end), (going, stretch.end < end))
+        program.set((reached, stretch.end), (going, alive * (stretch.end < end)))
 
 
 def _first_switch(

@@ -196,7 +196,10 @@ class Predictor(Carrier):
         self.alive = self._sound * has_attempts * ca.logic_not(self._stalled)
         first = moving.draw_points()
         samples = SAMPLES if adaptive else None
-        with each_stretch(program, self._moments.dynamics, point.t, ca.SX(0), length, point.p, samples) as stretch:
+        stretches = each_stretch(
+            program, self._moments.dynamics, point.t, ca.SX(0), length, point.p, samples, 1 - unfinished
+        )
+        with stretches as stretch:
             self._gone = duration(program, 0, stretch.start)
             self._start = point.after(self._gone, point.x).replace(t=program.instant(point.t + stretch.start))
             self._is_last = program.variable(stretch.end >= length, constant=True)

@@ -89,6 +89,12 @@ def test_a_dose_is_seen_on_a_clock_of_unix_times():
     assert filtered(GAUSSIAN[0], model).run(log).mean[-1, 0] == pytest.approx(1, abs=1e-4)
 
 
+def test_a_gap_with_endless_switches_ends_in_an_error():
+    model = sde.Model(lambda t, x, u, p: np.sign(np.sin(1e6 * t)), lambda t, x, u, p: 0.01, states=1)
+    with pytest.raises(sde.NumericalError, match="needs over 100,000 steps"):
+        filtered(GAUSSIAN[0], model).run(pd.DataFrame({"y": [0.0, 0.0]}, index=[0, 1e6]))
+
+
 def test_a_switch_that_cannot_be_ruled_out_is_reported():
     model = sde.Model(lambda t, x, u, p: np.where((t + 1) ** 2 - t * (t + 2) > 1 + 1e-9, 1, 0), states=1)
     with pytest.warns(sde.AccuracyWarning, match="very short pulse"):
