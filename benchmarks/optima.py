@@ -6,6 +6,7 @@ Only the formulas of the four plants come through itokit, from their files.
 import casadi as ca
 import numpy as np
 from common import ROOT, report, study
+from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from itokit import files
@@ -59,14 +60,21 @@ def on_a_grid(drift, sd, running, terminal, most, start, period=0.05):
 
     def value(points, substeps):
         (x, dx), inputs = np.linspace(-3, 3, points, retstep=True), np.linspace(-most, most, 241)[:, None]
-        speeds, rates, cost = drift(x[1:-1], inputs) / (2 * dx), running(x[1:-1], inputs), terminal(x)
+        h, cost = period / substeps, terminal(x)
+        speed, spread = h * drift(x[1:-1], inputs) / (2 * dx), h * sd**2 / (2 * dx**2)
+        # One explicit step for all inputs at once. No path gets to the ends, which copy their neighbours.
+        left, right = (np.broadcast_to(spread + side * speed, (len(inputs), points - 2)).ravel() for side in (-1, 1))
+        first = np.tile(np.arange(points - 2) == 0, len(inputs))
+        last = np.roll(first, -1)
+        own = 1 - 2 * spread + left * first + right * last
+        step = sparse.diags([(left * ~first)[1:], own, (right * ~last)[:-1]], [-1, 0, 1])
+        paid = np.broadcast_to(h * running(x[1:-1], inputs), (len(inputs), points - 2)).ravel()
+        x, cost = x[1:-1], cost[1:-1]
         for _ in range(round(HORIZON / period)):
-            each = np.tile(cost, (len(inputs), 1))
+            each = np.tile(cost, len(inputs))
             for _ in range(substeps):
-                spread = sd**2 / 2 * np.diff(each, 2) / dx**2
-                each[:, 1:-1] += period / substeps * (speeds * (each[:, 2:] - each[:, :-2]) + spread + rates)
-                each[:, [0, -1]] = each[:, [1, -2]]  # no path gets to the ends
-            cost = each.min(axis=0)
+                each = step @ each + paid
+            cost = each.reshape(len(inputs), -1).min(axis=0)
         return np.interp(start, x, cost)
 
     return (4 * value(301, 200) - value(151, 50)) / 3
@@ -113,7 +121,7 @@ def without_noise(name, period, start, guesses):
         held = forecast.reindex(times, method="ffill").to_numpy()
         values = np.interp(times, forecast.index, forecast) if model.dynamics.degrees[row] else held
         problem.subject_to(u[row, :] == values[None])
-    problem.solver("ipopt", {"print_time": False, "expand": True}, {"print_level": 0, "sb": "yes", "tol": 1e-8})
+    problem.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-8})
     problem.set_initial(
         u, np.tile(np.clip(bounds_of(model, model.inputs), -1e9, 1e9).mean(axis=0)[:, None], len(times))
     )

@@ -91,7 +91,7 @@ class MultiStart:
         """Solve from some starts. Unless a third of them agree, go on with more for as long as that finds better."""
         random = np.random.default_rng(self.problem.options.seed)
         found = self._solve(optimiser, shaken(optimiser, plain, starts, random), FROM_AFAR)
-        costs = found.outcome.cost[found.ranking]
+        costs = found.outcome.cost[found.ranking].tolist()
         if not costs[len(costs) // 3] - costs[0] > _DISTINCT * abs(costs[0]):
             return found
         work = found.outcome.iterations.max() * starts * self.problem.periods * optimiser.operations

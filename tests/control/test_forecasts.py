@@ -51,6 +51,14 @@ def test_each_call_can_bring_a_forecast_and_compiles_nothing(monkeypatch, method
     assert controller(0.5, [0.5]) == pytest.approx(best_plan(**rest, x=0.5)[0][0], abs=error)
 
 
+def test_mpc_lands_on_every_row_of_a_forecast_that_is_finer_than_its_periods():
+    controller = control.mpc(MODEL, TRACK, 0, period=0.25, lookahead=2)
+    # The wind changes sign 50 times in each period, so it moves the state by 0.005 at most.
+    times = np.arange(401) / 200
+    log = pandas.DataFrame({"aim": 1.0, "wind": (-1.0) ** np.arange(401)}, pandas.Index(times, name="time"))
+    assert controller(0, [0], log) == pytest.approx(best_plan(np.full(8, 1 - 0.0025), np.zeros(8))[0][0], abs=0.003)
+
+
 def test_evaluate_shows_other_weather_to_mpc_but_not_to_ilqg():
     other = {"aim": -FORECAST["aim"], "wind": np.zeros(8)}
     fixed, planning = (each(MODEL, TRACK, 0, period=0.25, inputs=FORECAST) for each in (control.ilqg, control.mpc))

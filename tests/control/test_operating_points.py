@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itokit import control, sde
+from itokit.control.findings import DesignNote
 
 ROCKET = sde.Model(lambda t, x, u, p: [-u[0] * np.sin(u[1]), u[0] * np.cos(u[1]) - 9.81], states=2, inputs=["T", "a"])
 HOVER = control.Cost(lambda t, x, u, p: x @ x + (u[0] - 9.81) ** 2 + u[1] ** 2, horizon=3)
@@ -19,7 +20,8 @@ def test_lqr_does_not_claim_a_plant_that_escapes_from_every_baseline_too():
     )
     cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=3)
     with pytest.warns(sde.AccuracyWarning, match="does not stay finite"):
-        assert not control.lqr(plant, cost, 3, period=0.1, about=([0], [0])).converged
+        controller = control.lqr(plant, cost, 3, period=0.1, about=([0], [0]))
+    assert not controller.converged and [note.kind for note in controller.notes] == [DesignNote.NO_PLAN]
 
 
 def test_lqr_does_not_linearise_in_free_fall():

@@ -25,18 +25,24 @@ TARGETS = {
 METHODS = ["ilqg", "mpc", "gradient"]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def excess(study, root):
     """Design with the defaults, check that the risk is kept, and return a likely upper limit on the excess cost."""
 
-    def measure(method, name, sensors=False, paths=None, **options):
+    designs = {}
+
+    def measure(method, name, sensors=False, paths=None, seed=None):
         plant, target = study(name), TARGETS[name]
         parts = plant.model, plant.cost, plant.prior
         forecast = files.read_log(root / "data" / "forecast_simulated.csv") if plant.model.known else None
         seeing = (
             {"feedback": filtering.ExtendedKalmanFilter(plant.model, plant.sensors, plant.prior)} if sensors else {}
         )
-        controller = getattr(control, method)(*parts, period=target.period, inputs=forecast, **seeing, **options)
+        # A filter changes a design only through its constraints.
+        options = ({} if seed is None else {"seed": seed}) | (seeing if plant.cost.constraints else {})
+        if (key := (method, name, *options, seed)) not in designs:
+            designs[key] = getattr(control, method)(*parts, period=target.period, inputs=forecast, **options)
+        controller = designs[key]
         paths = paths or (4000 if plant.cost.constraints else 250)
         result = control.evaluate(*parts, controller, paths=paths, **seeing)
         print(f"{result.cost / target.optimum - 1:+.2%} +- {result.cost_se / target.optimum:.2%}", result.violation)
@@ -47,17 +53,18 @@ def excess(study, root):
     return measure
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("name", TARGETS)
+# Tests that share a design are neighbours, so that one worker gets both.
+@pytest.mark.parametrize(
+    ("name", "seed", "sensors"),
+    [
+        (name, *run)
+        for name in TARGETS
+        for run in [(0, True)] * (name != "bicycle") + [(0, False), (1, False), (2, False)]
+    ],
+)
 @pytest.mark.parametrize("method", METHODS)
-def test_designs_come_close_to_the_optimum(excess, method, name, seed):
-    assert 0 < excess(method, name, seed=seed) <= TARGETS[name].most
-
-
-@pytest.mark.parametrize("name", ["cartpole", "quadrotor", "building"])
-@pytest.mark.parametrize("method", METHODS)
-def test_the_sensors_cost_at_most_three_points_more(excess, method, name):
-    assert excess(method, name, sensors=True) <= TARGETS[name].most + 0.03
+def test_designs_come_close_to_the_optimum_and_sensors_cost_at_most_three_points(excess, method, name, seed, sensors):
+    assert 0 < excess(method, name, sensors, seed=seed) <= TARGETS[name].most + 0.03 * sensors
 
 
 def test_lqr_flies_the_quadrotor(excess):

@@ -33,10 +33,10 @@ def test_an_unstable_given_step_is_refused():
         control.evaluate(STIFF, control.Cost(horizon=1), 0, None, period=0.5, step=0.01)
 
 
-def test_a_pulse_within_a_period_acts_in_full():
-    assert control.evaluate(PULSED, control.Cost(horizon=1), 0, None, period=0.1, paths=1).states[
-        0, -1
-    ] == pytest.approx(1)
+@pytest.mark.parametrize("step", [None, 0.05])
+def test_a_pulse_within_a_period_acts_in_full(step):
+    result = control.evaluate(PULSED, control.Cost(horizon=1), 0, None, period=0.1, paths=1, step=step)
+    assert result.states[0, -1] == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -85,7 +85,7 @@ def test_designers_that_cannot_make_full_use_of_a_stop_say_so():
 
 @pytest.mark.slow
 def test_a_saved_planner_keeps_its_stop_and_its_scheme(tmp_path):
-    planner = control.mppi(ESCAPE, LEAVE, 0, period=0.25, scheme="exponential")
+    planner = control.mppi(ESCAPE, LEAVE, 0, period=0.25, lookahead=2.5, scheme="exponential")
     planner.save(tmp_path / "planner")
     loaded = control.load(tmp_path / "planner")
     assert loaded.scheme == "exponential"

@@ -158,6 +158,19 @@ def test_mpc_called_in_turn_does_what_it_does_in_a_batch_also_as_a_copy(problem)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
+def test_mpc_starts_afresh_far_from_its_design_alike_in_a_call_and_on_any_threads(problem):
+    model, cost, prior = problem("swing_up")
+    controller = control.mpc(model, cost, prior, period=0.05)
+    anywhere = filtering.Prior([0, 0], sd=[5, 20])
+    one, two = (control.evaluate(model, cost, anywhere, controller, paths=99, step=0.05, threads=n) for n in (1, 2))
+    assert (one.inputs == two.inputs).all()
+    for states, inputs in zip(one.states[-12:], one.inputs[-12:]):
+        controller.reset()
+        assert controller(0, states[0]) == pytest.approx(inputs[0], abs=1e-6)
+
+
+@pytest.mark.slow
 def test_a_crane_whose_best_plan_saturates_its_drive_still_keeps_the_risk():
     """IPOPT's least cost without noise is 79.84. Tightening alone leaves that plan's feedback no room."""
 

@@ -1,9 +1,10 @@
 """Exported controllers against calls in Python, on states that their self-tests have not seen."""
 
 import numpy as np
+import pandas
 import pytest
 
-from itokit import control, sde
+from itokit import control, filtering, sde
 
 BAD_TIME, BAD_VALUE = 1, 2
 UNKEPT = 1
@@ -81,6 +82,65 @@ def test_mpc_takes_a_forecast_or_the_present_value_of_a_known_input(machine):
     assert board.control(0.25, [0.3], 1) == (0, pytest.approx(controller(0.25, [0.3]), abs=1e-8))
     assert board.control(0.5, [0.3], 1, [2]) == (0, pytest.approx(controller(0.5, [0.3], {"aim": 2}), abs=1e-8))
     assert board.forecast(0.75, [[np.nan]]) == board.control(0.75, [0], 1, [np.inf])[0] == BAD_VALUE
+
+
+def random_plant(random):
+    """Return a pendulum with a pulse, a known load and limits. Only numbers differ, so all share their code."""
+    start = random.uniform(0.1, 0.7)
+    model = sde.Model(
+        lambda t, x, u, p: [
+            x[1],
+            u[0] + u[1] - p["g"] * np.sin(x[0]) + np.where((t > p["on"]) & (t < p["off"]), p["kick"], 0),
+        ],
+        lambda t, x, u, p: [[0], [0.2]],
+        states=["angle", "rate"],
+        inputs=["torque", "load"],
+        known=["load"],
+        params={"g": random.uniform(-1, 3), "on": start, "off": start + random.uniform(0.01, 0.2), "kick": 5},
+        bounds={"torque": (-random.uniform(0.5, 2), random.uniform(0.5, 2)), "rate": (-3, 3)},
+        wrap={"angle": 2 * np.pi},
+        hold={"load": "linear"},
+    )
+    times = np.sort(np.append([0, 2], random.uniform(0, 1, 4)))
+    load = pandas.DataFrame({"load": random.uniform(-0.3, 0.3, 6)}, pandas.Index(times, name="time"))
+    return model, load
+
+
+@pytest.mark.parametrize(
+    ("method", "seed"),
+    [
+        pytest.param(method, seed, marks=[] if seed == 0 and method in ("lqr", "mpc") else pytest.mark.slow)
+        for method, seeds in {"lqr": 2, "mpc": 4, "ilqg": 2, "gradient": 1, "dp": 1, "mppi": 1}.items()
+        for seed in range(seeds)
+    ],
+)
+def test_calls_a_closed_loop_a_saved_copy_and_the_c_code_choose_the_same(machine, tmp_path, method, seed):
+    random = np.random.default_rng([seed, *method.encode()])
+    model, load = random_plant(random)
+    limits = {} if method == "dp" else {"rates": {"torque": random.uniform(2, 8)}, "moves": {"torque": random.random()}}
+    upright = control.Cost(lambda t, x, u, p: 1 - np.cos(x[0]) + x[1] ** 2 + 0.1 * u[0] ** 2, horizon=0.95, **limits)
+    start = random.uniform(-1, 1, 2)
+    options = {"mpc": {"lookahead": 0.5}, "mppi": {"lookahead": 0.5}, "dp": {"points": 15}, **OPTIONS}.get(method, {})
+    options = options | ({} if method == "lqr" else {"step": 0.05})
+    controller = getattr(control, method)(model, upright, start, period=PERIOD, inputs=load, **options)
+    board = None if method == "mppi" else machine(controller=controller, model=model, prior=start)
+    # Some paths begin far from the design, or whole turns away.
+    prior = filtering.Prior(start, sd=[5, 0.5])
+    runs = control.evaluate(model, upright, prior, controller, paths=11, step=0.05, seed=seed)
+    for states, inputs in zip(runs.states, runs.inputs):
+        controller.reset()
+        resumed = None
+        saved_after = random.integers(len(inputs) - 1)
+        if board:
+            board.c.itokit_init(board.state)
+        for number, (t, x, u) in enumerate(zip(runs.times.tolist(), states, inputs)):
+            called = controller(t, x)
+            assert called == pytest.approx(u, abs=1e-8)
+            assert not board or board.control(t, x, 1) == (0, pytest.approx(u, abs=1e-8))
+            assert not resumed or resumed(t, x) == called
+            if number == saved_after:
+                controller.save(tmp_path / "saved")
+                resumed = control.load(tmp_path / "saved")
 
 
 def test_after_a_failed_call_the_input_is_the_last_one(machine):
