@@ -68,7 +68,7 @@ class Passes:
             u = u + share * work.get("step", k) + read(work.matrix("gains", k)) @ (z - planned)
             u = program.variable(clipped(u, low, high))
             first = stages.opening(z, u)
-            end = Shooting(program, stages).through(first, period, p, work.get("curvatures", k))
+            end = Shooting(program, stages, work.span.origin).through(first, period, p, work.get("curvatures", k))
             own, margins = map(
                 column, program.keep(self._own_cost(first, end, period), self._margins(first, end, period, p))
             )
@@ -145,7 +145,7 @@ class Passes:
             (z, u, _), p = work.path(k), work.params(period.start)
             linear.start(period.end - period.start)
             first = stages.opening(z, u)
-            end = Shooting(program, stages, linear).through(first, period, p, curvatures)
+            end = Shooting(program, stages, work.span.origin, linear).through(first, period, p, curvatures)
             cost, gradient, watched = self._expand(k, first, end, period, p, linear)
             carried = value @ linear.slopes.rows(0, size)
             product(linear.slopes.rows(0, size).T, carried.rows(0, size), out=linear.hessian, plus=linear.hessian)

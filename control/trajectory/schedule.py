@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...engine.caching import built_once
-from ...engine.compiler import CompiledRoutine, Field, Layout, Record, Routine, Status, Value, entry
+from ...engine.compiler import CompiledRoutine, Layout, Record, Routine, Status, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.statements import Index
-from ...sde.forcing import each_stretch
+from ...sde.forcing import each_stretch, has_switches
 from ...sde.schemes.steps import Interval
 from ...sde.timeline import spacing, step_count
 from ..forecast import ForecastRows
@@ -69,7 +69,7 @@ class Scheduled(NamedTuple):
 
 
 def interval_layout(task: Task) -> Layout[Interval]:
-    """Return the layout of a plan's intervals, whose inputs are the known ones."""
+    """Return the layout of a plan's intervals. They count time from its origin, and have only the known inputs."""
     return Interval.layout(dict.fromkeys(("inputs", "slopes"), task.dimensions["known"]))
 
 
@@ -117,8 +117,10 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
     periods, periods_back = (
         routine.field(name, "scratch", layout.size, "periods") for name in ("periods", "periods_back")
     )
+    # In single precision, only doubles can tell the two sides of a switch apart.
+    precise = has_switches(task.dynamics)
     intervals, intervals_back = (
-        routine.field(name, "scratch", interval_layout(task).size, "stretches", precise=True)
+        routine.field(name, "scratch", interval_layout(task).size, "stretches", precise)
         for name in ("intervals", "intervals_back")
     )
     forecast = _ForecastCursor(routine, task, span)
@@ -140,7 +142,8 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
                 steps = routine.precise(
                     step_count(time, length, ca.fmin(stretch.longest, (end - start) / timing.steps))
                 )
-                interval = Interval(time, length / steps, steps, 1, known + slopes * (stretch.start - reached), slopes)
+                inputs = known + slopes * (stretch.start - reached)
+                interval = Interval(stretch.start, length / steps, steps, 1, inputs, slopes)
                 intervals[routine.index(total, "stretches")].put(*interval)
                 routine.set((total, total + 1))
             routine.set((reached, cut))
@@ -163,7 +166,7 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
         source = intervals[routine.index(done, "stretches")]
         intervals_back[routine.index(total - done - own, "stretches")].copy(source, routine.index(own, "stretches"))
         routine.set((done, done + own))
-    packed: Field = routine.scratch("span", *span, precise=True)
+    packed = routine.scratch("span", *span, precise=True)
     known = routine.scratch("known", layout.split(periods_back.get()).known)
     stretches = routine.index(total, "stretches")
     return Scheduled(

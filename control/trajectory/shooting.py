@@ -95,9 +95,10 @@ def derived(function: Callable[[Symbolic], Sequence[Symbolic]], at: Symbolic) ->
 class Shooting:
     """Carries a plan through the intervals of its schedule, and with `linear` its derivatives too."""
 
-    def __init__(self, program: Program, stages: Stages, linear: Sensitivities | None = None) -> None:
+    def __init__(self, program: Program, stages: Stages, origin: Symbolic, linear: Sensitivities | None = None) -> None:
         self._program = program
         self._stages = stages
+        self._origin = origin
         self._linear = linear
         self._rule = _IMPLICIT if stages.implicit else _CLASSICAL
         self._moving = stages.places.x + stages.places.cost
@@ -112,7 +113,7 @@ class Shooting:
 
         def attempt(interval: Interval, elapsed: Symbolic, length: Symbolic) -> Attempt:
             t, h, known = program.keep(
-                interval.start + elapsed,
+                self._origin + interval.start + elapsed,
                 length * stages.point(seen).running,
                 interval.inputs + elapsed * interval.slopes,
             )
