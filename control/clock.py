@@ -21,7 +21,7 @@ class Lookahead(NamedTuple):
     final: Value
 
 
-class Clock(Record):
+class PeriodClock(Record):
     """A design's first and last time and its periods. The rules take symbols, or numbers with NumPy as `library`."""
 
     first: Value = entry()

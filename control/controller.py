@@ -19,11 +19,11 @@ from ..engine.errors import InputError, NumericalError, warn
 from ..engine.storage import PathLike
 from ..filtering import Filter
 from ..sde.timeline import Inputs
-from .clock import Clock
+from .clock import PeriodClock
 from .equilibrium import OperatingPoint
 from .findings import CallDoubt
 from .forecast import Forecast
-from .limits import Limits
+from .limits import InputLimits
 from .problem import Problem
 from .step import BoundStep, ControlState, Use, with_more_room
 
@@ -154,13 +154,13 @@ class Controller(abc.ABC):
     def _online(self) -> BoundStep:
         return BoundStep(self.job("call", self.state, self.limits), self.state, 1)
 
-    def in_batch(self, paths: int, plant: Limits, threads: int) -> BoundStep:
+    def in_batch(self, paths: int, plant: InputLimits, threads: int) -> BoundStep:
         """Return the step program for so many new closed loops. This serves itokit's own loops, and may change.
 
         Parameters
         ----------
         paths : int
-        plant : Limits
+        plant : InputLimits
             They apply after the controller's own.
         threads : int
 
@@ -171,14 +171,14 @@ class Controller(abc.ABC):
         state = self._first_state(paths)
         return BoundStep(self.job("batch", state, self.limits.then(plant)), state, threads)
 
-    def job(self, use: Use, state: ControlState, limits: Limits) -> Job:
+    def job(self, use: Use, state: ControlState, limits: InputLimits) -> Job:
         """Return the step program with all its values. This serves calls, loops and `files.export`, and may change.
 
         Parameters
         ----------
         use : {"call", "batch", "export"}
         state : ControlState
-        limits : Limits
+        limits : InputLimits
 
         Returns
         -------
@@ -240,8 +240,8 @@ class Controller(abc.ABC):
         return ControlState(held, np.full(1, np.nan), self._first_memory[..., None].repeat(paths, -1), np.zeros(paths))
 
     @lazy
-    def _clock(self) -> Clock:
-        return Clock(self.times.item(0), self.times.item(-1), self.period, len(self.times) - 1, self.endless)
+    def _clock(self) -> PeriodClock:
+        return PeriodClock(self.times.item(0), self.times.item(-1), self.period, len(self.times) - 1, self.endless)
 
     def _outside(self, t: float) -> InputError:
         return InputError(
@@ -315,10 +315,10 @@ class Controller(abc.ABC):
         """
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> InputLimits:
         """The bounds and slew limits, as the step program reads them. This may change."""
         lower, upper = self.bounds[..., 0]
-        return Limits(lower, upper, self.slew[:, 0], np.zeros(len(self.inputs)))
+        return InputLimits(lower, upper, self.slew[:, 0], np.zeros(len(self.inputs)))
 
     @property
     def operations(self) -> int:

@@ -19,7 +19,7 @@ from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Inputs
 from .cost import Cost
 from .findings import TrimDoubt
-from .options import Options
+from .options import ControlOptions
 from .problem import Problem
 from .task import Task
 
@@ -81,7 +81,7 @@ def trim(model: Model, cost: Cost | None, prior: InitialState, *, inputs: Inputs
     """
     priced = Cost(horizon=1) if cost is None else cost
     period = priced.horizon if isinstance(priced, Cost) and priced.horizon < math.inf else 1
-    problem = Problem.of(model, priced, prior, period, Options.checked(), inputs).ready()
+    problem = Problem.of(model, priced, prior, period, ControlOptions.checked(), inputs).ready()
     found = _search(problem, priced=cost is not None)
     point = found.point(problem)
     drift = model.drift(settled_time(problem), *point)

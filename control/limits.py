@@ -9,7 +9,7 @@ from ..engine.compiler import Record, Value, entry
 from ..engine.compiler.formula import Symbolic, ca
 
 
-class Limits(Record):
+class InputLimits(Record):
     """Each input's bounds, how far it may move from one period to the next, and the weight of its squared moves."""
 
     lower: Value = entry("chosen")
@@ -27,10 +27,10 @@ class Limits(Record):
         """Whether any input has a bound or a slew limit."""
         return bool(np.isfinite([self.lower, self.upper, self.slew]).any())
 
-    def then(self, other: Limits) -> Limits:
+    def then(self, other: InputLimits) -> InputLimits:
         """Return the limits that act as these do when the other's come after them."""
         lower, upper = np.clip([self.lower, self.upper], other.lower, other.upper)
-        return Limits(lower, upper, np.minimum(self.slew, other.slew), other.moves)
+        return InputLimits(lower, upper, np.minimum(self.slew, other.slew), other.moves)
 
     def bounded(self, u: Symbolic) -> Symbolic:
         """Return the nearest input within the bounds."""

@@ -13,7 +13,7 @@ DESIGN_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Options(Method):
+class ControlOptions(Method):
     """How paths are simulated, with the seed of a design or an evaluation and how its work is run."""
 
     seed: int = 0
@@ -31,7 +31,7 @@ class Options(Method):
         seed: int = 0,
         threads: int | None = 1,
         progress: bool = False,
-    ) -> Options:
+    ) -> ControlOptions:
         """Check the user's keywords."""
         method = Method.of(order, step, accuracy, tolerance, scheme)
         seed = checks.count("seed", seed, least=0)

@@ -28,8 +28,8 @@ from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Timeline, step_counts
 from .cost import Cost
 from .forecast import Forecast
-from .limits import Limits
-from .options import Options
+from .limits import InputLimits
+from .options import ControlOptions
 from .task import NO_CONSTRAINT, Moved, Task, chosen_inputs, period_kernel, period_timeline
 
 MOST_PERIODS = 100_000
@@ -64,7 +64,7 @@ class Problem:
     cost: Cost  # its numbers alone
     start: TracedPrior
     period: float
-    options: Options
+    options: ControlOptions
     task: Task
     timed: bool  # whether time appears, other than in the discount
     forecast: Forecast
@@ -79,7 +79,7 @@ class Problem:
         cost: Cost,
         prior: InitialState,
         period: float,
-        options: Options,
+        options: ControlOptions,
         inputs: Any = None,
         about: Any = None,
         forecast: Forecast | None = None,
@@ -191,12 +191,12 @@ class Problem:
         return self.all_inputs(u, known)[[order.index(name) for name in self.model.inputs]]
 
     @lazy
-    def limits(self) -> Limits:
+    def limits(self) -> InputLimits:
         """The limits of the chosen inputs."""
         rates = np.array([(self.cost.rates or {}).get(name, math.inf) for name in self.inputs])
         moves = np.array([(self.cost.moves or {}).get(name, 0) for name in self.inputs], dtype=float)
         lower, upper = bounds_of(self.model, self.inputs)
-        return Limits(lower, upper, rates * self.period, moves)
+        return InputLimits(lower, upper, rates * self.period, moves)
 
     @property
     def remembers(self) -> bool:

@@ -14,10 +14,10 @@ from ..engine.caching import built_once
 from ..engine.compiler import CompiledRoutine, Field, Job, Record, Routine, Status, Value, entry
 from ..engine.compiler.formula import Symbolic, ca, column, finite
 from ..engine.compiler.statements import Index
-from .clock import Clock
+from .clock import PeriodClock
 from .findings import CallDoubt
 from .forecast import Forecast, ForecastRows, uncovered
-from .limits import Limits
+from .limits import InputLimits
 
 Use = Literal["call", "batch", "export"]
 
@@ -44,7 +44,9 @@ class ControlStep:
         self.now = routine.field("now", "given", precise=True)
         self.t = routine.instant(self.now.get())
         self.x = routine.field("x", "given", states, "paths")
-        self.clock = Clock.layout().split(routine.field("clock", "table", Clock.layout().size, precise=True).get())
+        self.clock = PeriodClock.layout().split(
+            routine.field("clock", "table", PeriodClock.layout().size, precise=True).get()
+        )
         self.state = ControlState.layout({"chosen": inputs}).fields(routine, "kept")
         self.called_at = routine.instant(self.state.called_at.get())
         self.follows = routine.variable(finite(self.of_path(self.state.held, Index())))
@@ -83,7 +85,7 @@ class ControlStep:
         """Hold the wanted input within its limits, and keep the memory. A planner has so many `known` inputs."""
         routine, state = self.routine, self.state
         routine.require(ca.logic_or(self._in_batch, finite(self.wanted.get())), Status.NOT_FINITE)
-        layout = Limits.layout({"chosen": self.wanted.size})
+        layout = InputLimits.layout({"chosen": self.wanted.size})
         limits = layout.split(routine.field("limits", "table", layout.size).get())
         since = self.t - self.called_at
         found = {CallDoubt.TOO_SOON: (since >= 0) * (since < self.clock.period / 2) * ca.sum1(limits.slew < math.inf)}

@@ -10,7 +10,7 @@ from ...engine.checks import Array
 from ...engine.parallel import each
 from ..controller import Controller
 from ..forecast import Forecast
-from ..limits import Limits
+from ..limits import InputLimits
 from ..step import BoundStep
 
 # In operations. Less is not worth waking a thread for, and during more Ctrl-C would go unheard for long.
@@ -22,7 +22,7 @@ _GROUP = 8
 class ControllerBatch:
     """Splits the loops into shares for the threads. `flags` holds each path's findings so far."""
 
-    def __init__(self, controller: Controller, paths: int, plant: Limits, threads: int) -> None:
+    def __init__(self, controller: Controller, paths: int, plant: InputLimits, threads: int) -> None:
         work = min(max(controller.operations * paths / threads, _LEAST_SHARE), _MOST_SHARE)
         size = _GROUP * int(np.ceil(work / controller.operations / _GROUP))
         self._controller = controller

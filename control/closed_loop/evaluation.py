@@ -28,7 +28,7 @@ from ..cost import Cost
 from ..findings import CallDoubt, EvaluationDoubt
 from ..forecast import Forecast
 from ..laws import Law, PlainFunction, no_feedback, own_feedback
-from ..options import Options
+from ..options import ControlOptions
 from ..problem import Problem
 from .loop import ClosedLoop, Episodes, plant_sensors
 from .trials import with_steps_for_risks
@@ -266,7 +266,7 @@ def evaluate(
     Evaluation
     """
     period = _period_of(controller, period)
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
     forecast = _forecast_of(controller, model)
     problem = Problem.of(model, cost, prior, period, options, inputs, forecast=forecast, until=until).ready()
     if problem.endless and until is None:

@@ -29,7 +29,7 @@ _SCENARIOS = {1: 64, 2: 16, 3: 8}
 _CANDIDATES = {1: 21, 2: 7, 3: 5}
 
 
-class _End(Record):
+class _PeriodEnd(Record):
     """Where a period leads in one scenario."""
 
     x: Value = entry("states")
@@ -50,7 +50,7 @@ def _kernel(integrator: Integrator, task: Task) -> Kernel:
         cost = x[-1] + ca.if_else(going_on, 0, task.terminal.symbolic(*end))
         sound = finite(column(x, cost))
         margin = task.margin_at(ca.logic_not(going_on), *end)
-        result = _End(ca.if_else(sound, x[:-1], start[:-1]), going_on, ca.if_else(sound, cost, math.inf), margin)
+        result = _PeriodEnd(ca.if_else(sound, x[:-1], start[:-1]), going_on, ca.if_else(sound, cost, math.inf), margin)
         program.write("ends", *result)
     return program.compile()
 
@@ -126,7 +126,7 @@ class Grid:
             threads=problem.options.threads,
             rounds=self.scenarios * steps.total_steps,
         )
-        ends = _End.layout(problem.task.dimensions).unpack(outputs["ends"].swapaxes(0, 1))
+        ends = _PeriodEnd.layout(problem.task.dimensions).unpack(outputs["ends"].swapaxes(0, 1))
         costs = ends.cost.mean(axis=0)
         # Far corners of the grid can be too stiff for the step. They count as bad places, whatever came out.
         if not (sound := np.isfinite(costs) & np.tile(self._stable, math.prod(self.choices))).any():

@@ -27,7 +27,7 @@ from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
 from ..design import Draft
 from ..findings import DesignDoubt
-from ..options import DESIGN_TOLERANCE, Options
+from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import Problem
 from .bellman import Grid
 from .tabulated import Tabulated
@@ -85,7 +85,7 @@ def dp(
     Controller
         Its ``value(t, x)`` is the value function.
     """
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
     draft = Draft("dp", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
     problem = draft.problem
     states, chosen = len(model.states), len(problem.inputs)

@@ -16,7 +16,7 @@ from ..cost import Cost
 from ..design import Draft
 from ..findings import REMEDIES, DesignDoubt
 from ..laws import Feedback, no_feedback
-from ..options import Options
+from ..options import ControlOptions
 from ..problem import Problem
 from ..trajectory.ilqg import doing_without_a_plan
 from ..trajectory.search import MultiStart
@@ -55,7 +55,7 @@ def lqr(
         Its ``params`` hold each period's "gain" and "offset" in ``u = gain @ x + offset``, so python-control's K is
         minus the gain. "riccati" is its S: the cost to go is ``x @ S @ x`` plus terms of lower order.
     """
-    draft = Draft("lqr", Problem.of(model, cost, prior, period, Options.checked(), inputs, about))
+    draft = Draft("lqr", Problem.of(model, cost, prior, period, ControlOptions.checked(), inputs, about))
     problem = draft.problem
     controller = draft.riccati.controller
     # An expansion that is exact is so about any point.

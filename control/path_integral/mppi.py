@@ -23,7 +23,7 @@ from ..controller import common_fields
 from ..cost import Cost
 from ..design import Draft
 from ..laws import Affine, Feedback
-from ..options import DESIGN_TOLERANCE, Options
+from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..predictive.mpc import periods_ahead
 from ..problem import Problem
 from ..trajectory.ilqg import PlannedDesign, doing_without_a_plan, planned
@@ -90,7 +90,7 @@ def mppi(
     -------
     Controller
     """
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads)
     draft = Draft("mppi", Problem.of(model, cost, prior, period, options, inputs, about), replans=True)
     ahead = periods_ahead(lookahead, draft.problem)
     cloud = checks.choice("belief", belief, ("cloud", "mean")) == "cloud"

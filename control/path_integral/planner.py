@@ -28,7 +28,7 @@ from ..cost import Cost
 from ..forecast import Forecast
 from ..interpolation import hat_functions
 from ..laws import Affine
-from ..limits import Limits
+from ..limits import InputLimits
 from ..scenarios import scenario_arrays, scenarios
 from ..step import BoundStep, Use, step_after_python
 from ..task import SavedTask, Task, period_timeline
@@ -140,7 +140,7 @@ class Planner(Controller):
         return rollout_kernel(integrator, self.task), tables, hat_functions(search.ahead, knots)
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> InputLimits:
         return super().limits.replace(moves=self.moves)
 
     @property

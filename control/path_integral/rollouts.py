@@ -14,7 +14,7 @@ from ...engine.floats import HUGE
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
 from ..laws import Affine
-from ..limits import Limits
+from ..limits import InputLimits
 from ..scenarios import through_scenario
 from ..task import NO_CONSTRAINT, Task, with_known
 from ..trajectory.optimiser import CostToGo
@@ -97,7 +97,7 @@ def rollout_kernel(integrator: Integrator, task: Task) -> Kernel:
     seen = states + inputs
     guides, endings = _layouts(inputs, seen)
     periods, final, follows = (program.shared(name, 1) for name in ("periods", "final", "follows"))
-    limits = Limits.layout(task.dimensions).read(program, "limits", shared=True)
+    limits = InputLimits.layout(task.dimensions).read(program, "limits", shared=True)
     mean = program.read("mean", states)
     held = program.read("held", inputs)
     first_guided = program.variable(held)

@@ -30,7 +30,7 @@ from ..cost import Cost
 from ..design import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Law, no_feedback
-from ..options import DESIGN_TOLERANCE, Options
+from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import Problem
 from ..trajectory.ilqg import doing_without_a_plan, keeping_the_risk, planned
 from .descent import Descent
@@ -97,7 +97,7 @@ def gradient(
     Controller
         Look at its ``converged`` and ``warnings``.
     """
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
     draft = Draft("gradient", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
     iterations = checks.count("iterations", iterations, least=0)
     paths = None if paths is None else checks.count("paths", paths)

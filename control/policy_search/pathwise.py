@@ -15,7 +15,7 @@ from ...engine.compiler.formula import Formula, Symbolic, ca, column, pulled_bac
 from ...engine.floats import HUGE
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Stepper
-from ..limits import Limits
+from ..limits import InputLimits
 from ..problem import Problem
 from ..task import Task, through_period, with_known
 from .families import Family
@@ -51,7 +51,7 @@ def _acted(law: Formula, t: Symbolic, x: Symbolic, held: Symbolic, memory: Symbo
     return law.symbolic(t, column(x[:-1], held) if law.sizes[1] >= x.numel() else x[:-1], memory, weights)
 
 
-def _applied(limits: Limits, wanted: Symbolic, held: Symbolic, follows: Symbolic, worth: Symbolic) -> Symbolic:
+def _applied(limits: InputLimits, wanted: Symbolic, held: Symbolic, follows: Symbolic, worth: Symbolic) -> Symbolic:
     """Return the input within its limits, and then the cost of the move to it."""
     u = limits.applied(wanted, held, follows)
     return column(u, follows * worth * limits.cost_of_move(u, held))
@@ -62,7 +62,7 @@ def _forward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
     _, _, remembered, weights = law.sizes
     program = Program()
     stepper = Stepper(program, integrator)
-    limits = Limits.layout(task.dimensions).read(program, "limits", shared=True)
+    limits = InputLimits.layout(task.dimensions).read(program, "limits", shared=True)
     path = stepper.start(program.read("x0", task.dynamics.states))
     memory = program.variable(program.shared("memory", remembered))
     u = program.variable(program.shared("held", task.chosen))
@@ -93,7 +93,7 @@ def _backward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
     has_roots = dynamics.singular or law.singular or task.terminal.singular or integrator.scheme.name != "taylor"
     program = Program(firm_zero=has_roots or dynamics.space.bounded or dynamics.stop is not None)
     stepper = Stepper(program, integrator)
-    limits = Limits.layout(task.dimensions).read(program, "limits", shared=True)
+    limits = InputLimits.layout(task.dimensions).read(program, "limits", shared=True)
     cost_weight = program.read("cost weights", 1)
     limit, leak, periods = (program.shared(name, 1) for name in ("limit", "leak", "periods"))
     largest = program.variable(0)

@@ -23,7 +23,7 @@ from ..controller import common_fields
 from ..cost import Cost
 from ..design import Draft
 from ..findings import DesignDoubt, DesignNote
-from ..options import DESIGN_TOLERANCE, Options
+from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
 from ..trajectory.ilqg import PlannedDesign, planned
@@ -76,7 +76,7 @@ def mpc(
     Controller
         Its ``feasible`` tells whether the last call could keep the constraints.
     """
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
     draft = Draft("mpc", Problem.of(model, cost, prior, period, options, inputs, about), replans=True)
     ahead = periods_ahead(lookahead, draft.problem)
     with draft.progress(3) as tick:

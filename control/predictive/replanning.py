@@ -16,7 +16,7 @@ from ..trajectory.kernel import optimiser_kernel
 from ..trajectory.optimiser import FROM_AFAR, FROM_NEARBY
 from ..trajectory.schedule import Span, lay_out
 from ..trajectory.stages import Stages
-from ..trajectory.workspace import EFFORT_SIZE, Effort, Outcome, PlanRow, Settings
+from ..trajectory.workspace import EFFORT_SIZE, Effort, PlanRow, Settings, SolveOutcome
 
 # A call always takes the step that it has found, so it can stop at a gain that would be too large for a design.
 WARM = FROM_NEARBY.replace(iterations=60, rounds=8, tolerance=1e-3, damping=1e-6, learning=1, hurried=1, receding=1)
@@ -62,10 +62,10 @@ class _Replanning:
         warm = self._first_guess()
         effort = Effort(*entries(ca.if_else(warm, column(*WARM), column(*COLD))))
         self._effort.put(*effort)
-        outcomes = routine.field("outcomes", "scratch", Outcome.layout().size, "paths")
+        outcomes = routine.field("outcomes", "scratch", SolveOutcome.layout().size, "paths")
         self._solve(self._x, self._guess, step.next_memory, outcomes, step.paths)
         with routine.count(step.paths) as path:
-            best = Outcome(*entries(step.of_path(outcomes, path)))
+            best = SolveOutcome(*entries(step.of_path(outcomes, path)))
             doubtful = routine.variable(ca.logic_or(1 - finite(best.cost), (1 - warm) * self._unforeseen(path)))
             with routine.when(doubtful):
                 self._start_afresh(path, best)
@@ -119,14 +119,14 @@ class _Replanning:
         away = self._stages.task.dynamics.space.minus(self._step.of_path(self._step.x, path), planned)
         return ca.sum1(ca.fabs(away) > self._routine.field("tube", "table", states).get()) > 0
 
-    def _start_afresh(self, path: Index, best: Outcome) -> None:
+    def _start_afresh(self, path: Index, best: SolveOutcome) -> None:
         """Solve one path from each of the starts, and take the plan and the outcome of any that is better."""
         routine, step = self._routine, self._step
         width = starts_at_once(self._use)
         inputs = self._stages.parts.u * width
         x = routine.scratch("fresh x", ca.repmat(step.of_path(self._x, path).T, width, 1))
         plans = routine.field("fresh plans", "scratch", self._entries * width, "periods")
-        outcomes = routine.field("fresh outcomes", "scratch", Outcome.layout().size * width)
+        outcomes = routine.field("fresh outcomes", "scratch", SolveOutcome.layout().size * width)
         self._effort.put(*AFRESH)
         with routine.count(STARTS // width) as launch:
             first = routine.field("start rows", "table", plans.size, "launches")[launch]
@@ -136,7 +136,7 @@ class _Replanning:
                 plans[period].part(int(self._places.u[0]) * width, inputs).copy(moves[period])
             self._solve(x, plans, plans, outcomes, width)
             with routine.count(width) as start:
-                tried = Outcome(*entries(routine.load(*places_of(outcomes.part(0, len([*best])), start, width))))
+                tried = SolveOutcome(*entries(routine.load(*places_of(outcomes.part(0, len([*best])), start, width))))
                 with routine.when(
                     ca.logic_or(tried.rank < best.rank, (tried.rank == best.rank) * (tried.cost < best.cost))
                 ):

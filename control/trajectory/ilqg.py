@@ -26,7 +26,7 @@ from ..cost import Cost
 from ..design import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Feedback
-from ..options import DESIGN_TOLERANCE, Options
+from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import Problem
 from .calibration import calibrated, unseen_spread
 from .headroom import Headroom
@@ -85,7 +85,7 @@ def ilqg(
         Look at its ``converged`` and ``warnings``. Its ``params`` hold the "gain" and the "offset" of each period, and
         the planned "states" and "inputs".
     """
-    options = Options.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
+    options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
     draft = Draft("ilqg", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
     with draft.progress(2) as tick:
         design = planned(draft, checks.count("starts", starts))

@@ -13,7 +13,7 @@ from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE
 from .passes import Passes, Promise, Rollout
 from .stages import Stages
-from .workspace import Outcome, PlanRow, Workspace
+from .workspace import PlanRow, SolveOutcome, Workspace
 
 # The line search shortens a step by this factor, down to the shortest, until it gains a share of what it promised.
 _SHORTER, _SHORTEST, _SUFFICIENT = 0.4, 0.005, 0.01
@@ -46,7 +46,7 @@ def optimiser_kernel(stages: Stages, solo: bool) -> Compiled:
     _write_plan(work)
     cost, breach = search.plan.cost, search.plan.breach
     rank = ca.if_else(finite(cost), ca.if_else(breach > 0, 1 + ca.floor(breach / _SAME_BREACH + 1 / 2), 0), math.inf)
-    program.write("outcome", *Outcome(cost, search.converged, breach, search.iterations, rank))
+    program.write("outcome", *SolveOutcome(cost, search.converged, breach, search.iterations, rank))
     return Compiled(program.compile(), work.stride // program.span)
 
 

@@ -20,7 +20,7 @@ from .kernel import optimiser_kernel
 from .multipliers import FINEST_BLUR
 from .schedule import Period, Schedule, Span, Timing, interval_layout, schedule_routine
 from .stages import Stages
-from .workspace import Effort, Outcome, PlanRow, Settings
+from .workspace import Effort, PlanRow, Settings, SolveOutcome
 
 MOST_STEPS = 1024  # in a period
 FROM_AFAR = Effort(iterations=400, rounds=25, tolerance=1e-5, damping=1e-2, blur=0.1, learning=10)
@@ -50,7 +50,7 @@ class Solution(NamedTuple):
 
     plans: Array
     end: Array
-    outcome: Outcome
+    outcome: SolveOutcome
     models: Array
 
     def of(self, paths: Array) -> Solution:
@@ -142,7 +142,7 @@ class Optimiser:
         records = {"new plan": periods, "models": periods * (1 + kernel.ports["models"].size) if effort.export else 1}
         work = self.steps_in(schedule).sum() * min(effort.iterations, 10)
         outputs = kernel(paths, arrays, records=records, spare=(periods + 1) * stride, threads=threads, rounds=work)
-        return Solution(outputs["new plan"], outputs["end"], Outcome(*outputs["outcome"]), outputs["models"])
+        return Solution(outputs["new plan"], outputs["end"], SolveOutcome(*outputs["outcome"]), outputs["models"])
 
     @lazy
     def layout(self) -> Layout[PlanRow]:

@@ -8,12 +8,12 @@ from ...engine.compiler import Program, Record, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.matrices import Matrix, padded, read
 from ...engine.compiler.statements import Index
-from ..limits import Limits
+from ..limits import InputLimits
 from .schedule import Period, Span
 from .stages import Stages
 
 
-class Settings(Limits):
+class Settings(InputLimits):
     """The inputs' limits, and the other numbers of a problem."""
 
     reach: Value = entry("chosen")  # a useful size
@@ -52,7 +52,7 @@ class PlanRow(Record):
     gains: Value = entry("chosen", "z")
 
 
-class Outcome(Record):
+class SolveOutcome(Record):
     """How a solve ended. Plans are compared by their rank, and then by their cost."""
 
     cost: Value = entry()  # without the penalties; NaN if the plan is not finite

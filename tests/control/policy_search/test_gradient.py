@@ -8,7 +8,7 @@ from itokit import control, filtering, sde
 from itokit.control.closed_loop.pilot import pilot_runs
 from itokit.control.equilibrium import operating_point
 from itokit.control.laws import no_feedback
-from itokit.control.options import Options
+from itokit.control.options import ControlOptions
 from itokit.control.policy_search.families import network_family, own_family
 from itokit.control.policy_search.pathwise import Simulator
 from itokit.control.problem import Problem
@@ -43,7 +43,7 @@ def test_pathwise_gradients_agree_with_finite_differences(order, accuracy, polic
         moves={"u": 2},
     )
     problem = Problem.of(
-        model, cost, [1, 0], 0.1, Options.checked("auto", order, 0.05, accuracy), np.arange(6) / 5
+        model, cost, [1, 0], 0.1, ControlOptions.checked("auto", order, 0.05, accuracy), np.arange(6) / 5
     ).ready()
     random = np.random.default_rng(0)
     if policy is PID:
