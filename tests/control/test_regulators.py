@@ -10,6 +10,7 @@ from itokit import control, filtering, sde
 
 DOUBLE = sde.Model(lambda t, x, u, p: [x[1], u[0]], lambda t, x, u, p: [[0], [0.1]], states=["x", "v"], inputs=["u"])
 FOR_EVER = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf)
+SLEWING = control.Cost(lambda t, x, u, p: x[0] ** 2 + 0.01 * u[0] ** 2, horizon=2, rates={"u": 1})
 PERIOD, PERIODS = 0.25, 8
 
 
@@ -75,8 +76,7 @@ def test_slew_limits_and_costs_of_moves_reach_the_quadratic_programs_optimum(int
 
 @pytest.mark.parametrize("method", ["ilqg", "mpc"])
 def test_a_call_keeps_the_slew_limit_from_the_input_that_acts(integrator, method):
-    cost = control.Cost(lambda t, x, u, p: x[0] ** 2 + 0.01 * u[0] ** 2, horizon=2, rates={"u": 1})
-    controller = getattr(control, method)(integrator(), cost, 1, period=PERIOD)
+    controller = getattr(control, method)(integrator(), SLEWING, 1, period=PERIOD)
     controller.reset(held=[2])
     assert [controller(t, [1])[0] for t in (0, 0.25, 0.5)] == [1.75, 1.5, 1.25]
     controller.reset()
@@ -136,9 +136,8 @@ def test_an_unstable_state_that_no_input_reaches_is_reported(designer):
         assert not designer(beyond_reach(1), cost, [1, 0], period=0.1).converged
 
 
-def test_calls_within_one_period_are_reported_where_they_could_beat_a_slew_limit():
-    cost = control.Cost(lambda t, x, u, p: x @ x + u @ u, horizon=np.inf, rates={"u1": 1})
-    controller = control.lqr(beyond_reach(-1), cost, [1, 0], period=0.1)
-    controller(0, [1, 0])
+def test_calls_within_one_period_are_reported_where_they_could_beat_a_slew_limit(integrator):
+    controller = control.ilqg(integrator(), SLEWING, 1, period=PERIOD)
+    controller(0, [1])
     with pytest.warns(sde.AccuracyWarning, match="twice within a period"):
-        controller(0.01, [1, 0])
+        controller(0.01, [1])
