@@ -72,8 +72,8 @@ class Formula(Owner):
     @classmethod
     def of(cls, arguments: Sequence[Symbolic], result: Symbolic, matrix: bool = False) -> Formula:
         """Record a CasADi expression in the given symbols."""
-        result = ca.SX(result)
-        flat = ca.cse(ca.sparsify(ca.vec(result.T)))
+        result = symbolic(result)
+        flat = ca.cse(ca.sparsify(result if result.is_column() else ca.vec(result.T)))
         places = flat.sparsity().row()
         function = ca.Function("formula", [column(*arguments)], [flat])
         if function.n_instructions() > MOST_OPERATIONS:
@@ -218,17 +218,24 @@ def symbols(*sizes: int) -> list[Symbolic]:
     return [ca.SX.sym("v", size) for size in sizes]
 
 
+def symbolic(value: Any) -> Symbolic:
+    """Return numbers as an expression, and an expression as it is, since CasADi is slow to copy one."""
+    return value if type(value) is ca.SX else ca.SX(value)
+
+
 def column(*parts: Any) -> Symbolic:
     """Stack scalars, vectors and matrices (column by column) into one dense symbolic vector."""
     # Building a program is mostly such calls, and CasADi is slow to pick among its overloads.
     if len(parts) == 1 and type(only := parts[0]) is ca.SX and only.is_column() and only.is_dense():
-        return ca.SX(only)
+        return ca.SX(only.sparsity(), only)
     stacked = ca.veccat(ca.SX(0, 1), *parts)
     return stacked if stacked.is_dense() else ca.densify(stacked)
 
 
 def entries(vector: Symbolic) -> list[Symbolic]:
     """Return the scalars of a symbolic vector."""
+    if type(vector) is ca.SX and vector.is_column() and vector.is_dense():
+        return vector.nonzeros()
     return ca.vertsplit(vector) if vector.numel() else []
 
 
@@ -259,7 +266,7 @@ def pulled_back(value: Symbolic, weights: Symbolic, *variables: Symbolic) -> lis
 
 def nonzero(matrix: Symbolic) -> Array:
     """Tell which entries are not plainly zero."""
-    return ca.DM(ca.sparsify(ca.SX(matrix)).sparsity(), 1).full().reshape(matrix.shape) > 0
+    return ca.DM(ca.sparsify(symbolic(matrix)).sparsity(), 1).full().reshape(matrix.shape) > 0
 
 
 def dependence(values: Symbolic, variables: Symbolic) -> Array:

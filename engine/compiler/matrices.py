@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from .formula import Symbolic, ca, column, entries
+from .formula import Symbolic, ca, column, entries, symbolic
 from .program import Program
 from .statements import Index
 
@@ -55,7 +55,7 @@ class Matrix:
     def of(cls, program: Program, value: Symbolic) -> Matrix:
         """Put an expression into memory."""
         matrix = cls.empty(program, *value.shape)
-        matrix.put(ca.sparsify(ca.SX(value)))
+        matrix.put(ca.sparsify(symbolic(value)))
         return matrix
 
     @property
@@ -102,7 +102,7 @@ class Matrix:
 
     def put(self, value: Symbolic) -> None:
         """Set the entries that an expression has. Those that its pattern leaves out stay as they are."""
-        value = ca.SX(value)
+        value = symbolic(value)
         places = [self.at(*place) for place in zip(*value.sparsity().get_triplet())]
         self.program.store(places, column(*value.nonzeros()))
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from .formula import Formula, Symbolic, ca, column, entries, split, symbols
+from .formula import Formula, Symbolic, ca, column, entries, split, symbolic
 from .llvm.ir import LANES
 from .llvm.kernel import Kernel
 from .statements import (
@@ -83,8 +83,8 @@ class Program:
 
     def variable(self, value: Any, constant: bool = False) -> Symbolic:
         """Return a new variable that starts at `value`. A `constant` one has no derivative."""
-        value = ca.SX(value)
-        variable = ca.reshape(self._declare(value.numel()), value.shape)
+        value = symbolic(value)
+        variable = self._declare(*value.shape)
         if self._tangents is not None and not constant:
             self._tangents.update(zip(_keys(variable), entries(self._declare(value.numel()))))
         self.set((variable, value))
@@ -114,13 +114,13 @@ class Program:
 
     def cache(self, rows: int, columns: int = 1) -> Symbolic:
         """Return a variable that starts at zero, or as an earlier path left it. Results must not depend on which."""
-        variable = self._declare(rows * columns)
+        variable = self._declare(rows, columns)
         self._cached += self._places(variable)
-        return ca.reshape(variable, rows, columns)
+        return variable
 
     def keep(self, *values: Symbolic) -> list[Symbolic]:
         """Compute the values here, once. Their zeros and constants stay visible to later expressions."""
-        values = tuple(ca.sparsify(ca.SX(value)) for value in values)
+        values = tuple(ca.sparsify(symbolic(value)) for value in values)
         nonzeros = [value.nonzeros() for value in values]
         varying = [entry for part in nonzeros for entry in part if not entry.is_constant()]
         kept = iter(entries(self.variable(column(*varying))))
@@ -129,7 +129,7 @@ class Program:
 
     def rarely(self, condition: Symbolic, compute: Callable[[], Symbolic], otherwise: Symbolic) -> Symbolic:
         """Return ``compute()`` where the condition holds, and skip that work while it holds on no path."""
-        if ca.SX(condition).is_zero():
+        if symbolic(condition).is_zero():
             return otherwise
         result, holds = self.variable(otherwise), self.variable(condition)
         with self.when(holds):
@@ -227,7 +227,12 @@ class Program:
     def count(self, count: Index | int) -> Iterator[Index]:
         """Repeat the enclosed statements, and yield 0, 1, ... as an index into memory."""
         counter = next(self._counters)
-        with self._nested(functools.partial(For, counter, Index() + count)):
+        limit = Index() + count
+        if limit == Index(1):
+            # Small matrices are full of such loops, and LLVM would spend half of its time on removing them.
+            yield Index()
+            return
+        with self._nested(functools.partial(For, counter, limit)):
             yield Index(0, ((counter, 1),))
 
     @contextmanager
@@ -274,17 +279,21 @@ class Program:
             return tuple(places)
         return (*(place * 2 for place in places), *(place * 2 + 1 for place in places))
 
-    def _declare(self, size: int) -> Symbolic:
-        (vector,) = symbols(size)
-        self._symbols.append(vector)
-        for key in _keys(vector):
+    def _declare(self, rows: int, columns: int = 1) -> Symbolic:
+        variables = ca.SX.sym("v", rows, columns)
+        self._symbols += variables.nonzeros()
+        for key in _keys(variables):
             self._slots[key] = len(self._slots)
-        return vector
+        return variables
 
     def _places(self, variables: Symbolic) -> tuple[int, ...]:
         return tuple(self._slots[key] for key in _keys(variables))
 
     def _expression(self, values: Symbolic) -> Expression:
+        if values.is_valid_input():  # many statements only copy variables, or set constants, and need no simplifying
+            return Expression.of_leaves([("input", place) for place in range(values.numel())], self._places(values))
+        if values.is_constant():
+            return Expression.of_leaves([("const", float(entry)) for entry in values.nonzeros()], ())
         used = column(*ca.symvar(values))
         return Expression(Formula.of([used], values), self._places(used))
 
@@ -305,15 +314,15 @@ class Inline:
 
     def keep(self, *values: Symbolic) -> list[Symbolic]:
         """Return the values."""
-        return [ca.sparsify(ca.SX(value)) for value in values]
+        return [ca.sparsify(symbolic(value)) for value in values]
 
     def rarely(self, condition: Symbolic, compute: Callable[[], Symbolic], otherwise: Symbolic) -> Symbolic:
         """Return ``compute()`` where the condition holds."""
-        return otherwise if ca.SX(condition).is_zero() else ca.if_else(condition, compute(), otherwise)
+        return otherwise if symbolic(condition).is_zero() else ca.if_else(condition, compute(), otherwise)
 
 
 Builder = Program | Inline
 
 
 def _keys(variables: Symbolic) -> list[int]:
-    return [entry.element_hash() for entry in entries(column(variables))]
+    return [entry.element_hash() for entry in variables.nonzeros()]

@@ -53,6 +53,11 @@ class Expression(NamedTuple):
     formula: Formula
     slots: tuple[int, ...]
 
+    @classmethod
+    def of_leaves(cls, nodes: list[tuple[str, float]], slots: tuple[int, ...]) -> Expression:
+        """Return the expression whose outputs are just these inputs or constants."""
+        return cls(Formula((len(slots),), tuple(nodes), tuple(range(len(nodes))), (len(nodes),)), slots)
+
 
 class Assign(NamedTuple):
     """Set variables, all at the same moment."""

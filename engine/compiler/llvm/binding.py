@@ -53,7 +53,7 @@ class CompiledRoutine:
     @lazy
     def codes(self) -> list[Code]:
         """The machine code of the routine, and then of each callee."""
-        return [machine_code(self.source), *(callee.code for callee in self.callees)]
+        return [machine_code(self.source, hot=False), *(callee.code for callee in self.callees)]
 
     @lazy
     def room(self) -> tuple[int, int]:

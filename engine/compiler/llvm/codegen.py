@@ -140,8 +140,9 @@ class Generator:
                     self._block(body)
             case Aside(body):
                 self._aside(body)
-            case For():
-                self._count(statement)
+            case For(counter, limit, body) if limit != Index(0):
+                with self.function.counting(self._index(limit)) as self.counters[counter]:
+                    self._block(body)
             case Bind(counter, value, _):
                 self.counters[counter] = self._evaluate(value)[0].lane(0).cast("fptosi", "i64")
             case Load(slots, places, wide):
@@ -211,15 +212,9 @@ class Generator:
         self._block(body)
         self.stream = outer
 
-    def _count(self, loop: For) -> None:
-        with self.function.counting(self._index(loop.limit)) as self.counters[loop.counter]:
-            self._block(loop.body)
-
     def _index(self, index: Index) -> Value:
-        total = self.function.constant("i64", 0, 0)
-        for counter, stride in index.strides:
-            total += self.counters[counter] * stride
-        return total + index.offset
+        terms = [self.counters[counter] * stride for counter, stride in index.strides]
+        return sum(terms, self.function.constant("i64", 0, index.offset))
 
     def _in_memory(self, place: Index, wide: bool) -> Slot:
         place = place if self.solo else place * LANES

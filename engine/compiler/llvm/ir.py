@@ -123,7 +123,7 @@ def _arithmetic(real: str, whole: str, swap: bool = False) -> Any:
     return operate
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Value:
     """A scalar or a vector of doubles, integers or truth values."""
 
@@ -216,7 +216,7 @@ class Value:
         return Slot(self.function.value("ptr", 0, f"getelementptr i64, {self}, {index}"), kind, width)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Slot:
     """A place in memory that holds one value."""
 

@@ -55,16 +55,16 @@ _loaded: weakref.WeakValueDictionary[str, Code] = weakref.WeakValueDictionary()
 # A worker gets its kernels anew with every job, so the latest code stays even if no kernel holds it.
 @functools.lru_cache(maxsize=16)
 @exclusive
-def machine_code(source: str) -> Code:
-    """Return the code of a module. Kernels with the same text share it."""
+def machine_code(source: str, hot: bool = True) -> Code:
+    """Return the code of a module, which those of the same text share. Only `hot` code has its loops optimised."""
     if (code := _loaded.get(source)) is None:
         target = _target()
-        code = _loaded[source] = Code(_compile(source, target), target)
+        code = _loaded[source] = Code(_compile(source, target, hot), target)
     return code
 
 
 @stored
-def _compile(source: str, target: _Target) -> bytes:
+def _compile(source: str, target: _Target, hot: bool = True) -> bytes:
     # A context never forgets a constant or a type, so each module gets its own.
     with target.machine() as machine, llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple = machine.triple
@@ -73,10 +73,18 @@ def _compile(source: str, target: _Target) -> bytes:
         tuning = llvm.create_pipeline_tuning_options(speed_level=1)
         tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
         with llvm.create_pass_builder(machine, tuning) as builder:
-            passes = builder.getModulePassManager()
+            passes = builder.getModulePassManager() if hot else _few_passes()
             passes.run(module, builder)
             _free(passes)
         return machine.emit_object(module)
+
+
+def _few_passes() -> llvm.ModulePassManager:
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
 
 
 def _free(passes: llvm.ModulePassManager) -> None:
