@@ -8,7 +8,6 @@ import dataclasses
 import io
 import json
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -20,20 +19,6 @@ from .errors import InputError
 from .storage import PathLike, read_bytes, replacing
 
 MOST_BYTES = 2 * 2**30
-# What reading a damaged or forged file can raise.
-_DAMAGE = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 def save(path: PathLike, kind: str, version: int, content: Mapping[str, object]) -> None:
@@ -88,7 +73,9 @@ def opened(path: PathLike, kind: str, version: int) -> Iterator[tuple[dict[str, 
         yield document["content"], document["format"]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # a damaged or forged file can make its reader raise anything
         raise InputError(
             f"{path} is damaged, or is not a saved {kind} ({type(error).__name__}: {str(error)[:100]}). Save it again."
         ) from None

@@ -54,7 +54,7 @@ class lazy(Generic[_Value]):
         return instance.__dict__.setdefault(self._compute.__name__, self._compute(instance))
 
 
-class _Call:
+class _Memo:
     """A function's arguments, by which calls compare, and its result."""
 
     result: object
@@ -67,17 +67,17 @@ class _Call:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Call) and self.arguments == other.arguments
+        return isinstance(other, _Memo) and self.arguments == other.arguments
 
 
 class Owner:
     """An argument, such as a formula, that keeps alive what `remembered` functions have made from it."""
 
     @lazy
-    def _calls(self) -> dict[object, deque[_Call]]:
+    def _calls(self) -> dict[object, deque[_Memo]]:
         return defaultdict(lambda: deque(maxlen=_OWNED))
 
-    def own(self, function: object, call: _Call) -> None:
+    def own(self, function: object, call: _Memo) -> None:
         """Keep a function's result for as long as this object lives."""
         self._calls[function].append(call)
 
@@ -99,13 +99,13 @@ def remembered(function: _Function) -> _Function:
     owns results that have no owner, and those that it soon had to make again, as for equal models that come and go.
     """
     # Only owners hold a call. It holds them in turn, so the garbage collector frees them together.
-    calls: weakref.WeakKeyDictionary[_Call, weakref.ref[_Call]] = weakref.WeakKeyDictionary()
+    calls: weakref.WeakKeyDictionary[_Memo, weakref.ref[_Memo]] = weakref.WeakKeyDictionary()
     made: deque[int] = deque(maxlen=_OWNED)  # the hashes of the latest calls that were not found
     itself = Owner()
 
     @functools.lru_cache(maxsize=_RECENT)
     def find(*arguments: Any, **options: Any) -> object:
-        call = _Call((arguments, *options.items()))
+        call = _Memo((arguments, *options.items()))
         if (known := calls.get(call)) and (earlier := known()):
             return earlier.result
         call.result = function(*arguments, **options)

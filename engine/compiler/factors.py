@@ -30,7 +30,7 @@ def reciprocal(pivot: Symbolic) -> Symbolic:
     return ca.if_else(pivot, 1 / ca.if_else(pivot, pivot, 1), 0)
 
 
-class _Rows:
+class _PivotRow:
     """Dot products and updates of a matrix's rows, by one of them: the pivot."""
 
     def __init__(self, rows: Matrix, pivot: Index) -> None:
@@ -72,7 +72,7 @@ def triangulate(rows: Matrix, out: Matrix | None = None) -> Matrix:
     factor.clear()
     round_off = program.by_precision(*_ROUND_OFF_IN_A_FACTOR)
     with program.count(size) as j:
-        by_pivot = _Rows(rows, j)
+        by_pivot = _PivotRow(rows, j)
         square = by_pivot.dot(j)
         real = ca.logic_not(square <= round_off * program.load(sizes.at(0, j)) + _NEGLIGIBLE)
         safe = program.variable(ca.if_else(real, square, 1))
@@ -96,7 +96,7 @@ def eliminate(corner: Matrix, rows: Matrix) -> None:
     """
     program = rows.program
     with program.count(corner.shape[1]) as j:
-        by_pivot, own = _Rows(rows, j), program.load(corner.at(j, j))
+        by_pivot, own = _PivotRow(rows, j), program.load(corner.at(j, j))
         length = program.variable(root(own**2 + by_pivot.dot(j)))
         scale, weight = program.keep(reciprocal(length), reciprocal(length + own))
         with program.count(rows.shape[0] - 1 - j) as below:

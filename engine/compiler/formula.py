@@ -276,9 +276,8 @@ def dependence(values: Symbolic, variables: Symbolic) -> Array:
     inputs = [1 << place if place < size else 0 for place in range(sum(distinct.sizes))]
     masks = distinct.interpret(inputs, lambda number: 0, lambda name, *operands: operands[0] | operands[-1])
     raw = np.frombuffer(b"".join(mask.to_bytes(size // 8 + 1, "little") for mask in masks), np.uint8)
-    return np.unpackbits(raw.reshape(len(masks), size // 8 + 1), axis=1, count=size, bitorder="little").astype(bool)[
-        places
-    ]
+    bits = np.unpackbits(raw.reshape(len(masks), size // 8 + 1), axis=1, count=size, bitorder="little")
+    return bits.astype(bool)[places]
 
 
 def other_symbols(values: Symbolic, variables: Symbolic) -> list[Symbolic]:

@@ -9,35 +9,14 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from . import statements as st
 from .formula import Formula, Symbolic, ca, column, entries, split, symbolic
 from .llvm.ir import LANES
 from .llvm.kernel import Kernel
-from .statements import (
-    SPARE,
-    Aside,
-    Assign,
-    Bind,
-    ByPrecision,
-    Expression,
-    FieldType,
-    For,
-    Index,
-    Listing,
-    Load,
-    Loop,
-    Most,
-    Normals,
-    Port,
-    Read,
-    Statement,
-    Store,
-    SumSpans,
-    When,
-    Write,
-)
+from .statements import SPARE, Expression, FieldType, Index, Listing, Most, Port, Statement
 
 
 class Program:
@@ -109,7 +88,7 @@ class Program:
     def by_precision(self, double: float, single: float) -> Symbolic:
         """Return the constant that suits the precision of the arithmetic, such as the size of round-off."""
         constant = self._declare(1)
-        self._block.append(ByPrecision(self._places(constant)[0], double, single))
+        self._block.append(st.ByPrecision(self._places(constant)[0], double, single))
         return constant
 
     def cache(self, rows: int, columns: int = 1) -> Symbolic:
@@ -144,7 +123,7 @@ class Program:
         if self._tangents and (rows := [i for i, key in enumerate(_keys(targets)) if key in self._tangents]):
             slopes = self.tangent(values[rows])
             targets, values = column(targets, self.tangent(targets[rows])), column(values, slopes)
-        self._block.append(Assign(self._places(targets), self._expression(values)))
+        self._block.append(st.Assign(self._places(targets), self._expression(values)))
 
     def tangent(self, value: Symbolic) -> Symbolic:
         """Return the directional derivative of an expression; for a variable, it can be `set`."""
@@ -174,14 +153,12 @@ class Program:
     def normals(self, count: int) -> Symbolic:
         """Return the path's next independent standard normals."""
         drawn = self._declare(count)
-        self._block.append(Normals(self._places(drawn)))
+        self._block.append(st.Normals(self._places(drawn)))
         return drawn
 
-    @contextmanager
-    def aside(self) -> Iterator[None]:
+    def aside(self) -> AbstractContextManager[None]:
         """Draw the enclosed normals from a block of their own, so that a loop's extra rounds change no other draw."""
-        with self._nested(Aside):
-            yield
+        return self._nested(st.Aside)
 
     def allocate(self, size: int) -> Index:
         """Return the first of `size` new places in memory, a whole number of spans. They start as a `cache` does."""
@@ -198,13 +175,13 @@ class Program:
     def index(self, value: Symbolic, most: Most | None = None) -> Index:
         """Return a whole number, which must be the same on all paths and from 0 to `most`, as an index or a count."""
         counter = next(self._counters)
-        self._block.append(Bind(counter, self._expression(column(value)), most))
+        self._block.append(st.Bind(counter, self._expression(value), most))
         return Index(0, ((counter, 1),))
 
     def load(self, *places: Index, wide: bool = False) -> Symbolic:
         """Return what is at these places in memory or, if `wide`, the spans that start there."""
         loaded = self._declare(len(places) * (1 + self.differentiates))
-        self._block.append(Load(self._places(loaded), self._with_tangents(places), wide))
+        self._block.append(st.Load(self._places(loaded), self._with_tangents(places), wide))
         if self._tangents is None:
             return loaded
         values, slopes = split(loaded, len(places), len(places))
@@ -213,14 +190,14 @@ class Program:
 
     def store(self, places: Sequence[Index], values: Any, wide: bool = False) -> None:
         """Put values at places in memory or, if `wide`, into the spans that start there."""
-        values = column(values, self.tangent(values)) if self.differentiates else column(values)
-        self._block.append(Store(self._with_tangents(places), self._expression(values), wide))
+        values = column(values, self.tangent(values)) if self.differentiates else values
+        self._block.append(st.Store(self._with_tangents(places), self._expression(values), wide))
 
     def sum_spans(self, values: Symbolic) -> Symbolic:
         """Return, for values that come from wide loads, the sum over the span."""
         sums = self.variable(values)
         if self.span > 1:
-            self._block.append(SumSpans(self._places(sums)))
+            self._block.append(st.SumSpans(self._places(sums)))
         return sums
 
     @contextmanager
@@ -232,14 +209,12 @@ class Program:
             # Small matrices are full of such loops, and LLVM would spend half of its time on removing them.
             yield Index()
             return
-        with self._nested(functools.partial(For, counter, limit)):
+        with self._nested(functools.partial(st.For, counter, limit)):
             yield Index(0, ((counter, 1),))
 
-    @contextmanager
-    def when(self, condition: Symbolic) -> Iterator[None]:
+    def when(self, condition: Symbolic) -> AbstractContextManager[None]:
         """Run the enclosed statements if the condition holds. They must be harmless where it does not."""
-        with self._nested(functools.partial(When, self._expression(column(condition)))):
-            yield
+        return self._nested(functools.partial(st.When, self._expression(condition)))
 
     @contextmanager
     def loop(self, count: Any, most: Most | None = None) -> Iterator[Symbolic]:
@@ -255,14 +230,14 @@ class Program:
 
         To be exported, a loop must state the `most` rounds that it may take. One more is then an error.
         """
-        with self._nested(functools.partial(Loop, self._expression(column(condition)), shared, most)):
+        with self._nested(functools.partial(st.Loop, self._expression(condition), shared, most)):
             yield
 
     def compile(self) -> Kernel:
         """Return the program as a kernel."""
-        return Kernel.of(self._listing({}, []), self._memory // self.span * (1 + self.differentiates))
+        return Kernel.of(self._listing({}, {}), self._memory // self.span * (1 + self.differentiates))
 
-    def _listing(self, fields: dict[str, FieldType], callees: list[tuple[str, Listing]]) -> Listing:
+    def _listing(self, fields: dict[str, FieldType], callees: dict[str, Listing]) -> Listing:
         layout = self._ports, len(self._slots), self._cached, self._memory, self._firm_zero, self.span > 1
         return Listing(self._block, *layout, self._instants, self._precise, fields, callees)
 
@@ -290,6 +265,7 @@ class Program:
         return tuple(self._slots[key] for key in _keys(variables))
 
     def _expression(self, values: Symbolic) -> Expression:
+        values = column(values)
         if values.is_valid_input():  # many statements only copy variables, or set constants, and need no simplifying
             return Expression.of_leaves([("input", place) for place in range(values.numel())], self._places(values))
         if values.is_constant():
@@ -300,13 +276,13 @@ class Program:
     def _read(self, name: str, port: Port) -> Symbolic:
         assert self._ports.setdefault(name, port) == port
         record = self._declare(port.size)
-        self._block.append(Read(name, self._places(record)))
+        self._block.append(st.Read(name, self._places(record)))
         return record
 
     def _write(self, name: str, kind: str, values: Symbolic) -> None:
         port = Port(kind, values.numel())
         assert self._ports.setdefault(name, port) == port
-        self._block.append(Write(name, self._expression(values)))
+        self._block.append(st.Write(name, self._expression(values)))
 
 
 class Inline:

@@ -33,7 +33,7 @@ Kind = Literal["real", "whole", "instant", "precise"]
 _Record = TypeVar("_Record", bound="Record")
 
 
-class Entry(NamedTuple):
+class Declaration(NamedTuple):
     """An entry's shape, in numbers or in the names of sizes, and its kind."""
 
     shape: tuple[int | str, ...]
@@ -42,7 +42,7 @@ class Entry(NamedTuple):
 
 def entry(*shape: int | str, kind: Kind = "real") -> Any:
     """Declare an entry of a record. Without a shape it is one number."""
-    return dataclasses.field(metadata={"entry": Entry(shape, kind)})
+    return dataclasses.field(metadata={"entry": Declaration(shape, kind)})
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(entry, dataclasses.field))
@@ -86,7 +86,7 @@ class Layout(Generic[_Record]):
     def __init__(self, record: type[_Record], sizes: Mapping[str, int]) -> None:
         declared = dataclasses.fields(record)  # pyright: ignore[reportArgumentType]
         self.record = record
-        self.entries: dict[str, Entry] = {each.name: each.metadata["entry"] for each in declared if each.metadata}
+        self.entries: dict[str, Declaration] = {each.name: each.metadata["entry"] for each in declared if each.metadata}
         self.shapes = {name: _shape(each, sizes) for name, each in self.entries.items()}
         self.lengths = {name: math.prod(shape) for name, shape in self.shapes.items()}
         self.size = sum(self.lengths.values())
@@ -129,12 +129,10 @@ class Layout(Generic[_Record]):
         """Return the next record of a port in which it is packed."""
         return self.split((program.shared if shared else program.read)(port, self.size), program)
 
-    def read_each(self, program: Program, shared: bool = False) -> _Record:
+    def read_each(self, program: Program) -> _Record:
         """Return the next record of the ports that `Record.named` names."""
-        source = program.shared if shared else program.read
-        return self.each(
-            lambda name: self._marked(name, source(self.record.prefix + name, self.lengths[name]), program)
-        )
+        prefix = self.record.prefix
+        return self.each(lambda name: self._marked(name, program.read(prefix + name, self.lengths[name]), program))
 
     def fields(self, routine: Routine, role: Role, per: str | None = None) -> _Record:
         """Return a routine's field for each entry, with one value of it or one `per` unit of a limit."""
@@ -161,7 +159,7 @@ class Layout(Generic[_Record]):
         return program.instant(value) if kind == "instant" else program.precise(value)
 
 
-def _shape(entry: Entry, sizes: Mapping[str, int]) -> tuple[int, ...]:
+def _shape(entry: Declaration, sizes: Mapping[str, int]) -> tuple[int, ...]:
     """Leave out a size that is a limit."""
     known = (sizes.get(size) if isinstance(size, str) else size for size in entry.shape)
     return tuple(size for size in known if size is not None)

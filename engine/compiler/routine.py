@@ -1,6 +1,6 @@
 """A routine: the program of one whole online call, which keeps its state in named arrays and launches kernels.
 
-Python calls it through a `Binding`, and `c.translate` writes it in C. So both run the same statements.
+Python calls it through a `Binding`, and `c.functions.Unit` writes it in C. So both run the same statements.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ class Routine(Program):
 
     def require(self, condition: Symbolic, status: Status) -> None:
         """End the call with this status, unless the condition holds."""
-        self._block.append(Require(self._expression(column(condition)), status))
+        self._block.append(Require(self._expression(condition), status))
 
     def launch(
         self,
@@ -94,13 +94,12 @@ class Routine(Program):
         assert all(port in arrays or kind == "write" for port, (kind, _) in kernel.ports.items())
         arrays = {port: field for port, field in arrays.items() if port in kernel.ports}
         passed = {port: Passed(field.first, Index() + (records or {}).get(port, 1)) for port, field in arrays.items()}
-        number = list(self._callees).index(name)
-        self._block.append(Launch(number, Index() + paths, passed, spare, random and random.first, purpose))
+        self._block.append(Launch(name, Index() + paths, passed, spare, random and random.first, purpose))
 
     def finished(self) -> CompiledRoutine:
         """Return the routine for a `Job`."""
-        callees = [(name, kernel.listing) for name, kernel in self._callees.items() if kernel.listing]
-        return CompiledRoutine.of(self._listing(self._fields, callees), tuple(self._callees.values()))
+        callees = {name: kernel.listing for name, kernel in self._callees.items() if kernel.listing}
+        return CompiledRoutine.of(self._listing(self._fields, callees), self._callees)
 
 
 class Job(NamedTuple):

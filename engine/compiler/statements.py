@@ -26,9 +26,7 @@ class Status(enum.IntEnum):
     BAD_VALUE = 2
     NOT_FINITE = 3
     TOO_MANY_STEPS = 4
-    # The rest ask Python to step in, and are in no exported routine.
-    NEEDS_TRIAL = 5
-    NEEDS_CHECK = 6
+    NEEDS_CHECK = 5  # asks Python to step in, and is in no exported routine
 
 
 class Port(NamedTuple):
@@ -210,7 +208,7 @@ class Launch(NamedTuple):
     `purpose`.
     """
 
-    callee: int
+    callee: str
     paths: Index
     arrays: dict[str, Passed]
     spare: int
@@ -241,7 +239,7 @@ class Listing(NamedTuple):
     """A whole program. The `cached` variables and the memory start at zero, and pass from one path to another.
 
     Even in single precision, the `instants` and the `precise` variables are doubles. Only a routine has `fields` and
-    `callees`, each of which has a name.
+    `callees`.
     """
 
     statements: list[Statement]
@@ -254,7 +252,7 @@ class Listing(NamedTuple):
     instants: set[int]
     precise: set[int]
     fields: dict[str, FieldType]
-    callees: list[tuple[str, Listing]]
+    callees: dict[str, Listing]
 
 
 def flattened(statements: list[Statement]) -> Iterator[Statement]:

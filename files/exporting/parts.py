@@ -46,7 +46,7 @@ class Part:
         self.name, self.limits, self._unit, self._prefix = name, job.limits, unit, prefix
         listing, sizes, given = job.routine.listing, job.routine.sizes(job.limits), job.first_values
         launches = [each for each in flattened(listing.statements) if isinstance(each, Launch)]
-        callees = max((listing.callees[each.callee][1].memory + each.spare for each in launches), default=0)
+        callees = max((listing.callees[each.callee].memory + each.spare for each in launches), default=0)
         self.places = {"": f"state->{name}.work.own", "callee memory": f"state->{name}.work.kernels", **elsewhere}
         self.kept: dict[Member, Array] = {}
         self.work = [

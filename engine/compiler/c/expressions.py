@@ -19,9 +19,10 @@ Type = Literal["int", "float", "double"]
 _LONGEST = 60
 _ARITHMETIC = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}
 _ARITHMETIC |= {"sq": "({0} * {0})", "twice": "(2 * {})", "inv": "(1 / {})"}
-_COMPARISONS = {"lt": "({} < {})", "le": "({} <= {})", "eq": "({} == {})", "ne": "({} != {})"}
 _LOGIC = {"not": "(!{})", "and": "({} && {})", "or": "({} || {})"}
-_CHOICES = {"select": "({} ? {} : {})", "if_else_zero": "({} ? {} : 0)"}
+TESTS = _LOGIC | {"lt": "({} < {})", "le": "({} <= {})", "eq": "({} == {})", "ne": "({} != {})"}
+# These operations take a condition, and then the values to choose from.
+CHOICES = {"select": "({} ? {} : {})", "if_else_zero": "({} ? {} : 0)"}
 # C's own fmin and fmax would hide a NaN.
 _OWN_FUNCTIONS = {
     "fmin": ("lesser", "a < b || a != a ? a : b"),
@@ -89,17 +90,17 @@ class Arithmetic:
 
     def _apply(self, name: str, operands: list[Term], double: bool, firm_zero: bool) -> Term:
         type = "double" if double else self.real
-        conditions = len(operands) if name in _LOGIC else int(name in _CHOICES)
+        conditions = len(operands) if name in _LOGIC else int(name in CHOICES)
         texts = [
             self.converted(each, "int" if place < conditions else type).text for place, each in enumerate(operands)
         ]
-        if test := (_COMPARISONS | _LOGIC).get(name):
+        if test := TESTS.get(name):
             return Term(test.format(*texts), "int")
         may_be_singular = firm_zero and all(each.number is None for each in operands)
         suffix = "f" * (type == "float")
         if own := (_OWN_FUNCTIONS | (_WITH_FIRM_ZERO if may_be_singular else {})).get(name):
             name, parameters = own[0], ", ".join(f"{type} {letter}" for letter in "ab"[: len(operands)])
             self.functions[name + suffix] = f"static inline {type} {name}{suffix}({parameters}) {{ return {own[1]}; }}"
-        elif operation := (_ARITHMETIC | _CHOICES).get(name):
+        elif operation := (_ARITHMETIC | CHOICES).get(name):
             return Term(operation.format(*texts), type)
         return Term(f"{name}{suffix}({', '.join(texts)})", type)

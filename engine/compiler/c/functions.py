@@ -10,31 +10,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from ..statements import (
-    NORMALS_IN_A_BLOCK,
-    SPARE,
-    Aside,
-    Assign,
-    Bind,
-    ByPrecision,
-    Expression,
-    For,
-    Index,
-    Launch,
-    Listing,
-    Load,
-    Loop,
-    Most,
-    Normals,
-    Read,
-    Require,
-    Statement,
-    Status,
-    Store,
-    When,
-    Write,
-    flattened,
-)
+from .. import statements as st
+from ..statements import NORMALS_IN_A_BLOCK, SPARE, Expression, Index, Listing, Most, Statement, Status, flattened
 from .expressions import Arithmetic, Term, Type
 from .normals import generator_source
 from .precision import Precision
@@ -69,7 +46,9 @@ class Unit:
     def routine(self, listing: Listing, limits: Mapping[str, int], places: Mapping[str, str]) -> str:
         """Return the body of a routine. `places` spells each field, its memory "", and the "callee memory"."""
         types: dict[str, Type] = {name: "double" for name, field in listing.fields.items() if field.precise}
-        return _Routine(self, listing, limits, places, types).text()
+        writer = _RoutineWriter(self, listing, limits, places, types)
+        writer.block(writer.statements)
+        return writer.body()
 
     def callee(self, name: str, definition: str) -> str:
         """Note a function, of which the definition is all after its name. Return its name."""
@@ -82,7 +61,7 @@ class Unit:
         return [*self.arithmetic.functions.values(), *callees]
 
 
-class _Function:
+class _Writer:
     """Writes the statements that routines and kernels have in common."""
 
     def __init__(
@@ -106,14 +85,6 @@ class _Function:
     def array_type(self, name: str) -> Type:
         return self._types.get(name, self.arithmetic.real)
 
-    def declarations(self) -> list[str]:
-        """Return those of the variables that the lines so far use."""
-        names: dict[str, list[str]] = {"float": [], "double": [], "long": [f"i{counter}" for counter in self._bound]}
-        for term in map(self.variable, sorted(self._slots)):
-            names[term.type].append(term.text)
-        zeroed = {type: ", ".join(f"{name} = 0" for name in group) for type, group in names.items() if group}
-        return [wrapped(f"{type} {text};") for type, text in zeroed.items()]
-
     def line(self, text: str) -> None:
         self.lines.append("    " * self.depth + text)
 
@@ -127,9 +98,8 @@ class _Function:
 
     def variable(self, slot: int) -> Term:
         self._slots.add(slot)
-        return Term(
-            f"v{slot}", "double" if self._precision and slot in self._precision.doubles else self.arithmetic.real
-        )
+        double = self._precision and slot in self._precision.doubles
+        return Term(f"v{slot}", "double" if double else self.arithmetic.real)
 
     def index(self, index: Index) -> str:
         strides, offset = _strides(index), index.offset
@@ -165,40 +135,49 @@ class _Function:
                 self.line(line)
             yield outputs
 
+    def body(self) -> str:
+        """Return the lines so far, between their declarations and the end of the function."""
+        names: dict[str, list[str]] = {"float": [], "double": [], "long": [f"i{counter}" for counter in self._bound]}
+        for term in map(self.variable, sorted(self._slots)):
+            names[term.type].append(term.text)
+        zeroed = {type: ", ".join(f"{name} = 0" for name in group) for type, group in names.items() if group}
+        declarations = [wrapped(f"{type} {text};") for type, text in zeroed.items()]
+        return "\n".join([*declarations, *self.lines, f"    return {self.status(Status.OK)};"])
+
     def block(self, statements: list[Statement]) -> None:
         for statement in statements:
             self.statement(statement)
 
     def statement(self, statement: Statement) -> None:
         match statement:
-            case Assign():
+            case st.Assign():
                 self._assign_at_once(statement)
-            case ByPrecision(slot, double, single):
+            case st.ByPrecision(slot, double, single):
                 self.assign(self.variable(slot), Term("", "double", single if self.arithmetic.single else double))
-            case Load(slots, places):
+            case st.Load(slots, places):
                 for slot, place in zip(slots, places):
                     self.assign(self.variable(slot), self.place(place))
-            case Store(places, expression):
+            case st.Store(places, expression):
                 self.put([self.place(place) for place in places], expression)
-            case Bind(counter, expression, most):
+            case st.Bind(counter, expression, most):
                 self._bound.append(counter)
                 self.highest[counter] = top = self._limit(most)
                 with self.values(expression, scoped=True) as (value,):
                     real = "double" if value.type == "double" else self.arithmetic.real
                     self.assign(Term(f"const {real} wanted", real), value)
                     self.line(f"i{counter} = wanted >= {top} ? {top} : wanted > 0 ? (long)wanted : 0;")
-            case For(counter, limit, body):
+            case st.For(counter, limit, body):
                 self.highest[counter], name = self.most(limit) - 1, f"i{counter}"
                 opening = f"for (long {name} = 0; {name} < {self.index(limit)}; ++{name})"
                 with self.braces(opening, f"at most {max(self.most(limit), 0)} rounds"):
                     self.block(body)
-            case Loop(condition, _, most, body):
+            case st.Loop(condition, _, most, body):
                 name, top = f"round{self.depth}", self._limit(most)
                 with self.braces(f"for (long {name} = 0;; ++{name})", f"at most {top} rounds"):
                     self.unless(condition, "break")
                     self.line(f"if ({name} == {top}) return {self.status(Status.TOO_MANY_STEPS)};")
                     self.block(body)
-            case When(condition, body):
+            case st.When(condition, body):
                 with self.values(condition) as (value,), self.braces(f"if ({self._test(value)})"):
                     self.block(body)
             case _:
@@ -223,7 +202,7 @@ class _Function:
         assert most is not None, "an exported loop needs a bound"
         return self.limits[most] if isinstance(most, str) else most
 
-    def _assign_at_once(self, statement: Assign) -> None:
+    def _assign_at_once(self, statement: st.Assign) -> None:
         slots, expression = statement
         targets = [self.variable(slot) for slot in slots]
         entangled = len(slots) > 1 and not set(slots).isdisjoint(expression.slots)
@@ -245,56 +224,48 @@ def _strides(index: Index) -> dict[int, int]:
 
 
 def _draws(statements: list[Statement]) -> bool:
-    return any(isinstance(statement, Normals) and statement.slots for statement in flattened(statements))
+    return any(isinstance(statement, st.Normals) and statement.slots for statement in flattened(statements))
 
 
-class _Routine(_Function):
-    def text(self) -> str:
-        self.block(self.statements)
-        return "\n".join([*self.declarations(), *self.lines, f"    return {self.status(Status.OK)};"])
-
+class _RoutineWriter(_Writer):
     def statement(self, statement: Statement) -> None:
         match statement:
-            case Require(condition, status):
+            case st.Require(condition, status):
                 self.unless(condition, f"return {self.status(status)}")
-            case Launch():
+            case st.Launch():
                 self._launch(statement)
             case _:
                 super().statement(statement)
 
-    def _launch(self, launch: Launch) -> None:
-        name, listing = self.listing.callees[launch.callee]
+    def _launch(self, launch: st.Launch) -> None:
+        listing = self.listing.callees[launch.callee]
         ports = {port: launch.arrays[port] for port in listing.ports if port in launch.arrays}
         places = {port: identifier(f"the {port}") for port in ports} | {"": "memory"}
         types: dict[str, Type] = {port: self.array_type(first.field) for port, (first, _) in ports.items()}
-        callee = _Kernel(self.unit, listing, self.limits, places, types)
+        callee = _KernelWriter(self.unit, listing, self.limits, places, types)
         definition = callee.text(self.most(launch.paths), listing.memory + launch.spare)
         arguments = [self.places["callee memory"], self.index(launch.paths)]
-        if callee.draws:
+        if _draws(callee.statements):
             assert launch.random
             upper, lower, stream = (f"(uint64_t){self.place(launch.random + i).text}" for i in range(3))
             arguments += [f"({upper} << 32) + {lower} + {launch.purpose}", f"(uint32_t){stream}"]
         for first, records in ports.values():
             arguments += [f"&{self.place(first).text}", self.index(records)]
         with self.braces():
-            self.line(f"const int status = {self.unit.callee(name, definition)}(")
+            self.line(f"const int status = {self.unit.callee(launch.callee, definition)}(")
             self.lines.append(wrapped(f"{', '.join(arguments)});", self.depth + 1))
             self.line(f"if (status != {self.status(Status.OK)}) return status;")
 
 
-class _Kernel(_Function):
+class _KernelWriter(_Writer):
     """Each port is passed as an array and the number of its records."""
-
-    @property
-    def draws(self) -> bool:
-        return _draws(self.statements)
 
     def text(self, paths: int, memory: int) -> str:
         """Return the parameters and the body, for so many paths at most."""
         self._source = "own"
         ports = {self.places[name]: (name, *port) for name, port in self.listing.ports.items() if name in self.places}
         parameters = [f"{self.arithmetic.real} *memory", "long paths"]
-        parameters += ["uint64_t key", "uint32_t stream"] if self.draws else []
+        parameters += ["uint64_t key", "uint32_t stream"] if _draws(self.statements) else []
         cleared = {"memory": memory} if memory else {}
         for array, (name, kind, size) in ports.items():
             constant = "const " if kind in ("read", "shared") else ""
@@ -307,33 +278,31 @@ class _Kernel(_Function):
             for array in ports:
                 self.line(f"long {array}_next = 0;")
                 self.line(f"(void){array};")
-            if self.draws:
+            if _draws(self.statements):
                 self.arithmetic.functions["normal"] = generator_source(self.arithmetic.real)
                 self.line("normals own = {key, 0, stream, (uint32_t)path, {0}};")
-            if any(isinstance(each, Aside) and _draws(each.body) for each in flattened(self.statements)):
+            if any(isinstance(each, st.Aside) and _draws(each.body) for each in flattened(self.statements)):
                 self.line("normals aside = own;")
                 self.line("uint64_t asides = 0;")
             self.block(self.statements)
         header = wrapped(", ".join(parameters))
-        return "\n".join(
-            [f"(\n{header}) {{", *self.declarations(), *self.lines, f"    return {self.status(Status.OK)};", "}"]
-        )
+        return f"(\n{header}) {{\n{self.body()}\n}}"
 
     def statement(self, statement: Statement) -> None:
         match statement:
-            case Read(name, slots):
+            case st.Read(name, slots):
                 for slot, item in zip(slots, self._record(name)):
                     if slot != UNUSED:
                         self.assign(self.variable(slot), item)
                 self._move_on(name)
-            case Write(name, expression):
+            case st.Write(name, expression):
                 self.put(self._record(name), expression, "+=" if self.listing.ports[name].kind == "total" else "=")
                 self._move_on(name)
-            case Normals(slots):
+            case st.Normals(slots):
                 for slot in slots:
                     target = "(void)" if slot == UNUSED else f"{self.variable(slot).text} = "
                     self.line(f"{target}normal(&{self._source});")
-            case Aside(body):
+            case st.Aside(body):
                 if _draws(body):
                     self.line(f"aside.position = ++asides << {NORMALS_IN_A_BLOCK.bit_length() - 1};")
                 self._source = "aside"

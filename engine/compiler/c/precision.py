@@ -10,26 +10,10 @@ import enum
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from ..statements import (
-    Assign,
-    Bind,
-    Expression,
-    Listing,
-    Load,
-    Loop,
-    Normals,
-    Read,
-    Require,
-    Statement,
-    Store,
-    When,
-    Write,
-    flattened,
-)
+from .. import statements as st
+from ..statements import Expression, Listing, Statement, flattened
+from .expressions import CHOICES, TESTS
 
-TESTS = {"lt", "le", "eq", "ne", "not", "and", "or"}
-# These operations take a condition, and then the values to choose from.
-CHOICES = {"select", "if_else_zero"}
 _BOUNDED = {"sin", "cos", "tanh", "erf", "atan", "sign", "exp", "fmod"}
 _KEEP_AN_INSTANT = {"add", "sub", "fmin", "fmax", *CHOICES}
 
@@ -94,24 +78,30 @@ class Precision:
 
     def _set(self, statement: Statement) -> Iterator[tuple[int, Origin]]:
         match statement:
-            case Assign(slots, values):
+            case st.Assign(slots, values):
                 origins = self._of_nodes(values)
                 yield from zip(slots, (origins[output] for output in values.formula.outputs))
-            case Load(slots, places):
+            case st.Load(slots, places):
                 yield from ((slot, Origin.FLOAT) for slot, at in zip(slots, places) if not self._is_double(at.field))
-            case Read(name, slots) if not self._is_double(name):
+            case st.Read(name, slots) if not self._is_double(name):
                 yield from ((slot, Origin.FLOAT) for slot in slots)
-            case Normals(slots):
+            case st.Normals(slots):
                 yield from ((slot, Origin.FLOAT) for slot in slots)
 
     def _demand(self, statement: Statement) -> bool:
         """Make doubles of the exact variables that a statement uses as such, and tell whether there were new ones."""
         match statement:
-            case Assign(slots, expression):
+            case st.Assign(slots, expression):
                 wanted = [slot in self.doubles for slot in slots]
-            case Store(places, expression):
+            case st.Store(places, expression):
                 wanted = [self._is_double(place.field) for place in places]
-            case Loop(expression) | When(expression) | Require(expression) | Write(_, expression) | Bind(_, expression):
+            case (
+                st.Loop(expression)
+                | st.When(expression)
+                | st.Require(expression)
+                | st.Write(_, expression)
+                | st.Bind(_, expression)
+            ):
                 wanted = []
             case _:
                 return False

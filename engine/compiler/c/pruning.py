@@ -4,27 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
+from .. import statements as st
 from ..formula import Formula
-from ..statements import (
-    Aside,
-    Assign,
-    Bind,
-    ByPrecision,
-    Expression,
-    For,
-    Index,
-    Launch,
-    Load,
-    Loop,
-    Normals,
-    Read,
-    Require,
-    Statement,
-    Store,
-    When,
-    Write,
-    with_selects,
-)
+from ..statements import Expression, Index, Statement, with_selects
 
 # In place of a variable that nothing uses.
 UNUSED = -1
@@ -77,42 +59,42 @@ class _Needs:
 
     def _kept(self, statement: Statement) -> Statement | None:
         match statement:
-            case Assign(slots, values):
+            case st.Assign(slots, values):
                 wanted = [place for place, slot in enumerate(slots) if slot in self.slots]
-                return Assign(tuple(slots[place] for place in wanted), self._use(values, wanted)) if wanted else None
-            case Load(slots, places, wide):
+                return st.Assign(tuple(slots[place] for place in wanted), self._use(values, wanted)) if wanted else None
+            case st.Load(slots, places, wide):
                 wanted = [pair for pair in zip(slots, places) if pair[0] in self.slots]
                 self._reach(*(place for _, place in wanted))
-                return Load(*zip(*wanted), wide=wide) if wanted else None
-            case ByPrecision(slot):
+                return st.Load(*zip(*wanted), wide=wide) if wanted else None
+            case st.ByPrecision(slot):
                 return statement if slot in self.slots else None
-            case Bind(counter, value, most):
-                return Bind(counter, self._use(value), most) if counter in self.counters else None
+            case st.Bind(counter, value, most):
+                return st.Bind(counter, self._use(value), most) if counter in self.counters else None
             # Later records and normals follow on from these.
-            case Read(name, slots):
-                return Read(name, self._needed(slots))
-            case Normals(slots):
-                return Normals(self._needed(slots))
-            case Write(name, values):
-                return Write(name, self._use(values)) if name in self._written else None
-            case Store(places, values, wide):
+            case st.Read(name, slots):
+                return st.Read(name, self._needed(slots))
+            case st.Normals(slots):
+                return st.Normals(self._needed(slots))
+            case st.Write(name, values):
+                return st.Write(name, self._use(values)) if name in self._written else None
+            case st.Store(places, values, wide):
                 self._reach(*places)
-                return Store(places, self._use(values), wide) if places else None
-            case Require(condition, status):
-                return Require(self._use(condition), status)
-            case Launch(_, paths, arrays):
+                return st.Store(places, self._use(values), wide) if places else None
+            case st.Require(condition, status):
+                return st.Require(self._use(condition), status)
+            case st.Launch(_, paths, arrays):
                 self._reach(paths, *(index for passed in arrays.values() for index in passed))
                 return statement
-            case Loop(condition, shared, most, body) if body := self.block(body):
-                return Loop(self._use(condition), shared, most, body)
-            case When(condition, body) if body := self.block(body):
-                return When(self._use(condition), body)
-            case For(counter, limit, body) if body := self.block(body):
+            case st.Loop(condition, shared, most, body) if body := self.block(body):
+                return st.Loop(self._use(condition), shared, most, body)
+            case st.When(condition, body) if body := self.block(body):
+                return st.When(self._use(condition), body)
+            case st.For(counter, limit, body) if body := self.block(body):
                 self._reach(limit)
-                return For(counter, limit, body)
-            case Aside(body) if body := self.block(body):
-                return Aside(body)
-            case Loop() | When() | For() | Aside():
+                return st.For(counter, limit, body)
+            case st.Aside(body) if body := self.block(body):
+                return st.Aside(body)
+            case st.Loop() | st.When() | st.For() | st.Aside():
                 return None
             case _:
                 return statement

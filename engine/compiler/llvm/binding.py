@@ -20,7 +20,7 @@ from ..statements import Launch, Listing, flattened
 from .codegen import BLOCK, HEADER
 from .jit import Code, machine_code
 from .kernel import Kernel, address, aligned_zeros, generator, pool
-from .routines import ROUTINE_WORDS, generate_routine
+from .routines import ROUTINE_WORDS, RoutineGenerator
 
 _HOST = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.c_int64)
 _LARGE_TABLE = 10_000
@@ -33,33 +33,28 @@ class CompiledRoutine:
     """A routine's listing, the kernels that it launches, and its LLVM text."""
 
     listing: Listing
-    callees: tuple[Kernel, ...]
+    callees: dict[str, Kernel]
     source: str
 
     @classmethod
-    def of(cls, listing: Listing, callees: tuple[Kernel, ...]) -> CompiledRoutine:
+    def of(cls, listing: Listing, callees: dict[str, Kernel]) -> CompiledRoutine:
         """Translate a listing."""
-        return cls(listing, callees, generate_routine(listing))
+        return cls(listing, callees, RoutineGenerator(listing).function.text())
 
     def sizes(self, limits: Mapping[str, int]) -> dict[str, int]:
         """Return the length of each field."""
         return {name: size * (limits[per] if per else 1) for name, (_, size, per, _) in self.listing.fields.items()}
 
     @lazy
-    def named(self) -> dict[str, Kernel]:
-        """The callees by name."""
-        return {name: kernel for (name, _), kernel in zip(self.listing.callees, self.callees)}
-
-    @lazy
     def codes(self) -> list[Code]:
         """The machine code of the routine, and then of each callee."""
-        return [machine_code(self.source, hot=False), *(callee.code for callee in self.callees)]
+        return [machine_code(self.source, hot=False), *(callee.code for callee in self.callees.values())]
 
     @lazy
     def room(self) -> tuple[int, int]:
         """The most vectors that a callee needs for its memory, and for the totals of a block."""
         launches = [each for each in flattened(self.listing.statements) if isinstance(each, Launch)]
-        totals = [size for callee in self.callees for kind, size in callee.ports.values() if kind == "total"]
+        totals = [size for each in self.callees.values() for kind, size in each.ports.values() if kind == "total"]
         return max((self.callees[each.callee].memory + each.spare for each in launches), default=0), max([0, *totals])
 
 
@@ -78,7 +73,6 @@ class Binding:
     def __init__(self, routine: CompiledRoutine, values: Mapping[str, Any], limits: Mapping[str, int]) -> None:
         self._routine, self._places = routine, {}
         self.arrays: dict[str, Array] = {}
-        self.notes: dict[str, object] = {}  # for the caller, on what it has put into the arrays
         (code, *callees), (memory, totals), sizes = routine.codes, routine.room, routine.sizes(limits)
         blocks = -(-max([1, *limits.values()]) // BLOCK)
         own, *room = self._room = [aligned_zeros(size) for size in (routine.listing.memory, memory, totals * blocks, 1)]
@@ -117,7 +111,7 @@ class Binding:
 
     def callee(self, name: str) -> Kernel:
         """Return the kernel that the routine launches under this name."""
-        return self._routine.named[name]
+        return self._routine.callees[name]
 
     def call(self) -> int:
         """Run the routine on this thread, and return its `Status`."""
@@ -131,9 +125,9 @@ class Binding:
         failures: list[BaseException] = []
 
         def launch(number: int, table: Any, paths: int) -> None:
-            callee = self._routine.callees[number]
+            callee = list(self._routine.callees.values())[number]
             try:
-                callee.run(table, [], paths, threads, rounds.get(callee, 1), callee.memory, silent)
+                callee.run(table, paths, threads, rounds.get(callee, 1), 0, silent)
             except BaseException as failure:  # it cannot pass through machine code
                 failures.append(failure)
                 self._table[_STOP] = 1

@@ -13,30 +13,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from .. import statements as st
 from ..formula import Formula
-from ..statements import (
-    NORMALS_IN_A_BLOCK,
-    SPARE,
-    Aside,
-    Assign,
-    Bind,
-    ByPrecision,
-    Expression,
-    For,
-    Index,
-    Listing,
-    Load,
-    Loop,
-    Normals,
-    Read,
-    Statement,
-    Store,
-    SumSpans,
-    When,
-    Write,
-    flattened,
-    with_selects,
-)
+from ..statements import NORMALS_IN_A_BLOCK, SPARE, Expression, Index, Listing, Statement, flattened, with_selects
 from . import elementary
 from .ir import LANES, Function, Slot, Value
 from .normals import BATCH
@@ -47,15 +26,6 @@ HEADER = ("stop", "caller", "generator", "key", "stream", "first_path")
 PORT_WORDS = ("address", "records", "record_stride", "item_stride", "path_stride")
 # Totals are kept per block of paths and added in order, so they do not depend on the threads.
 BLOCK = 256
-
-
-def generate(listing: Listing) -> str:
-    """Return the LLVM module for a program."""
-    return Generator(listing).function.text()
-
-
-def _largest_draw(statements: list[Statement]) -> int:
-    return max((len(each.slots) for each in flattened(statements) if isinstance(each, Normals)), default=0)
 
 
 class _Stream(NamedTuple):
@@ -92,7 +62,8 @@ class Generator:
         self.memory = Value(function, "ptr", 0, "%memory")
         self.counters = {SPARE: function.constant("i64", 0, memory)}
         self.cursors = {name: function.slot("i64") for name in ports}
-        self.ring_size = 1 << (_largest_draw(statements) + BATCH - 1).bit_length()
+        draws = [len(each.slots) for each in flattened(statements) if isinstance(each, st.Normals)]
+        self.ring_size = 1 << (max(draws, default=0) + BATCH - 1).bit_length()
         self.stream, self.side_stream = (
             _Stream(function.slot("double", LANES, self.ring_size).pointer, *(function.slot("i64") for _ in range(3)))
             for _ in range(2)
@@ -121,39 +92,42 @@ class Generator:
 
     def _statement(self, statement: Statement) -> None:
         match statement:
-            case Assign(slots, values):
+            case st.Assign(slots, values):
                 for slot, value in zip(slots, self._evaluate(values)):
                     self.variables[slot].store(value)
-            case ByPrecision(slot, double, _):
+            case st.ByPrecision(slot, double, _):
                 self.variables[slot].store(double)
-            case Normals(slots):
+            case st.Normals(slots):
                 self._draw(slots)
-            case Read(name, slots):
+            case st.Read(name, slots):
                 for slot, value in zip(slots, self.preloaded.get(name) or self._read(name)):
                     self.variables[slot].store(value)
-            case Write(name, values):
+            case st.Write(name, values):
                 self._write(name, list(zip(self._evaluate(values), list(self._next_record(name)))))
-            case Loop():
-                self._loop(statement)
-            case When(condition, body):
+            case st.Loop(condition, shared, _, body):
+                with self.function.forever() as after:
+                    self.function.leave_unless(self._holds(condition, shared or self.solo), after)
+                    self._leave_if_stopped()
+                    self._block(body)
+            case st.When(condition, body):
                 with self.function.when(self._holds(condition, self.solo)):
                     self._block(body)
-            case Aside(body):
+            case st.Aside(body):
                 self._aside(body)
-            case For(counter, limit, body) if limit != Index(0):
+            case st.For(counter, limit, body) if limit != Index(0):
                 with self.function.counting(self._index(limit)) as self.counters[counter]:
                     self._block(body)
-            case Bind(counter, value, _):
+            case st.Bind(counter, value, _):
                 self.counters[counter] = self._evaluate(value)[0].lane(0).cast("fptosi", "i64")
-            case Load(slots, places, wide):
+            case st.Load(slots, places, wide):
                 for slot, place in zip(slots, places):
                     value = self._in_memory(place, wide).load()
                     self.variables[slot].store(value if value.width else value.broadcast(self.lanes))
-            case Store(places, values, wide):
+            case st.Store(places, values, wide):
                 for place, value in zip(places, self._evaluate(values)):
                     target = self._in_memory(place, wide)
                     target.store(value if target.width else value.lane(0))
-            case SumSpans(slots):
+            case st.SumSpans(slots):
                 for slot in slots:
                     self.variables[slot].store(self.variables[slot].load().sum())
 
@@ -165,8 +139,8 @@ class Generator:
 
     def _preload(self, statements: list[Statement]) -> dict[str, list[Value]]:
         """Read what is the same for all paths before the first, so that LLVM does the work on it only once."""
-        reads = Counter(each.name for each in flattened(statements) if isinstance(each, Read))
-        outermost = (each.name for each in statements if isinstance(each, Read))
+        reads = Counter(each.name for each in flattened(statements) if isinstance(each, st.Read))
+        outermost = (each.name for each in statements if isinstance(each, st.Read))
         names = [name for name in outermost if reads[name] == 1 and self.ports[name].kind == "shared"]
         for name in names:
             self.cursors[name].store(0)
@@ -197,11 +171,8 @@ class Generator:
         holds = self._evaluate(condition)[0].differs(0)
         return holds.lane(0) if shared else (holds & self.mask).any()
 
-    def _loop(self, loop: Loop) -> None:
-        with self.function.forever() as after:
-            self.function.leave_unless(self._holds(loop.condition, loop.shared or self.solo), after)
-            self.function.leave_unless(self.stop.load(volatile=True).equals(0), self.finish)
-            self._block(loop.body)
+    def _leave_if_stopped(self) -> None:
+        self.function.leave_unless(self.stop.load(volatile=True).equals(0), self.finish)
 
     def _aside(self, body: list[Statement]) -> None:
         assert self.stream is not self.side_stream

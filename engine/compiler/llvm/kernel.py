@@ -19,7 +19,7 @@ from ...caching import lazy
 from ...checks import Array
 from ...progress import Progress, silent
 from ..statements import Listing, Port
-from .codegen import BLOCK, HEADER, generate
+from .codegen import BLOCK, HEADER, Generator
 from .ir import LANES
 from .jit import Code, machine_code
 from .normals import generator_source
@@ -74,7 +74,7 @@ class Kernel:
     @classmethod
     def of(cls, listing: Listing, memory: int) -> Kernel:
         """Translate a listing."""
-        return cls(generate(listing), listing.ports, memory, listing)
+        return cls(Generator(listing).function.text(), listing.ports, memory, listing)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.source, self.ports, self.memory)
@@ -120,7 +120,9 @@ class Kernel:
             else:
                 array = _input(kind, arrays[name], size, paths, words)
             held.append(array)
-        self.run((ctypes.c_int64 * len(words))(*words), held, paths, threads, rounds, self.memory + spare, progress)
+        table: Any = (ctypes.c_int64 * len(words))(*words)
+        table.arrays = held  # so that they live on for a thread that outlasts an interrupted caller
+        self.run(table, paths, threads, rounds, spare, progress)
         for name, output in outputs.items():
             output = np.add.reduce(np.add.reduce(output), axis=-1) if output.ndim == 4 else output
             outputs[name] = output if name in records else output[0]
@@ -143,22 +145,13 @@ class Kernel:
     def _cost(self, paths: int, rounds: float) -> float:
         return -(-paths // LANES) * rounds * self._instructions
 
-    def run(
-        self,
-        table: Any,
-        held: list[Array],
-        paths: int,
-        threads: int,
-        rounds: float,
-        vectors: int,
-        progress: Progress,
-    ) -> None:
+    def run(self, table: Any, paths: int, threads: int, rounds: float, spare: int, progress: Progress) -> None:
         """Run the paths of a table, on threads where that pays."""
         code = self.code
         cost = self._cost(paths, rounds)
+        vectors = self.memory + spare
 
-        # The default argument keeps the arrays alive for a thread that outlasts an interrupted caller.
-        def run(first: int, last: int, held: object = held) -> int:
+        def run(first: int, last: int) -> int:
             memory = aligned_zeros(vectors) if vectors else None
             code.call(table, None if memory is None else address(memory), first, last)
             return last - first

@@ -14,18 +14,15 @@ from .ir import LANES, Slot, Value
 ROUTINE_WORDS = ("status", "host", "callee_memory", "totals", "dropped")
 
 
-def generate_routine(listing: Listing) -> str:
-    """Return the LLVM module for a routine."""
-    return _RoutineGenerator(listing).function.text()
+class RoutineGenerator(Generator):
+    """Writes a routine's `function`."""
 
-
-class _RoutineGenerator(Generator):
     lanes = 1
 
     def __init__(self, listing: Listing) -> None:
         names = [*HEADER, *ROUTINE_WORDS, *(f"field {name}" for name in listing.fields)]
         self._places = {name: place for place, name in enumerate(names)}
-        self._callees = [callee for _, callee in listing.callees]
+        self._callees = listing.callees
         self._loaded: dict[str, Value] = {}
         super().__init__(listing)
 
@@ -53,15 +50,12 @@ class _RoutineGenerator(Generator):
                 super()._statement(statement)
 
     def _launch(self, launch: Launch) -> None:
-        function, callee, paths = self.function, self._callees[launch.callee], self._index(launch.paths)
+        function = self.function
+        callee, number = self._callees[launch.callee], list(self._callees).index(launch.callee)
+        paths = self._index(launch.paths)
         table = function.slot("i64", 0, len(HEADER) + len(PORT_WORDS) * len(callee.ports)).pointer
-        words = [
-            0,
-            self.table.cast("ptrtoint", "i64"),
-            self.header["generator"],
-            *self._random(launch),
-            self.header["first_path"],
-        ]
+        caller = self.table.cast("ptrtoint", "i64")
+        words = [0, caller, self.header["generator"], *self._random(launch), self.header["first_path"]]
         for name, port in callee.ports.items():
             words += self._port_words(port, launch.arrays.get(name), paths)
         for place, word in enumerate(words):
@@ -74,15 +68,15 @@ class _RoutineGenerator(Generator):
 
         hosted = self._loaded["host"].differs(0) & (paths > BLOCK)
         with function.when(hosted):
-            function.do(f"call void {self._pointer('host').name}(i64 {launch.callee}, {table}, {paths})")
+            function.do(f"call void {self._pointer('host').name}(i64 {number}, {table}, {paths})")
         with function.when(hosted ^ 1):
             if vectors := callee.memory // (LANES if callee.solo else 1) + launch.spare:
                 self._clear("callee_memory", function.constant("i64", 0, vectors))
-            code = self.table.at(len(self._places) + launch.callee, "i64").load().cast("inttoptr", "ptr")
+            code = self.table.at(len(self._places) + number, "i64").load().cast("inttoptr", "ptr")
             function.do(f"call void {code.name}({table}, {self._pointer('callee_memory')}, i64 0, {paths})")
         # Only a callee with a loop can be cut short, so a routine can use the others to keep its results.
         if any(isinstance(statement, Loop) for statement in flattened(callee.statements)):
-            function.leave_unless(self.stop.load(volatile=True).equals(0), self.finish)
+            self._leave_if_stopped()
         for first, size in totals:
             self._add_up(first, size, blocks)
 
@@ -100,10 +94,8 @@ class _RoutineGenerator(Generator):
             return [self._loaded["totals"], 1, 0, LANES, port.size * LANES]
         if passed is None:
             return [self._loaded["dropped"], 1, 0, 0, 0]
-        first, records = (
-            self._in_memory(passed.first, False).pointer.cast("ptrtoint", "i64"),
-            self._index(passed.records),
-        )
+        first = self._in_memory(passed.first, False).pointer.cast("ptrtoint", "i64")
+        records = self._index(passed.records)
         if port.kind == "shared":
             return [first, records, port.size, 1, 0]
         return [first, records, paths * port.size, paths, 1]
@@ -118,7 +110,6 @@ class _RoutineGenerator(Generator):
         with function.counting(function.constant("i64", 0, size)) as item:
             total.store(0)
             with function.counting(blocks) as block:
-                total.store(
-                    total.load() + self._pointer("totals").at((block * size + item) * LANES, width=LANES).load()
-                )
+                part = self._pointer("totals").at((block * size + item) * LANES, width=LANES)
+                total.store(total.load() + part.load())
             self._in_memory(first, False).pointer.at(item).store(total.load().sum().lane(0))
