@@ -65,22 +65,15 @@ _OPTIONS: dict[str, _Option] = {
     "--seed": {"type": int, "default": 0, "metavar": "N", "help": "seed of all randomness (default 0)"},
     "--threads": {"type": int, "metavar": "N", "help": "threads to use (default: all processors)"},
     "--set": {"action": "append", "default": [], "metavar": "NAME=VALUE", "help": "change a parameter"},
+    "--column": {"action": "append", "metavar": "NAME=COLUMN", "help": "read a sensor or an input from this column"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster, such as tcp://127.0.0.1:8786"},
     "--plot": {"metavar": "FILE", "help": "save the figure as .png, .svg or .pdf"},
     "--report": {"metavar": "FILE", "help": "write one HTML page with the plots, tables and settings"},
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
-_NUMERICS = (
-    "--scheme",
-    "--order",
-    "--step",
-    "--accuracy",
-    "--tolerance",
-    "--seed",
-    "--threads",
-    "--scheduler",
-    "--set",
-)
+# The settings that the library takes under these names.
+NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
+_NUMERICS = *(f"--{name}" for name in NUMERICS), "--scheduler", "--set"
 # The keyword arguments of files.read_log.
 LOG_OPTIONS: dict[str, _Option] = {
     "time": {
@@ -108,14 +101,14 @@ _FILTERS = ["particle", "guided", "mixture", "ekf", "ukf", "enkf"]
 _DESIGNERS = ["ilqg", "mpc", "lqr", "gradient", "dp", "mppi"]
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
 
 
 def parser() -> argparse.ArgumentParser:
     """Return the parser of all commands."""
-    root = _Parser(
+    root = _CommandParser(
         prog="itokit", description="Simulate, filter, fit and control stochastic models.", allow_abbrev=False
     )
     root.add_argument("--version", action="version", version=f"itokit {__version__}")
@@ -133,13 +126,7 @@ def parser() -> argparse.ArgumentParser:
                 # A controller has a period too.
                 prefix = "log-" if (name, option) == ("control", "period") else ""
                 group.add_argument(f"--{prefix}{option.replace('_', '-')}", **settings)
-            group.add_argument(
-                "--column",
-                action="append",
-                default=[],
-                metavar="NAME=COLUMN",
-                help="read a sensor or an input from this column",
-            )
+            group.add_argument("--column", **_OPTIONS["--column"])
         return made.add_argument
 
     add = command("demo", "control a simulated reactor from a noisy sensor", "--seed", "--threads")
@@ -187,16 +174,8 @@ def parser() -> argparse.ArgumentParser:
     add("--method", choices=_FILTERS, help="(default: ekf, or particle if a sensor is not Gaussian)")
     add("--out", metavar="FILE", help="write the readings and their predictions as CSV")
 
-    add = command(
-        "convergence",
-        "measure the strong error of each order",
-        "model",
-        "--inputs",
-        "--seed",
-        "--threads",
-        "--set",
-        "--plot",
-    )
+    common = "model", "--inputs", "--seed", "--threads", "--set", "--plot"
+    add = command("convergence", "measure the strong error of each order", *common)
     add("--until", type=float, metavar="T", help="last time (default: two time scales after the start)")
     add("--order", type=float, action="append", metavar="G", help="an order to study; may repeat (default: all)")
     add("--step", type=float, metavar="H", help="the longest of five halving steps")

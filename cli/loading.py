@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import operator
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -18,7 +19,6 @@ from ..filtering.sensors import SensorBank
 from ..sde.timeline import find_column
 from .arguments import LOG_OPTIONS
 
-NUMERICS = ("scheme", "order", "step", "accuracy", "tolerance", "seed", "threads")
 # The size of a cloud that is run many times, or on a small processor.
 FEW_PARTICLES = 1000
 # By name, so that only the one in use is imported.
@@ -60,7 +60,7 @@ def load_study(arguments: Namespace) -> files.Study:
             values[name.strip()] = float(text)
         except ValueError:
             raise InputError(f"--set {assignment!r} must be NAME=NUMBER, such as --set mass=2.5.") from None
-    study = _with_columns(files.load(arguments.model).with_params(**values), getattr(arguments, "column", []))
+    study = _with_columns(files.load(arguments.model).with_params(**values), getattr(arguments, "column", None) or ())
     if arguments.command in ("filter", "fit", "validate"):
         warn(
             f"--set {name} has no effect, as the log gives it." for name in values if name in study.model.param_columns
@@ -110,16 +110,12 @@ def usual_method(study: files.Study) -> str:
 def load_log(arguments: Namespace, path: str | None = None) -> Any:
     """Read a log, between --from and --until."""
     log = whole = _read(arguments, path)
-    if getattr(arguments, "since", None) is not None:
-        log = log[log.index >= checks.number("--from", arguments.since)]
-    if getattr(arguments, "until", None) is not None:
-        log = log[log.index <= checks.number("--until", arguments.until)]
+    options = []
+    for name, limit, within in ("--from", arguments.since, operator.ge), ("--until", arguments.until, operator.le):
+        if limit is not None:
+            log = log[within(log.index, checks.number(name, limit))]
+            options.append(f"{name} {limit:g}")
     if not len(log):
-        options = [
-            f"--{name} {value:g}"
-            for name, value in (("from", arguments.since), ("until", arguments.until))
-            if value is not None
-        ]
         raise InputError(
             f"{' with '.join(options)} leaves no row of {path or arguments.log}, whose times run from "
             f"{whole.index[0]:.12g} to {whole.index[-1]:.12g}."

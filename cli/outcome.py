@@ -89,7 +89,6 @@ def render(figure: Any, stream: Any, kind: str) -> None:
     """Draw a figure into a stream, and close it."""
     from matplotlib import pyplot
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a name may hold letters that the font lacks
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name may hold letters that the font lacks
         figure.savefig(stream, format=kind, dpi=110)
     pyplot.close(figure)

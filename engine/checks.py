@@ -101,11 +101,16 @@ def array(name: str, value: Any, blanks: bool = False) -> Array:
 
 def vector(name: str, value: Any, names: Sequence[str]) -> Array:
     """Return one finite float for each of the names, from a sequence or a mapping."""
-    if hasattr(value, "keys"):
-        if set(value.keys()) != set(names):
-            raise InputError(f"{name} names {list(value.keys())}, but must name exactly {list(names)}.")
-        value = [value[key] for key in names]
-    return one_for_each(name, array(name, value), names)
+    return one_for_each(name, array(name, in_order(name, value, names)), names)
+
+
+def in_order(name: str, value: Any, names: Sequence[str]) -> Any:
+    """Return a mapping's values in the order of the names, which must be its keys. Anything else stays as it is."""
+    if not hasattr(value, "keys"):
+        return value
+    if set(value.keys()) != set(names):
+        raise InputError(f"{name} names {list(value.keys())}, but must name exactly {list(names)}.")
+    return [value[key] for key in names]
 
 
 def one_for_each(name: str, values: Array, names: Sequence[str]) -> Array:

@@ -12,6 +12,11 @@ def silent(done: float) -> None:
     """Show no progress."""
 
 
+def scaled(tick: Progress, share: float) -> Progress:
+    """Return the progress of a part, whose work counts by this factor."""
+    return lambda done: tick(share * done)
+
+
 def approaching(tick: Progress, share: float) -> Progress:
     """Return the progress of a search whose length is not known. Each step does a part of what is left of its share."""
     left = share

@@ -72,7 +72,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Expression(NamedTuple):
+class ParsedExpression(NamedTuple):
     """Steps for a stack machine: a number, a name, or an operation and its number of operands."""
 
     steps: tuple[float | str | tuple[str, int], ...]
@@ -95,14 +95,14 @@ class Expression(NamedTuple):
         return stack[0]
 
 
-def parse(text: str) -> Expression:
+def parse(text: str) -> ParsedExpression:
     """Parse an expression, or raise an error that says where it goes wrong."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"The expression is longer than {MOST_CHARACTERS:,} characters. Split it with [define].")
     parser = _Parser(text)
     parser.expression()
     parser.expect("")
-    return Expression(tuple(parser.steps))
+    return ParsedExpression(tuple(parser.steps))
 
 
 class _Parser:
@@ -199,7 +199,7 @@ class _Parser:
             first = len(self.steps)
             count = self.listing("]")
             self.steps.append(("list", count))
-            lists.append((count, Expression(tuple(self.steps[first:]))))
+            lists.append((count, ParsedExpression(tuple(self.steps[first:]))))
         (count, knots), (other_count, _) = lists
         if knots.names or count != other_count or not (np.isfinite(knots({})).all() and (np.diff(knots({})) > 0).all()):
             self.fail("interp needs two lists of equal length, the first of increasing numbers.")

@@ -17,10 +17,10 @@ from ..filtering import Prior, Sensor
 from ..filtering.prior import UniformPrior
 from ..sde import Model
 from ..sde.holds import DEGREES
-from .expressions import Expression
+from .expressions import ParsedExpression
 from .scope import Scope
 from .tables import Entry
-from .text import decode, marked_encoding
+from .text import marked_encoding
 
 FORMAT = 1
 MOST_BYTES = 2**20
@@ -104,7 +104,18 @@ def load(path: PathLike) -> Study:
     """
     content = read_bytes(path, MOST_BYTES)
     with Entry(None, str(path)).blamed():
-        return _study(decode(content, marked_encoding(content), "Save the file as UTF-8."), Path(path).stem)
+        return _study(_decoded(content), Path(path).stem)
+
+
+def _decoded(content: bytes) -> str:
+    """Return the text, with newlines made uniform."""
+    encoding = marked_encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} is not valid {encoding} text. Save the file as UTF-8.") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _study(text: str, default_name: str) -> Study:
@@ -191,11 +202,11 @@ def _prior(document: Entry, scope: Scope, params: dict[str, float]) -> Prior:
         if not initial:
             state.fail("needs the key 'initial', such as initial = 0 or initial = { mean = 0, sd = 1 }.")
         if not isinstance(initial.value, dict):
-            mean, sd = initial.expression(names), Expression((0.0,))
+            mean, sd = initial.expression(names), ParsedExpression((0.0,))
         elif initial["min"] or initial["max"]:
             low, high = (initial.with_keys("min max", "")[end].expression(names).steps for end in ("min", "max"))
-            mean = Expression((*low, *high, ("+", 2), 2.0, ("/", 2)))
-            sd = Expression((*high, *low, ("-", 2), math.sqrt(12), ("/", 2)))
+            mean = ParsedExpression((*low, *high, ("+", 2), 2.0, ("/", 2)))
+            sd = ParsedExpression((*high, *low, ("-", 2), math.sqrt(12), ("/", 2)))
             flat.append(index)
         else:
             mean, sd = (initial.with_keys("mean", "sd")[key].expression(names) for key in ("mean", "sd"))
@@ -269,9 +280,9 @@ def _per_input(inputs: Entry, key: str) -> dict[str, float]:
     return found
 
 
-def _margin(entry: Entry, names: set[str]) -> Expression:
+def _margin(entry: Entry, names: set[str]) -> ParsedExpression:
     """Turn an inequality into a value that is above zero where it is broken."""
     *sides, comparison = entry.expression(names).steps
     if comparison not in (("<", 2), ("<=", 2), (">", 2), (">=", 2)):
         entry.fail(f'each must be one inequality, such as "x <= 1", not {str(entry.value)[:60]!r}.')
-    return Expression((*sides, ("-", 2), *([("negate", 1)] if comparison in ((">", 2), (">=", 2)) else [])))
+    return ParsedExpression((*sides, ("-", 2), *([("negate", 1)] if comparison in ((">", 2), (">=", 2)) else [])))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from .expressions import NAME, RESERVED, Expression
+from .expressions import NAME, RESERVED, ParsedExpression
 from .tables import Entry
 
 
@@ -18,7 +18,7 @@ class Scope:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     params: tuple[str, ...]
-    definitions: dict[str, Expression]
+    definitions: dict[str, ParsedExpression]
 
     @classmethod
     def of(cls, document: Entry) -> Scope:
@@ -53,17 +53,17 @@ class Scope:
                 names.add(name)
         return names
 
-    def function(self, expressions: Any) -> Function:
+    def function(self, expressions: Any) -> ScopedFunction:
         """Return an expression, or nested lists of them, as a function."""
         needed = set(_names_in(expressions))
         for name in reversed(self.definitions):
             needed.update(self.definitions[name].names if name in needed else ())
         kept = {name: expression for name, expression in self.definitions.items() if name in needed}
-        return Function(Scope(self.states, self.inputs, self.params, kept), expressions)
+        return ScopedFunction(Scope(self.states, self.inputs, self.params, kept), expressions)
 
 
 @dataclass(frozen=True)
-class Function:
+class ScopedFunction:
     """Expressions as a function of (t, x, u, p) or, if they are constant, of p alone."""
 
     scope: Scope
@@ -79,7 +79,7 @@ class Function:
             values[name] = expression(values)
 
         def evaluate(item: Any) -> Any:
-            return item(values) if isinstance(item, Expression) else list(map(evaluate, item))
+            return item(values) if isinstance(item, ParsedExpression) else list(map(evaluate, item))
 
         return evaluate(self.expressions)
 
@@ -89,4 +89,4 @@ class Function:
 
 
 def _names_in(item: Any) -> Iterable[str]:
-    return item.names if isinstance(item, Expression) else (name for part in item for name in _names_in(part))
+    return item.names if isinstance(item, ParsedExpression) else (name for part in item for name in _names_in(part))

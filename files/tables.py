@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from ..engine.errors import InputError, suggest
-from .expressions import Expression, parse
+from .expressions import ParsedExpression, parse
 
 _KINDS = {str: "text in quotes", bool: "true or false", dict: "a table", list: "a list"}
 
@@ -60,12 +60,12 @@ class Entry:
                 self.fail(f"needs the key {name!r}.")
         return self
 
-    def expression(self, names: Collection[str], default: float = 0.0) -> Expression:
-        """Return a number or a text as an expression in these names."""
+    def expression(self, names: Collection[str]) -> ParsedExpression:
+        """Return a number or a text as an expression in these names. One that is absent is zero."""
         if self and (isinstance(self.value, bool) or not isinstance(self.value, str | int | float)):
             self.fail(f"must be a number or an expression in quotes, not {str(self.value)[:40]!r}.")
         with self.blamed():
-            expression = parse(str(self.value if self else default))
+            expression = parse(str(self.value if self else 0.0))
         for name in expression.names:
             if name not in names:
                 self.fail(f"the name {name[:40]!r} is not known here. {suggest(name, names)}")

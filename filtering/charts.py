@@ -33,22 +33,6 @@ class Series(NamedTuple):
     errors: Array
     spreads: Array
 
-    @classmethod
-    def read(
-        cls,
-        experiment: str,
-        epoch: datetime | None,
-        times: Array,
-        sensor: str,
-        readings: Array,
-        innovations: Array,
-        spreads: Array,
-    ) -> Series:
-        """Keep the rows that have an innovation."""
-        kept = ~np.isnan(innovations)
-        errors = innovations[kept] * spreads[kept]
-        return cls(experiment, epoch, sensor, times[kept], readings[kept], errors, spreads[kept])
-
     @property
     def predictions(self) -> Array:
         """What was expected. An angle is in its reading's own turn."""

@@ -22,11 +22,8 @@ from .findings import Doubt
 from .rows import LogRows, Track
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 
 class RowInnovations(NamedTuple):
@@ -39,16 +36,19 @@ class RowInnovations(NamedTuple):
     rejected: Array
     lost: Array
 
-    @classmethod
-    def of(cls, rows: LogRows, track: Track) -> RowInnovations:
-        """Collect them from a pass."""
-        lost = Doubt.LOST.among(track.flags)
-        return cls(rows.times.copy(), rows.readings.copy(), track.innovations, track.spreads, track.rejected, lost)
+    @property
+    def used(self) -> Array:
+        """The innovations, with NaN for the readings that were rejected."""
+        return np.where(self.rejected, np.nan, self.innovations)
 
     def series(self, sensors: Sequence[str], epoch: datetime | None, experiment: str = "") -> list[Series]:
-        """Return each sensor's readings beside their predictions."""
-        columns = zip(sensors, self.readings.T, self.innovations.T, self.spreads.T)
-        return [Series.read(experiment, epoch, self.times, *each) for each in columns]
+        """Return each sensor's readings beside their predictions, in the rows that have an innovation."""
+        found = []
+        for sensor, readings, innovations, spreads in zip(sensors, self.readings.T, self.innovations.T, self.spreads.T):
+            kept = ~np.isnan(innovations)
+            errors = innovations[kept] * spreads[kept]
+            found.append(Series(experiment, epoch, sensor, self.times[kept], readings[kept], errors, spreads[kept]))
+        return found
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -167,8 +167,7 @@ class Estimate:
         """
         import pandas
 
-        verdicts = map(judge, np.where(self.by_row.rejected, np.nan, self.by_row.innovations).T)
-        return pandas.DataFrame(list(verdicts), pandas.Index(self.sensors, name="sensor"))
+        return pandas.DataFrame(list(map(judge, self.by_row.used.T)), pandas.Index(self.sensors, name="sensor"))
 
     def readings(self) -> pandas.DataFrame:
         """Return each reading's sensor, its innovation in sd, and whether it was rejected, indexed by time.
@@ -200,10 +199,8 @@ class Estimate:
         columns: list[tuple[str, Array]] = []
         for name, mean, sd in zip(self.names, self.mean.T, self.sd.T):
             columns += [(name, mean), (f"{name}_sd", sd)]
-        columns += [
-            ("log_likelihood", self.log_likelihoods),
-            *([] if self.ess is None else [("ess", self.ess)]),
-        ]
+        columns += [("log_likelihood", self.log_likelihoods)]
+        columns += [] if self.ess is None else [("ess", self.ess)]
         columns += [(f"{name}_innovation", values) for name, values in zip(self.sensors, self.innovations.T)]
         labels, values = zip(*columns)
         return pandas.DataFrame(np.column_stack(values), pandas.Index(self.times, name="time"), list(labels))
@@ -260,28 +257,25 @@ class Estimate:
 def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
     """Merge the rows that share a time. Of a sensor's innovations at one time, the last is kept."""
     times, innovations = rows.times, track.innovations
-    mean, cov, ess, log_likelihoods, rejected = (
-        track.mean,
-        track.cov,
-        track.ess,
-        track.log_likelihoods,
-        track.rejected,
-    )
+    log_likelihoods, rejected = track.log_likelihoods, track.rejected
+    lost = Doubt.LOST.among(track.flags)
+    by_row = RowInnovations(times.copy(), rows.readings.copy(), innovations, track.spreads, track.rejected, lost)
+    last: Array | slice = slice(None)
     if (times[1:] == times[:-1]).any():
         times, first, group = np.unique(times, return_index=True, return_inverse=True)
-        mean, cov, ess = (values[np.append(first[1:], len(group)) - 1] for values in (mean, cov, ess))
+        last = np.append(first[1:], len(group)) - 1
         log_likelihoods, rejected = np.add.reduceat(log_likelihoods, first), np.logical_or.reduceat(rejected, first)
         row, sensor = np.nonzero(~np.isnan(innovations))
         innovations = np.full((len(times), innovations.shape[1]), np.nan)
         innovations[group[row], sensor] = track.innovations[row, sensor]
     return Estimate(
         times=times.copy(),
-        mean=mean,
-        cov=cov,
+        mean=track.mean[last],
+        cov=track.cov[last],
         log_likelihoods=log_likelihoods,
         innovations=innovations,
         rejected=rejected,
-        by_row=RowInnovations.of(rows, track),
-        ess=None if math.isnan(ess[0]) else ess,
+        by_row=by_row,
+        ess=None if math.isnan(track.ess[last][0]) else track.ess[last],
         **settings,
     )

@@ -154,22 +154,14 @@ class TracedPrior:
         """Trace and check a prior. A plain state counts as one that is known exactly."""
         if isinstance(prior, TracedPrior):
             return prior
-        prior = (
-            prior
-            if isinstance(prior, Prior)
-            else Prior(checks.vector("A prior that is a plain state", prior, model.states))
-        )
+        if not isinstance(prior, Prior):
+            prior = Prior(checks.vector("A prior that is a plain state", prior, model.states))
         size = len(model.states)
 
         def given(name: str, p: Any) -> Any:
             moment = getattr(prior, name)
             value: Any = moment(p) if callable(moment) else moment
-            if hasattr(value, "keys"):
-                if set(value.keys()) != set(model.states):
-                    raise InputError(
-                        f"Its {name} names {list(value.keys())}, but must name exactly {list(model.states)}."
-                    )
-                value = [value[state] for state in model.states]
+            value = checks.in_order(f"Its {name}", value, model.states)
             wanted, value = (size, size) if name == "cov" else (size,), np.asarray(value, dtype=object)
             if value.shape != wanted and not (value.size == 1 and (size == 1 or name == "sd")):
                 raise InputError(f"Its {name} has shape {value.shape}, but {size} states need {wanted}.")

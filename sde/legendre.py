@@ -4,6 +4,7 @@ Index tuples are innermost integral first. Weight l is the factor ``(t - s)**l``
 of the step; on [-1, 1] it is ``(-(1 + x))**l``.
 """
 
+import bisect
 import itertools
 import math
 from collections.abc import Sequence
@@ -132,10 +133,7 @@ def least_truncation(
     too_few, plenty = -1, 0
     while not enough(plenty):
         too_few, plenty = plenty, plenty + 1 + plenty // 3
-    while plenty - too_few > 1:
-        middle = (too_few + plenty) // 2
-        too_few, plenty = (too_few, middle) if enough(middle) else (middle, plenty)
-    return plenty
+    return bisect.bisect_left(range(plenty), True, lo=too_few + 1, key=enough)
 
 
 def _kernel_norm(weights: Sequence[int]) -> float:

@@ -36,27 +36,27 @@ _NOISE = {
 def run(arguments: Namespace) -> Outcome:
     """Explain the model at its prior's mean, and match it with the log if there is one."""
     study, facts, tables = load_study(arguments), {}, []
-    logs = load_experiments(arguments, [arguments.log]) if arguments.log else None
-    log = next(iter(logs.values())) if isinstance(logs, dict) else logs
+    logs = load_experiments(arguments, [arguments.log]) if arguments.log else {}
+    parts = list(logs.values()) if isinstance(logs, dict) else [logs]
+    log = parts[0] if parts else None
     if log is not None:
-        tables.append(_columns(study, pandas.concat(logs.values()) if isinstance(logs, dict) else log))
+        tables.append(_columns(study, pandas.concat(parts)))
         study = study.with_params(**logged_params(study.model, log))
     warn(f"The parameter {name!r} comes from a log, so 1 stands in for it here." for name in study.model.unset)
     study = study.with_params(**dict.fromkeys(study.model.unset, 1.0))
     model = study.model
-    mean, cov = TracedPrior.of(model, study.prior).moments(model)
+    prior = TracedPrior.of(model, study.prior)
+    mean, cov = prior.moments(model)
     mean, start, u = model.space.project(mean), study.prior.start or 0.0, np.zeros(len(model.inputs))
-    if study.sensors:
-        SensorBank.of(model, study.sensors).require_noise(model_arguments(model, start, mean, u))
+    bank = SensorBank.of(model, study.sensors) if study.sensors else None
+    if bank:
+        bank.require_noise(model_arguments(model, start, mean, u))
     if log is not None:
         times = log_times(log)
-        inputs = (
-            log_samples(*with_integrals(_setup(study))[:2], log).new_inputs
-            if study.sensors
-            else log_inputs(model, log, times)
-        )
+        setup = with_integrals(Setup(model, bank, prior)) if bank else None
+        inputs = log_samples(*setup[:2], log).new_inputs if setup else log_inputs(model, log, times)
         start, u = times[0] if study.prior.start is None else start, inputs[0]
-        warn(_about_the_readings(study, logs) if study.sensors and times[0] >= start else [])
+        warn(_about_the_readings(setup, logs, parts) if setup and times[0] >= start else [])
         log = pandas.DataFrame(inputs, times, list(model.columns.values())).rename_axis(log.index.name)
         if times[0] < start:
             raise sde.InputError(
@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> Outcome:
         gaps = np.diff(np.unique(times))
         facts = {"rows": len(log), "time_column": str(log.index.name), "first_time": times[0], "last_time": times[-1]}
         facts |= {"usual_gap": float(np.median(gaps)), "longest_gap": float(gaps.max())} if len(gaps) else {}
-        facts |= {"experiments": len(logs), "rows": sum(map(len, logs.values()))} if isinstance(logs, dict) else {}
+        facts |= {"experiments": len(logs), "rows": sum(map(len, parts))} if isinstance(logs, dict) else {}
 
     point = model_arguments(model, start, mean, u)
     drift, rate = model.drift(start, mean, u), float(model.dynamics.rate(*point))
@@ -80,22 +80,14 @@ def run(arguments: Namespace) -> Outcome:
         "noise": kind,
         "time_scale": 1 / rate if rate else None,
     }
-    states = zip(
-        model.states,
-        mean.tolist(),
-        np.sqrt(np.diag(cov)).tolist(),
-        drift.tolist(),
-        np.linalg.norm(model.diffusion(start, mean, u), axis=1).tolist(),
-    )
+    noise = np.linalg.norm(model.diffusion(start, mean, u), axis=1)
+    states = zip(model.states, *np.array([mean, np.sqrt(np.diag(cov)), drift, noise]).tolist())
+    modes = _modes(model.dynamics.eigenvalues(*point)[0])
     params = [(name, value, _source(study, name)) for name, value in model.params.items()]
     described = [
         Table(f"The noise is {kind}: {_NOISE[kind]}", (), [("sources", listing(model.noises) or "none")]),
         Table("States at the start", ("state", "mean", "sd", "drift", "noise"), list(states)),
-        Table(
-            "Modes of the drift there",
-            ("time scale", "behaviour", "period"),
-            _modes(model.dynamics.eigenvalues(*point)[0]),
-        ),
+        Table("Modes of the drift there", ("time scale", "behaviour", "period"), modes),
     ]
     if model.inputs:
         described.append(Table("Inputs", ("name", "set by", "min", "max"), _inputs(model)))
@@ -104,17 +96,10 @@ def run(arguments: Namespace) -> Outcome:
     return Outcome(f"Checked: {model.name}", summary | {"suggested_step": step} | facts, tables=described + tables)
 
 
-def _setup(study: files.Study) -> Setup:
-    return Setup(study.model, SensorBank.of(study.model, study.sensors), TracedPrior.of(study.model, study.prior))
-
-
-def _about_the_readings(study: files.Study, logs: Any) -> list[str]:
+def _about_the_readings(setup: Setup, logs: Any, parts: list[pandas.DataFrame]) -> list[str]:
     """Return the warnings about stale columns, and about smooth inputs that are held."""
-    model, bank, prior = with_integrals(_setup(study))
-    if any(
-        np.isnan(log_samples(model, bank, log).readings).all()
-        for log in (logs.values() if isinstance(logs, dict) else [logs])
-    ):
+    model, bank, prior = setup
+    if any(np.isnan(log_samples(model, bank, log).readings).all() for log in parts):
         return []
     records = records_of(Filter(gaussian_twin(model, bank, prior)), logs)
     longest = max(records, key=lambda record: len(record.rows.times))
@@ -164,19 +149,10 @@ def _columns(study: files.Study, log: Any) -> Table:
         given = values[~np.isnan(values)].tolist()
         warn([] if given else [f"The column of the {role} {name!r} is blank throughout."])
         label = find_column(log.columns, column, role)
-        rows.append(
-            (
-                label,
-                f"{role} {name}",
-                len(given),
-                len(values) - len(given),
-                min(given, default=None),
-                max(given, default=None),
-            )
-        )
+        ends = min(given, default=None), max(given, default=None)
+        rows.append((label, f"{role} {name}", len(given), len(values) - len(given), *ends))
     if problems:
         raise sde.InputError(" ".join(problems))
-    rows += [
-        (label, "not used", None, None, None, None) for label in log.columns if label not in [row[0] for row in rows]
-    ]
+    used = [row[0] for row in rows]
+    rows += [(label, "not used", None, None, None, None) for label in log.columns if label not in used]
     return Table("Columns of the log", ("column", "read as", "values", "blanks", "least", "greatest"), rows)

@@ -3,17 +3,19 @@
 import functools
 import math
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 from ... import control, files, filtering
 from ...engine.errors import InputError, NumericalError, listing, warn
-from ..loading import FEW_PARTICLES, NUMERICS, given, load_forecast, load_study, make_filter
+from ..arguments import NUMERICS
+from ..loading import FEW_PARTICLES, given, load_forecast, load_study, make_filter
 from ..outcome import Fact, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
 
 # MPPI and particle filters take a millisecond a call, so they get about this many by default.
 _SLOW_CALLS = 40_000
+_HEADER = "controller", "mean", "se", "median", "95% quantile", "95% CVaR", "violation", "minus the first", "its se"
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -76,43 +78,26 @@ def describe(title: str, evaluations: Mapping[str, control.Evaluation], facts: d
     (name, result), *others = evaluations.items()
     facts = settings(result, "cost", "cost_se", "violation", "violation_se") | facts | {"paths": len(result.costs)}
     facts |= settings(result, "failed", "scheme", "order", "accuracy", "step", "seed")
-    header = (
-        "controller",
-        "mean",
-        "se",
-        "median",
-        "95% quantile",
-        "95% CVaR",
-        "violation",
-        "minus the first",
-        "its se",
-    )
-    rows = [
-        (
-            label,
-            each.cost,
-            each.cost_se,
-            each.quantile(0.5),
-            each.quantile(0.95),
-            each.cvar(0.95),
-            each.violation,
-            *each.minus(result),
-        )
-        for label, each in evaluations.items()
-    ]
-    keys = ("cost", "cost_se", "median", "quantile_95", "cvar_95", "violation", "difference", "difference_se")
+    comparison = {label: _figures(each, result) for label, each in evaluations.items()}
+    rows = [(label, *_shown(figures.values())) for label, figures in comparison.items()]
     other, baseline = others[0] if others else ("", None)
     return Outcome(
         title,
         facts,
-        {"comparison": {label: dict(zip(keys, figures)) for label, *figures in rows}},
-        [Table("Costs on the same simulated paths", header, [_shown(*row) for row in rows])],
+        {"comparison": comparison},
+        [Table("Costs on the same simulated paths", _HEADER, rows)],
         [lambda: result.plot(baseline, (name, other))],
         precisions={key + end: getattr(result, f"{key}_se") for key in ("cost", "violation") for end in ("", "_se")},
     )
 
 
-def _shown(label: str, mean: float, se: float, *others: Any) -> tuple[Any, ...]:
-    *tails, violation, difference, its_se = others
+def _figures(result: control.Evaluation, first: control.Evaluation) -> dict[str, float | None]:
+    tails = {"median": result.quantile(0.5), "quantile_95": result.quantile(0.95), "cvar_95": result.cvar(0.95)}
+    difference = dict(zip(("difference", "difference_se"), result.minus(first)))
+    return {"cost": result.cost, "cost_se": result.cost_se, **tails, "violation": result.violation, **difference}
+
+
+def _shown(figures: Iterable[Any]) -> tuple[Any, ...]:
+    mean, se, *tails, violation, difference, its_se = figures
     rough = (rounded(each, 5 * se) for each in tails)
-    return label, *with_error(mean, se), *rough, violation and digits(violation, 2), *with_error(difference, its_se)
+    return *with_error(mean, se), *rough, violation and digits(violation, 2), *with_error(difference, its_se)

@@ -23,17 +23,14 @@ def run(arguments: Namespace) -> Outcome:
         write_csv(arguments.out, frame)
     summary = [(str(order), result.slopes[order], result.steps_for_tolerance[order]) for order in result.orders]
     runs = frame.reset_index()
+    header = "order", "step", "error", "with the series (modelled)", "seconds a path (extrapolated)"
     return Outcome(
         f"Strong convergence: {study.model.name}",
         {"paths": int(arguments.paths), **settings(result, "tolerance", "error_floor", "resolution", "seed")},
         settings(result, "slopes", "steps_for_tolerance") | {"runs": runs.to_dict("records")},
         [
             Table("Orders", ("order", "fitted slope", "step for the tolerance"), summary),
-            Table(
-                "Runs",
-                ("order", "step", "error", "with the series (modelled)", "seconds a path (extrapolated)"),
-                runs.to_numpy().tolist(),
-            ),
+            Table("Runs", header, runs.to_numpy().tolist()),
         ],
         [result.plot],
     )

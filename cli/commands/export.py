@@ -5,7 +5,8 @@ from argparse import Namespace
 
 from ... import control, files
 from ...engine.errors import InputError
-from ..loading import FEW_PARTICLES, NUMERICS, given, load_log, load_study, make_filter
+from ..arguments import NUMERICS
+from ..loading import FEW_PARTICLES, given, load_log, load_study, make_filter
 from ..outcome import Outcome, Table
 
 
@@ -14,10 +15,8 @@ def run(arguments: Namespace) -> Outcome:
     study = load_study(arguments)
     controller = control.load(arguments.controller) if arguments.controller else None
     kind = arguments.filter or ("none" if controller and not study.sensors else "ekf")
-    settings, options = (
-        given(arguments, "particles", *NUMERICS),
-        {"float32": arguments.float32, "prefix": arguments.prefix},
-    )
+    settings = given(arguments, "particles", *NUMERICS)
+    options = given(arguments, "float32", "prefix")
     if arguments.particles is not None and kind in ("ekf", "ukf"):
         raise InputError("--particles applies only to --filter particle.")
     if not arguments.log and given(arguments, "since", "until"):

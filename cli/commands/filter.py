@@ -11,7 +11,8 @@ import numpy as np
 from ... import files, filtering
 from ...engine.errors import AccuracyWarning, warn
 from ...filtering.diagnostics import judge
-from ..loading import NUMERICS, given, load_log, load_study, make_filter
+from ..arguments import NUMERICS
+from ..loading import given, load_log, load_study, make_filter
 from ..outcome import LIKELIHOOD_PRECISION, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
 
@@ -87,7 +88,7 @@ def innovation_table(estimates: Collection[filtering.Estimate]) -> Table:
     """Return the diagnostics of each sensor, over some experiments."""
     header, rows = ("sensor", "readings", "mean", "rms", "largest", "lag-one correlation", "whiteness p"), []
     first, *_ = estimates
-    innovations = np.vstack([np.where(each.by_row.rejected, np.nan, each.by_row.innovations) for each in estimates])
+    innovations = np.vstack([each.by_row.used for each in estimates])
     for sensor, (readings, *figures, p) in zip(first.sensors, map(judge, innovations.T)):
         rows.append((sensor, readings, *(rounded(figure, 0.1) for figure in figures), digits(p, 2)))
     return Table("Innovations, in sd", header, rows)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ... import files, filtering
 from ...engine.errors import InputError, listing, warn
-from ..loading import FEW_PARTICLES, NUMERICS, given, load_experiments, load_study, make_filter, usual_method
+from ..arguments import NUMERICS
+from ..loading import FEW_PARTICLES, given, load_experiments, load_study, make_filter, usual_method
 from ..outcome import LIKELIHOOD_PRECISION, Outcome, Table, rounded, settings, with_error
 from .filter import innovation_table
 
@@ -53,16 +54,9 @@ def _maximum(study: files.Study, result: filtering.Fit, method: str, profiled: b
         rows.append(
             (name, *with_error(value, se), *shown, *(rounded(each, each) for each in noise), _guess(study, name))
         )
+    noisy = ["Monte Carlo error"] if result.mc_se else []
     interval = "95% profile from" if profiled else "95% from"
-    header = (
-        "name",
-        "value",
-        "standard error",
-        interval,
-        "to",
-        *(["Monte Carlo error"] if result.mc_se else []),
-        "first guess",
-    )
+    header = "name", "value", "standard error", interval, "to", *noisy, "first guess"
     error = result.log_likelihood_se or LIKELIHOOD_PRECISION
     return Outcome(
         f"Fitted: {study.model.name}",
@@ -87,13 +81,12 @@ def _correlations(result: filtering.Fit) -> list[Table]:
 
 
 def _posterior(study: files.Study, result: filtering.Posterior, method: str) -> Outcome:
-    facts = (
-        settings(result, "log_likelihood", "converged") | {"method": method} | settings(result, "acceptance", "seed")
-    )
+    facts = settings(result, "log_likelihood", "converged") | {"method": method}
+    facts |= settings(result, "acceptance", "seed") | {"largest_r_hat": max(result.r_hat.values())}
     rows = [(name, *with_error(value, result.se[name]), _guess(study, name)) for name, value in result.params.items()]
     return Outcome(
         f"Fitted: {study.model.name}",
-        facts | {"largest_r_hat": max(result.r_hat.values())},
+        facts,
         {"params": {name: {"value": value, "se": result.se[name]} for name, value in result.params.items()}},
         [Table("Parameters", ("name", "value", "standard error", "first guess"), rows)],
         [result.plot],

@@ -10,7 +10,8 @@ import numpy as np
 from ... import sde
 from ...engine import checks
 from ...engine.checks import Array
-from ..loading import NUMERICS, given, load_inputs, load_study
+from ..arguments import NUMERICS
+from ..loading import given, load_inputs, load_study
 from ..outcome import Outcome, Table, settings
 from ..output import write_csv
 

@@ -4,7 +4,8 @@ from argparse import Namespace
 
 from ... import filtering
 from ...engine.errors import listing, warn
-from ..loading import NUMERICS, given, load_experiments, load_study, make_filter, usual_method
+from ..arguments import NUMERICS
+from ..loading import given, load_experiments, load_study, make_filter, usual_method
 from ..outcome import Outcome, Table, digits, rounded, settings
 from ..output import write_csv
 

@@ -18,7 +18,6 @@ from ...engine.errors import AccuracyWarning, InputError, listing, warn
 from ...engine.storage import PathLike, make_folder, read_bytes, replacing, require_writable
 from ...filtering import Filter, Prior
 from ...filtering.prior import TracedPrior
-from ...filtering.rows import Samples
 from ...sde import Model
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values, require_model, require_values
@@ -26,7 +25,7 @@ from ...sde.timeline import logged_params
 from .library import Library
 from .names import checked_prefix
 from .parts import table
-from .replay import Replay, cloud_run, controller_run, gaussian_run, logged_rows, simulated_rows
+from .replay import Replay, controller_run, filter_run, logged_rows, simulated_rows
 
 if TYPE_CHECKING:
     import pandas
@@ -116,14 +115,14 @@ def export(
     period = checks.positive("period", period) if period is not None else controller and controller.period
     job, replays, inputs = None, {}, None
     # What is doubtful in a made-up run says nothing of the export.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         if controller:
             replays["call"], inputs = controller_run(controller, model, start, single)
         if filter:
             first = float(controller.times[0]) if controller else 0.0
             rows = simulated_rows(filter, period, first, inputs) if log is None else logged_rows(filter, log)
-            job, replays["update"] = _filter_job(filter, rows, single)
+            job = filter.recursion.exported(rows)
+            replays["update"] = filter_run(filter, job, rows, single)
     sensors = filter.recursion.sensors.names if filter else ()
     library = Library(prefix, single, model, sensors, job, controller)
     messages = (*_round_off_warnings(replays, single), *_differences(library, filter))
@@ -196,14 +195,6 @@ def _require_within_bounds(controller: Controller, model: Model) -> None:
                 f"The controller keeps {name!r} within ({lower:g}, {upper:g}), but the model allows only "
                 f"({least:g}, {most:g}). Design it again for this model."
             )
-
-
-def _filter_job(filter: Filter, rows: Samples, single: bool) -> tuple[Job, Replay]:
-    recursion = filter.recursion
-    job = recursion.exported(rows)
-    if recursion.method == "particle":
-        return job, cloud_run(job, len(filter.model.states), rows, single)
-    return job, gaussian_run(filter, rows, single)
 
 
 def _summary(filter: Filter | None, job: Job | None, controller: Controller | None, single: bool) -> Iterator[str]:

@@ -33,13 +33,6 @@ _TROUBLES = {
 }
 
 
-def from_template(file: str, **values: object) -> dict[str, str]:
-    """Return the sections of a packaged C file, with the values filled in. A line "//# title" starts each."""
-    # It is cut first, as a user's name may look like such a line.
-    sections = (part.partition("\n") for part in Path(__file__).with_name(file).read_text().split("//# ")[1:])
-    return {title: Template(body).substitute(values).strip("\n") for title, _, body in sections}
-
-
 class Library:
     """The C of a filter's routine, a controller, or both. The `model` gives the names and their order."""
 
@@ -55,17 +48,18 @@ class Library:
         self.prefix, self.unit = prefix, Unit(single, f"{prefix.upper()}_")
         self.model, self.sensors, self.controller = model, sensors, controller
         self._params, self.parts = parameter_values(model), {}
-        self._shared = {"params": "state->params"}
+        shared = {"params": "state->params"}
         if filtering:
-            given = {"now": "now", "readings": "readings", "new_inputs": "inputs", **self._shared}
+            given = {"now": "now", "readings": "readings", "new_inputs": "inputs", **shared}
             self.parts["filter"] = Part(self.unit, prefix, "filter", filtering, given)
         job = controller and controller.job("export", controller.state, controller.limits)
         self.shares_params = not job or np.array_equal(job.values.get("params", self._params), self._params)
         if job:
-            given = {"now": "now", "x": "seen"} | (self._shared if self.shares_params else {})
+            given = {"now": "now", "x": "seen"} | (shared if self.shares_params else {})
             self.parts["controller"] = Part(self.unit, prefix, "controller", job, given)
         self.known = controller.forecast.names if controller else ()
         self.forecasts = bool(controller and controller.replans and self.known)
+        self._interfaces = [*self.parts, *(["forecast"] if self.forecasts else [])]
         self._width = len(filtering.values["mean"]) if filtering else 0
 
     @property
@@ -79,9 +73,12 @@ class Library:
         return 8 * len(self._params) + sum(part.table_bytes for part in self.parts.values())
 
     def sections(self, template: str, **values: object) -> dict[str, str]:
-        """Return a template's sections for this export."""
+        """Return the sections of a packaged C file, with the values filled in. A line "//# title" starts each."""
         names = {"name": self.prefix, "NAME": self.prefix.upper(), "real": self.unit.arithmetic.real}
-        return from_template(template, version=__version__, **names, **values)
+        values |= names | {"version": __version__}
+        # It is cut first, as a user's name may look like such a line.
+        sections = (part.partition("\n") for part in Path(__file__).with_name(template).read_text().split("//# ")[1:])
+        return {title: Template(body).substitute(values).strip("\n") for title, _, body in sections}
 
     def header(self, summary: Sequence[str]) -> str:
         """Return the header, which opens with these paragraphs."""
@@ -94,13 +91,12 @@ class Library:
             state_bytes=self.state_bytes,
             table_bytes=self.table_bytes,
             names="\n\n".join(self._names()),
-            members="\n".join(f"    {line}" for line in members),
+            members=_indented(members),
             doubts=self._flags(_FLAGS),
             troubles=self._flags({(str(flag.name), flag.bit): text for flag, text in _TROUBLES.items()}),
             rows=self.parts["controller"].limits["forecast"] if self.forecasts else 0,
         )
-        wanted = ["opening", *self.parts, *(["forecast"] if self.forecasts else []), "closing"]
-        return "\n\n".join(sections[title] for title in wanted) + "\n"
+        return "\n\n".join(sections[title] for title in ("opening", *self._interfaces, "closing")) + "\n"
 
     def _names(self) -> Iterator[str]:
         model, filters, upper = self.model, "filter" in self.parts, self.prefix.upper()
@@ -112,9 +108,8 @@ class Library:
             groups += [("SENSOR", "SENSORS", "The order of the readings.", self.sensors)]
             groups += [("INPUT", "INPUTS", "The order of the inputs, for the filter.", model.inputs)]
         if self.controller:
-            groups += [
-                ("CHOICE", "CHOSEN", "The order of the inputs that the controller chooses.", self.controller.inputs)
-            ]
+            chosen = self.controller.inputs
+            groups += [("CHOICE", "CHOSEN", "The order of the inputs that the controller chooses.", chosen)]
             groups += [("GIVEN", "KNOWN", "The order of the known inputs, for the controller.", self.known)]
         for kind, count, title, names in groups:
             values = [f" = {value!r}" for value in self._params.tolist()] if kind == "PARAM" else [""] * len(names)
@@ -132,11 +127,11 @@ class Library:
         unit, parts, name, real = self.unit, self.parts, self.prefix, self.unit.arithmetic.real
         tables = [table(unit, f"{name}_data_params", "double", self._params)] if len(self._params) else []
         starting = [filling("state->params", f"{name}_data_params[i]", len(self._params))]
-        starting += parts["filter"].starting() if "filter" in parts else []
-        starting += [f"{name}_restart_control(state, 0);"] if self.controller else []
         if "filter" in parts:
+            starting += parts["filter"].starting()
             blanks = np.full(max(len(self.sensors), len(self.model.inputs)), np.nan)
             tables.append(table(unit, f"{name}_data_blanks", real, blanks))
+        starting += [f"{name}_restart_control(state, 0);"] if self.controller else []
         seen = places(self.controller.states, self.model.states, "model") if self.controller else []
         sections = self.sections(
             "source.c",
@@ -151,11 +146,8 @@ class Library:
             else f"((void)known, {name.upper()}_OK)",
         )
         tables += [each for part in parts.values() for each in part.tables()]
-        functions = ["init", *parts, *(["forecast"] if self.forecasts else [])]
-        return (
-            "\n\n".join([sections["opening"], *tables, *unit.definitions(), *map(sections.__getitem__, functions)])
-            + "\n"
-        )
+        functions = [sections[title] for title in ("init", *self._interfaces)]
+        return "\n\n".join([sections["opening"], *tables, *unit.definitions(), *functions]) + "\n"
 
 
 def _indented(lines: Iterator[str] | Sequence[str]) -> str:

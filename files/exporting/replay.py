@@ -119,8 +119,10 @@ def simulated_rows(filter: Filter, period: float | None, start: float, inputs: A
     return Samples(times, readings, inputs)
 
 
-def gaussian_run(filter: Filter, rows: Samples, single: bool) -> Replay:
+def filter_run(filter: Filter, job: Job, rows: Samples, single: bool) -> Replay:
     """Run a filter at its prior through the rows, one at a time."""
+    if filter.recursion.method == "particle":
+        return _cloud_run(job, len(filter.model.states), rows, single)
 
     def beliefs(readings: Array, inputs: Array) -> Array:
         own, calls = copy.copy(filter), zip(rows.now, readings, inputs)
@@ -131,7 +133,7 @@ def gaussian_run(filter: Filter, rows: Samples, single: bool) -> Replay:
     return replay.with_round_off(lambda **arguments: beliefs(**arguments)[0], single)
 
 
-def cloud_run(job: Job, states: int, rows: Samples, single: bool) -> Replay:
+def _cloud_run(job: Job, states: int, rows: Samples, single: bool) -> Replay:
     """Run the exported routine in Python. The filter itself would go on choosing its steps, and so draw other paths."""
     binding, beliefs = job.bound(), []
     for time, readings, inputs in zip(*rows):

@@ -16,9 +16,9 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.errors import InputError, listing
 from .cells import BLANKS, DecimalMarks, is_moment, is_number, read_numbers
-from .layout import Layout
+from .layout import TableLayout
 from .sheets import Sheet, split_rows
-from .table import Column, Table, as_text, require_room
+from .table import Column, LogTable, as_text, require_room
 
 _BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
 # So many first cells show a column's kind.
@@ -43,16 +43,16 @@ class MarksChanged(Exception):
 class Body:
     """After the first rows, a column of numbers is kept only as numbers, and one of dates as bytes."""
 
-    def __init__(self, layout: Layout, marks: DecimalMarks, decimal: str | None) -> None:
+    def __init__(self, layout: TableLayout, head: Sheet, marks: DecimalMarks, decimal: str | None) -> None:
         self.layout, self._evidence = layout, marks
         self._decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
         self._columns: list[Column] = []  # of the first rows
         self._parts: list[list[Array]] = [[] for _ in layout.names]
         self._lines: list[Array] = []
         self._waiting = Sheet([], [], layout.separator)  # rows that are a footer, unless more data follow
+        self._add_rows(head.from_row(layout.first))
 
-    def add_rows(self, sheet: Sheet) -> None:
-        """Add rows of cells."""
+    def _add_rows(self, sheet: Sheet) -> None:
         rows, self._waiting = self.layout.body(self._waiting.then(sheet))
         self._add_cells(rows)
 
@@ -65,7 +65,7 @@ class Body:
         if parts and count != len(parts[0]):
             lines = np.flatnonzero(np.diff(np.append(np.flatnonzero(breaks), len(content)), prepend=-1) > 1)
         if not parts or len(lines) != len(parts[0]):
-            self.add_rows(split_rows(block, self.layout.separator, first_line))
+            self._add_rows(split_rows(block, self.layout.separator, first_line))
             return count
         # Empty rows count where the period gives the time.
         self._add_cells(self.layout.rows_of(self._waiting))
@@ -74,7 +74,7 @@ class Body:
         self._add(parts, first_line + lines)
         return count
 
-    def table(self) -> Table:
+    def table(self) -> LogTable:
         """Return all that has been added."""
         if not self._columns:
             raise InputError("There are no rows of numbers below the names. Check --header and --separator.")
@@ -87,7 +87,7 @@ class Body:
             parts.clear()
         skipped = list(itertools.compress(self._waiting.lines, map(any, self._waiting.rows)))
         notes = [f"left out what follows the table, on the lines {listing(skipped)}."] if skipped else []
-        return Table(columns, np.concatenate(self._lines), notes)
+        return LogTable(columns, np.concatenate(self._lines), notes)
 
     @lazy
     def _texts(self) -> list[bool]:
@@ -134,9 +134,8 @@ class Body:
         if any(part.dtype != float or not np.isnan(part).all() for part in parts[width:]):
             return None
         # A cell that fills its bytes may have been cut short.
-        if any(
-            part.dtype.kind == "S" and part.view(np.uint8)[part.itemsize - 1 :: part.itemsize].any() for part in parts
-        ):
+        fixed = (part for part in parts if part.dtype.kind == "S")
+        if any(part.view(np.uint8)[part.itemsize - 1 :: part.itemsize].any() for part in fixed):
             return None
         # No heading can hide in a block in which some column has a number on every line.
         if not any(part.dtype == float and not np.isnan(part).any() for part in parts) and layout.has_heading(block):

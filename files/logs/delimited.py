@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ...engine import checks
 from ...engine.errors import InputError
 from ..text import marked_encoding
 from .body import Body, MarksChanged
@@ -16,13 +15,14 @@ from .formats import Format, recognise
 from .layout import find_layout
 from .sheets import find_separator, split_rows
 from .source import Source
-from .table import Table
+from .table import LogTable
 
 # The layout comes from so many first characters, and at least so many lines. Blocks have about the third number.
 _HEAD, _HEAD_LINES, _BLOCK = 2**14, 300, 2**22
 _LONGEST_LINE = 2**22
 # A quoted cell may run over this many lines at the end of a block.
 _QUOTED_LINES = 100
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class TextOptions:
     encoding: str | None
 
 
-def read_text(source: Source, options: TextOptions) -> Table:
+def read_text(source: Source, options: TextOptions) -> LogTable:
     """Return the table of a text file."""
     head, marks = source.head, DecimalMarks()
     encoding, guessed = options.encoding or marked_encoding(head), False
@@ -94,23 +94,18 @@ def _blocks(stream: io.BufferedReader, encoding: str) -> Iterator[str]:
         block = following if following.strip("\0\x1a") else ""
 
 
-def _table(blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, guessed: bool) -> Table:
+def _table(blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, guessed: bool) -> LogTable:
     head, separator = next(blocks, ""), options.separator
     if declared := re.match(r'"?sep=(.)"?\n', head):
         head, separator = head[declared.end() - 1 :], separator or declared[1]
     form = recognise(head) if options.header is None else Format()
     head = form.rewrite(head)
-    separator = (
-        form.separator
-        or {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
-        or find_separator(head)
-    )
+    separator = form.separator or _NAMED_SEPARATORS.get(separator or "", separator) or find_separator(head)
     if len(separator) != 1 or separator in '"\n\r':
         raise InputError(f"--separator must be one character, 'tab' or 'space', not {separator!r}.")
     sheet = split_rows(head, separator, 1)
-    header = form.header if options.header is None else checks.count("header", options.header, least=0)
-    body = Body(find_layout(sheet, header, form.names, guessed), marks, options.decimal)
-    body.add_rows(sheet.from_row(body.layout.first))
+    header = form.header if options.header is None else options.header
+    body = Body(find_layout(sheet, header, form.names, guessed), sheet, marks, options.decimal)
     line = head.count("\n") + 1
     for block in map(form.rewrite, blocks):
         line += body.add_text(block, line)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...engine.errors import InputError
 from .cells import is_value, read_numbers
-from .table import Column, Table
+from .table import Column, LogTable
 
 _END_OF_HEADER = "***End_of_Header***"
 _STAMPED = re.compile(r"^([0-9]{1,2}:[0-9]{2}:[0-9]{2}(?:[.:][0-9]+)?) -> ?(.*)$", re.MULTILINE)
@@ -25,7 +25,7 @@ class Format(NamedTuple):
     separator: str | None = None
     header: int | None = None
     names: list[str] | None = None
-    finish: Callable[[Table], Table] = lambda table: table
+    finish: Callable[[LogTable], LogTable] = lambda table: table
 
 
 def recognise(head: str) -> Format:
@@ -53,7 +53,7 @@ def _labview(above: str, separator: str) -> Format:
             raise InputError(f"The file has no X values, and its channels do not share one {key}. Give --period.")
         return float(values[0])
 
-    def finish(table: Table) -> Table:
+    def finish(table: LogTable) -> LogTable:
         first, *others = table.columns
         if not first.numeric and (again := np.flatnonzero(first.values == _END_OF_HEADER)).size:
             raise InputError(f"Line {table.lines[again[0]]} ends the header of another segment. Save one header only.")
@@ -77,7 +77,7 @@ def _tektronix(lines: list[str]) -> Format:
         sources = (row[first + 1].strip() for row in rows if row[first : first + 1] == ["Source"] and row[first + 1 :])
         names[first + 3 : first + 5] = "" if first else "time", next(sources, "") or f"CH{number}"
 
-    def finish(table: Table) -> Table:
+    def finish(table: LogTable) -> LogTable:
         return dataclasses.replace(table, columns=[column for column in table.columns if column.name])
 
     return Format(lambda text: re.sub("(?m)^[^,\n]*,[^,\n]*,[^,\n]*,", ",,,", text), ",", 0, names, finish)
@@ -94,38 +94,31 @@ def _serial_monitor(texts: list[str]) -> Format:
         ]
 
     width, labels = len(cells(usual)), [label.strip() for label in _LABEL.findall(usual)]
-    titles = [
-        cells(text)
-        for text in texts[: len(texts) // 2]
-        if len(cells(text)) == width and not any(map(is_value, cells(text)))
-    ]
-    names = (
-        labels if len(labels) == width else titles[-1] if titles and width > 1 else [str(n + 1) for n in range(width)]
-    )
+    earlier = map(cells, texts[: len(texts) // 2])
+    titles = [row for row in earlier if len(row) == width > 1 and not any(map(is_value, row))]
+    names = labels if len(labels) == width else titles[-1] if titles else [str(n + 1) for n in range(width)]
 
-    def line(match: re.Match[str]) -> str:
+    def line(text: str) -> str:
+        if not (match := _STAMPED.match(text)):
+            return "#" if text else ""
         values, alike = cells(match[2]), [label.strip() for label in _LABEL.findall(match[2])] == labels
         if not any(map(is_value, values)) or not alike or len(values) != width:
             return "#"
         return "\t".join([re.sub("(?<=:..:..):", ".", match[1]), *values])
 
     def rewrite(text: str) -> str:
-        return "\n".join(
-            line(match) if (match := _STAMPED.match(each)) else "#" * bool(each) for each in text.split("\n")
-        )
+        return "\n".join(map(line, text.split("\n")))
 
     return Format(rewrite, "\t", 0, ["time" if "time" not in map(str.lower, names) else "received", *names])
 
 
-def with_sample_times(table: Table) -> Table:
+def with_sample_times(table: LogTable) -> LogTable:
     """Time the rows of an oscilloscope that numbers its samples, and gives their timing once, in the row of units."""
     columns = {column.name.lower(): column for column in table.columns}
     if not {"x", "start", "increment"} <= columns.keys() or not columns["x"].numeric:
         return table
     start, increment = read_numbers([columns[name].unit for name in ("start", "increment")], ".")
-    if not (
-        isinstance(start, float) and isinstance(increment, float) and np.isfinite(start) and 0 < increment < np.inf
-    ):
+    if isinstance(start, str) or isinstance(increment, str) or not (np.isfinite(start) and 0 < increment < np.inf):
         return table
     times = Column(columns["x"].name, start + increment * columns["x"].values, unit="s")
     others = [column for column in table.columns if column.name.lower() not in ("x", "start", "increment")]

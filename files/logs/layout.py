@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from ...engine import checks
 from ...engine.errors import InputError
 from .cells import is_blank, is_value
 from .names import time_rank
@@ -22,7 +23,7 @@ _UNIT_SIGNS = re.compile(r"[\x00-\x7f°µ²³±·\xa0]*")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A table's header. `units` is the row under the names, and `typical` the places where rows have values."""
 
     names: list[str]
@@ -82,23 +83,25 @@ def _is_data(typical: list[int], row: list[str]) -> bool:
     return 2 * sum(values) > len(values) or (any(values) and not texts)
 
 
-def find_layout(sheet: Sheet, header_line: int | None, names: list[str] | None = None, guessed: bool = False) -> Layout:
+def find_layout(
+    sheet: Sheet, header_line: int | None, names: list[str] | None = None, guessed: bool = False
+) -> TableLayout:
     """Find the header in a file's first rows, unless its line is given. With line 0 there is none.
 
     The columns then have the given `names`, or their numbers. The text's encoding may have been `guessed`.
     """
+    header_line = None if header_line is None else checks.count("header", header_line, least=0)
     rows, lines = sheet.rows, sheet.lines
     filled = [index for index, row in enumerate(rows) if any(row) and lines[index] >= (header_line or 0)]
-    typical = _value_columns([rows[index] for index in filled[len(filled) // 2 :]])
+    later = [rows[index] for index in filled[len(filled) // 2 :]]
+    typical = _value_columns(later)
     if not typical:
         raise InputError("There are no rows of numbers. If there should be, check --separator and --encoding.")
     is_data = functools.partial(_is_data, typical)
     if header_line == 0:
         first = next((index for index in filled if is_data(rows[index])), 0)
-        names = names or [
-            str(number + 1) for number in range(max(len(rows[index]) for index in filled[len(filled) // 2 :]))
-        ]
-        return Layout(names, [""] * len(names), typical, [], sheet.separator, 0, first)
+        names = names or [str(number + 1) for number in range(max(map(len, later)))]
+        return TableLayout(names, [""] * len(names), typical, [], sheet.separator, 0, first)
 
     def is_labels(row: list[str]) -> bool:
         named = sum(place < len(row) and bool(row[place]) and not is_value(row[place]) for place in typical)
@@ -126,7 +129,7 @@ def find_layout(sheet: Sheet, header_line: int | None, names: list[str] | None =
     if not header_line:
         names, below = _with_groups(rows[header - 1] if header else [], names, below)
     units = ((below[0] if below else []) + [""] * len(names))[: len(names)]
-    return Layout(names, units, typical, [rows[index] for index in above], sheet.separator, lines[header], first)
+    return TableLayout(names, units, typical, [rows[index] for index in above], sheet.separator, lines[header], first)
 
 
 def _is_units(row: list[str]) -> bool:
@@ -145,28 +148,19 @@ def _has_numbered_channels(upper: list[str], row: list[str]) -> bool:
 
 def _with_groups(upper: list[str], names: list[str], below: list[list[str]]) -> tuple[list[str], list[list[str]]]:
     """Join a header of two rows, in which a group's name stands above the first of its columns."""
-    if (
-        below
-        and not _is_units(below[0])
-        and "" in names[: len(below[0]) - 1]
-        and sum(map(bool, below[0])) > 1
-        and not any(map(is_value, below[0]))
-    ):
+    lower = below[0] if below else []
+    has_names = sum(map(bool, lower)) > 1 and not _is_units(lower) and not any(map(is_value, lower))
+    if has_names and "" in names[: len(lower) - 1]:
         upper, names, below = names, below[0], below[1:]
     if below and not names[0] and below[0][0] and not any(below[0][1:]):
         names = [below[0][0], *names[1:]]  # as pandas writes the name of an index
     repeated = {name for name, count in Counter(names).items() if name and count > 1}
-    if (
-        not (repeated or (upper and time_rank(upper[0]) and not names[0] and any(upper[1:])))
-        or len(upper) > len(names)
-        or not any(upper[1:])
-    ):
+    if len(upper) > len(names) or not any(upper[1:]) or not (repeated or (time_rank(upper[0]) and not names[0])):
         return names, below
-    groups = itertools.accumulate(upper + [""] * (len(names) - len(upper)), lambda last, cell: cell or last)
-    own = upper + [""] * len(names)
-    return [
-        f"{group} {name}".strip() if name in repeated else name or cell for group, name, cell in zip(groups, names, own)
-    ], below
+    upper = upper + [""] * (len(names) - len(upper))
+    groups = itertools.accumulate(upper, lambda last, cell: cell or last)
+    columns = zip(groups, names, upper)
+    return [f"{group} {name}".strip() if name in repeated else name or cell for group, name, cell in columns], below
 
 
 def _is_comment(row: list[str]) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from ...engine import checks
 from ...engine.checks import Array
 from ...engine.errors import InputError, listing
-from .table import MOST_UNPACKED, Column, Table, require_room, too_much_unpacked
+from .table import MOST_UNPACKED, Column, LogTable, parsing, require_room, require_unpackable
 
 _HEADER, _DEEPEST = 128, 8
 # A shorter vector is more likely a setting than a signal.
@@ -33,7 +33,7 @@ def is_mat(content: bytes) -> bool:
     return content.startswith(b"MATLAB") and content[_HEADER - 2 : _HEADER] in (b"IM", b"MI")
 
 
-def read_mat(content: bytes, like: str | None) -> Table:
+def read_mat(content: bytes, like: str | None) -> LogTable:
     """Return the vectors of the commonest length, or `like` one of them. A matrix gives one for each column."""
     arrays = dict(_numbers("", _variables(content), 0))
     lengths = Counter(len(values) for values in arrays.values() for _ in values.T)
@@ -41,8 +41,8 @@ def read_mat(content: bytes, like: str | None) -> Table:
         raise InputError("This MAT file holds no vectors of numbers. Save a table or a timeseries as plain vectors.")
     rows = max(lengths, key=lambda length: length * lengths[length])
     if like is not None:
-        named = {name: len(values) for path, values in arrays.items() for name in (path, path.rpartition(".")[2])}
-        rows = named[checks.choice("In a MAT file, --sheet", like, named)]
+        sizes = {name: len(values) for path, values in arrays.items() for name in (path, path.rpartition(".")[2])}
+        rows = sizes[checks.choice("In a MAT file, --sheet", like, sizes)]
     others = [path for path, values in arrays.items() if rows != len(values) >= _SIGNAL and like is None]
     note = f"left out {listing(others, 6)}, which have other lengths. To read such vectors, name one with --sheet."
     require_room(rows, lengths[rows])
@@ -55,11 +55,8 @@ def read_mat(content: bytes, like: str | None) -> Table:
     # A field needs its structure's name only to tell it from another.
     fields = Counter(path.rpartition(".")[2] for path in columns)
     names = [field if fields[field := path.rpartition(".")[2]] == 1 else path for path in columns]
-    return Table(
-        [Column(name, each.astype(float)) for name, each in zip(names, columns.values())],
-        np.arange(1, rows + 1),
-        [note] if others else [],
-    )
+    named = [Column(name, each.astype(float)) for name, each in zip(names, columns.values())]
+    return LogTable(named, np.arange(1, rows + 1), [note] if others else [])
 
 
 def _variables(content: bytes) -> dict[str, object]:
@@ -67,25 +64,21 @@ def _variables(content: bytes) -> dict[str, object]:
 
     if content[_HEADER - 4 : _HEADER] in (b"\0\2IM", b"\2\0MI"):
         raise InputError("This MAT file is of version 7.3, which is HDF5. Save it again with save(..., '-v7').")
-    try:
+    with parsing("MAT file"):
         _require_sound(content)
         with warnings.catch_warnings(action="error"):
             variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    except InputError:
-        raise
-    except Exception as error:  # SciPy passes on whatever its parser raises
-        raise InputError(f"This is not a readable MAT file ({type(error).__name__}). Save it again.") from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
 def _require_sound(content: bytes) -> None:
     """Check the file's structure, which SciPy's reader trusts so far that a damaged one can crash Python."""
-    order, room = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">", MOST_UNPACKED
+    order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
+    total = 0
     for kind, data in _elements(memoryview(content)[_HEADER:], order):
         if kind == _COMPRESSED:
-            unpacked = zlib.decompressobj().decompress(data, room + 1)
-            if (room := room - len(unpacked)) < 0:
-                raise too_much_unpacked()
+            unpacked = zlib.decompressobj().decompress(data, MOST_UNPACKED - total + 1)
+            require_unpackable(total := total + len(unpacked))
             ((kind, data),) = _elements(memoryview(unpacked), order)
         _require_array(kind, data, order, 0)
 

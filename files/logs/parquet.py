@@ -9,35 +9,30 @@ from typing import Any
 import numpy as np
 
 from ...engine.errors import InputError
-from .table import MOST_UNPACKED, Column, Table, require_room, too_much_unpacked
+from .table import Column, LogTable, parsing, require_room, require_unpackable
 
 PARQUET = b"PAR1"
 
 
-def read_parquet(content: bytes) -> Table:
+def read_parquet(content: bytes) -> LogTable:
     """Return the columns of numbers, text, dates and durations."""
     try:
         arrow, parquet = (importlib.import_module(name) for name in ("pyarrow", "pyarrow.parquet"))
     except ImportError:
         raise InputError("A Parquet file needs the package pyarrow. Install it with: pip install pyarrow") from None
-    try:
+    with parsing("Parquet file"):
         about = parquet.read_metadata(io.BytesIO(content))
         require_room(about.num_rows, about.num_columns)
-        if sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)) > MOST_UNPACKED:
-            raise too_much_unpacked()
+        require_unpackable(sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)))
         schema = about.schema.to_arrow_schema()
         flat = [field.name for field in schema if not arrow.types.is_nested(field.type)]
         # As a dictionary, a long text that every row repeats is held only once.
         table = parquet.ParquetFile(io.BytesIO(content), read_dictionary=flat).read(flat, use_threads=False)
         table.validate(full=True)
         columns = [_column(arrow, name, table[name]) for name in table.column_names]
-    except InputError:
-        raise
-    except Exception as error:  # pyarrow passes on whatever its parser raises
-        raise InputError(f"This is not a readable Parquet file ({type(error).__name__}). Save it again.") from None
     if not (columns and table.num_rows):
         raise InputError("This Parquet file has no rows.")
-    return Table(columns, np.arange(1, table.num_rows + 1))
+    return LogTable(columns, np.arange(1, table.num_rows + 1))
 
 
 def _column(arrow: Any, name: str, values: Any) -> Column:
@@ -51,10 +46,5 @@ def _column(arrow: Any, name: str, values: Any) -> Column:
     if kinds.is_timestamp(kind):
         cells = np.datetime_as_string(moments := values.to_numpy(), timezone="UTC" if kind.tz else "naive")
         return Column.of_text(name, np.where(np.isnat(moments), "", cells).tolist())
-    return Column.of_text(
-        name,
-        [
-            "" if each is None else str(each)
-            for each in values.to_pandas().astype(object).where(lambda cells: cells.notna(), None)
-        ],
-    )
+    cells = values.to_pandas().astype(object)
+    return Column.of_text(name, ["" if blank else str(cell) for cell, blank in zip(cells, cells.isna())])

@@ -22,7 +22,7 @@ from .mat import is_mat, read_mat
 from .parquet import PARQUET, read_parquet
 from .rows import RUN, key_column, newest_first, restart_warnings, run_starts, widened
 from .source import ZIP, Source
-from .table import Table
+from .table import LogTable
 from .timing.calendar import Times
 from .timing.clock import SECONDS_IN, Clock, ClockFinder, Columns
 from .workbook import read_workbook
@@ -113,7 +113,7 @@ def read_log(
     return log
 
 
-def _table(source: Source, options: TextOptions, sheet: str | None, notes: list[str]) -> Table:
+def _table(source: Source, options: TextOptions, sheet: str | None, notes: list[str]) -> LogTable:
     head = source.head
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or an encrypted Excel file. Save it as xlsx or CSV.")
@@ -125,13 +125,10 @@ def _table(source: Source, options: TextOptions, sheet: str | None, notes: list[
         return read_text(source, options)
     cells, doubts = read_workbook(source.whole(), sheet)
     notes += doubts
-    header = None if options.header is None else checks.count("header", options.header, least=0)
-    body = Body(find_layout(cells, header), DecimalMarks(), options.decimal)
-    body.add_rows(cells.from_row(body.layout.first))
-    return body.table()
+    return Body(find_layout(cells, options.header), cells, DecimalMarks(), options.decimal).table()
 
 
-def _row_numbers(table: Table, group: str | None) -> Array:
+def _row_numbers(table: LogTable, group: str | None) -> Array:
     """Count the rows, from zero in each group."""
     import pandas
 
@@ -141,18 +138,14 @@ def _row_numbers(table: Table, group: str | None) -> Array:
     return pandas.Series(keys).groupby(keys).cumcount().to_numpy()
 
 
-def _frame(table: Table, clock: Clock, missing: Array) -> pandas.DataFrame:
+def _frame(table: LogTable, clock: Clock, missing: Array) -> pandas.DataFrame:
     """Return the columns that are not the clock's, in the file's order of rows."""
     import pandas
 
-    kept = [
-        each
-        for place, each in enumerate(table.columns)
-        if place not in clock.places and (each.name or not each.empty().all())
-    ]
-    index = pandas.Index(
-        clock.times.seconds, dtype=float, name=table.names[clock.places[0]] if clock.places else "time", copy=False
-    )
+    others = (column for place, column in enumerate(table.columns) if place not in clock.places)
+    kept = [column for column in others if column.name or not column.empty().all()]
+    name = table.names[clock.places[0]] if clock.places else "time"
+    index = pandas.Index(clock.times.seconds, dtype=float, name=name, copy=False)
     log = pandas.DataFrame({place: column.values for place, column in enumerate(kept)}, index, copy=False)
     log = log.mask(log.isin(missing.tolist())) if missing.size else log
     log.columns = [column.name for column in kept]

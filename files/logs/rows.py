@@ -49,12 +49,8 @@ def run_starts(times: Array) -> Array:
     following = times[falls + 1]
     lowest = np.minimum.accumulate(times)[falls - 1] if falls.size else times[:0]
     last = times[np.append(falls[1:], len(times))[: len(falls)] - 1]
-    return falls[
-        (times[falls] <= times[falls - 2])
-        & (following >= times[falls])
-        & (following <= times[falls - 1])
-        & (last >= lowest)
-    ]
+    among_earlier = (times[falls] <= times[falls - 2]) & (times[falls] <= following) & (following <= times[falls - 1])
+    return falls[among_earlier & (last >= lowest)]
 
 
 def restart_warnings(log: pandas.DataFrame, lines: Array) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from typing import NamedTuple
 
@@ -68,13 +69,9 @@ def find_separator(text: str) -> str:
         return share > 0 and 2 * sum(len(row) > 1 for row in rows) >= len(rows), share
 
     best = max(_SEPARATORS[:-1], key=merit)
+    splits, share = merit(" ")
     # A space also stands inside dates and notes, so it must do clearly better.
-    return (
-        " "
-        if merit(" ")[0] and merit(" ")[1] > merit(best)[0] * merit(best)[1] + 0.2 and _spaced(sample, best)
-        else best
-    )
-
-
-def _spaced(sample: list[str], rival: str) -> bool:
-    return not any(rival in line and not all(map(is_value, line.split())) for line in sample[len(sample) // 2 :])
+    if not (splits and share > math.prod(merit(best)) + 0.2):
+        return best
+    later = sample[len(sample) // 2 :]
+    return " " if all(all(map(is_value, line.split())) for line in later if best in line) else best

@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from ...engine.errors import InputError
 from ...engine.storage import PathLike, read_bytes
-from .table import MOST_BYTES, MOST_UNPACKED, too_much_unpacked
+from .table import MOST_BYTES, require_unpackable
 
 ZIP = b"PK\x03\x04"
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
@@ -26,7 +26,8 @@ class _Limited(io.RawIOBase):
     """Passes on a stream until it has given too much, or proves damaged."""
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self._room = stream, MOST_UNPACKED
+        self._stream = stream
+        self._given = 0
 
     def readable(self) -> bool:
         return True
@@ -36,9 +37,8 @@ class _Limited(io.RawIOBase):
             count = self._stream.readinto(buffer)
         except _DAMAGE as error:
             raise InputError(f"The file is damaged or cut short ({error}). Copy or pack it again.") from None
-        self._room -= count
-        if self._room < 0:
-            raise too_much_unpacked()
+        self._given += count
+        require_unpackable(self._given)
         return count
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,9 +27,21 @@ def require_room(rows: int, columns: int) -> None:
         raise InputError(f"The log has more than {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. Split it.")
 
 
-def too_much_unpacked() -> InputError:
-    """Return the error for a file that unpacks to more than the limit."""
-    return InputError(f"The file unpacks to more than {MOST_UNPACKED // 2**20} MiB. Split it.")
+def require_unpackable(size: int) -> None:
+    """Refuse a file that unpacks to so many bytes, if those are too many."""
+    if size > MOST_UNPACKED:
+        raise InputError(f"The file unpacks to more than {MOST_UNPACKED // 2**20} MiB. Split it.")
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Report whatever a library's parser raises as damage to this kind of file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"This is not a readable {kind} ({type(error).__name__}). Save it again.") from None
 
 
 def as_text(cells: Array) -> Array:
@@ -80,7 +93,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LogTable:
     """Columns, the line of the file on which each row ends, and what was in doubt."""
 
     columns: list[Column]
@@ -92,7 +105,7 @@ class Table:
         """The columns' names."""
         return [column.name for column in self.columns]
 
-    def without_empty_rows(self) -> Table:
+    def without_empty_rows(self) -> LogTable:
         """Return the table less the rows that hold nothing at all."""
         empty = np.flatnonzero(self.columns[0].empty())
         for column in self.columns[1:]:
@@ -102,4 +115,4 @@ class Table:
         if len(empty) == len(self.lines):
             raise InputError("There are no rows of numbers. If there should be, check --separator and --header.")
         columns = [dataclasses.replace(column, data=np.delete(column.data, empty)) for column in self.columns]
-        return Table(columns, np.delete(self.lines, empty), self.warnings)
+        return LogTable(columns, np.delete(self.lines, empty), self.warnings)

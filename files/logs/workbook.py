@@ -11,35 +11,27 @@ from typing import Any
 from ...engine.errors import InputError, listing, suggest
 from .cells import is_value
 from .sheets import Sheet
-from .table import MOST_CELLS, MOST_UNPACKED, too_much_unpacked
+from .table import MOST_CELLS, parsing, require_unpackable
 
 
 def read_workbook(content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
     """Return the one sheet that holds data, or the wanted one, and a warning about formulas that have no value."""
     import openpyxl
 
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_UNPACKED:
-            raise too_much_unpacked()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            names = [page.title for page in book.worksheets]
-            if wanted is not None and wanted not in names:
-                raise InputError(f"The workbook has no sheet {wanted!r}. {suggest(wanted, names)}")
-            pages = {name: _page(book[name]) for name in (names if wanted is None else [wanted])}
-            tables = [name for name, rows in pages.items() if sum(any(map(is_value, row)) for row in rows) > 1]
-            if len(tables := tables or list(pages)[:1]) != 1:
-                raise InputError(f"The workbook has data on the sheets {tables}. Choose one with --sheet.")
-            rows, unsaved = pages[tables[0]], []
-            if not all(map(all, rows)):
-                unsaved = _unsaved(
-                    openpyxl.load_workbook(io.BytesIO(content), read_only=True)[tables[0]], book[tables[0]]
-                )
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"This is not a readable xlsx workbook ({type(error).__name__}). Save it again.") from None
+    # The warnings are about styles and extensions, which are not read.
+    with parsing("xlsx workbook"), warnings.catch_warnings(action="ignore", category=UserWarning):
+        require_unpackable(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()))
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        names = [page.title for page in book.worksheets]
+        if wanted is not None and wanted not in names:
+            raise InputError(f"The workbook has no sheet {wanted!r}. {suggest(wanted, names)}")
+        pages = {name: _page(book[name]) for name in (names if wanted is None else [wanted])}
+        tables = [name for name, rows in pages.items() if sum(any(map(is_value, row)) for row in rows) > 1]
+        if len(tables := tables or list(pages)[:1]) != 1:
+            raise InputError(f"The workbook has data on the sheets {tables}. Choose one with --sheet.")
+        rows, unsaved = pages[tables[0]], []
+        if not all(map(all, rows)):
+            unsaved = _unsaved(openpyxl.load_workbook(io.BytesIO(content), read_only=True)[tables[0]], book[tables[0]])
     note = (
         f"the formulas in the cells {listing(unsaved, 6)} have no stored value, so they count as blank. "
         "Open the workbook in a spreadsheet and save it again."

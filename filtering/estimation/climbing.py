@@ -140,11 +140,7 @@ def best_of(
     for summit in each(job, jobs, workers):
         summits.append(summit)
         tick(0 if near else 1 / len(starts))
-    return _highest(summits)
-
-
-def _highest(summits: list[Summit]) -> Summit:
-    """The first one, which is from the user's own guess, wins a tie."""
+    # The first one, which is from the user's own guess, wins a tie.
     top = max(summit.value for summit in summits)
     return next(summit for summit in summits if summit.value >= top - GAIN)
 

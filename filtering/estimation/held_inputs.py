@@ -60,12 +60,8 @@ def after_fit(likelihood: Likelihood, z: Array) -> Iterator[str]:
             trial = likelihood.but(records=[_evened(record, index) for record in records])
             gain = climb(trial, z, _ITERATIONS, enough=_GAIN / 20).value - likelihood(z).value
             if _GAIN + _GAIN_OF_A_READING * likelihood.readings < gain < np.inf:
-                yield _advice(
-                    model,
-                    index,
-                    f"the log-likelihood rises by about {gain:.0f} or more if it is smooth",
-                    "linear" if stepwise else "cubic",
-                )
+                evidence = f"the log-likelihood rises by about {gain:.0f} or more if it is smooth"
+                yield _advice(model, index, evidence, "linear" if stepwise else "cubic")
 
 
 def before_fit(record: Recording) -> Iterator[str]:

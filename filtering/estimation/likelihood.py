@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -58,10 +59,6 @@ class _Exact:
         if (found := self._derivatives(p, directions)) is None:
             return Score.impossible(count)
         return Score(found.value, found.slopes, found.scores.T @ found.scores)
-
-
-def _apply(scoring: Scoring, z: Array) -> Score:
-    return scoring(z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,4 +121,4 @@ class Likelihood:
         return (total + total.T) / 2
 
     def _scores(self, jobs: list[tuple[Scoring, Array]]) -> Iterable[Score]:
-        return each(_apply, jobs, self.workers if len(jobs) > 1 else None)
+        return each(cast(Callable[..., Score], operator.call), jobs, self.workers if len(jobs) > 1 else None)

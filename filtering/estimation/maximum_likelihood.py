@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -106,7 +107,7 @@ def fit(
             if settled or next(rounds) == _GATING_ROUNDS:
                 doubts = [] if settled else [FitDoubt.GATES_UNSETTLED(rounds=_GATING_ROUNDS)]
                 return _result(filter, search, peak, records, runs, profiled, doubts)
-            search = search.on([record.without(readings) for record, readings in zip(records, rejected)])
+            search = dataclasses.replace(search, records=list(map(Recording.without, records, rejected)))
             peak = search.from_peak(peak)
 
 
@@ -129,7 +130,8 @@ def _result(
     doubts: Sequence[str],
 ) -> Fit:
     layout, coordinates = search.layout, search.layout.whole
-    (values, slopes), cov = coordinates.values(peak.z), peak.natural_cov(coordinates)
+    values, slopes = coordinates.values(peak.z)
+    cov = peak.cov * slopes * slopes[:, None]
     intervals = peak.intervals(coordinates, band_width(_LEVEL))
     doubts = list(doubts)
     if profiled:
@@ -149,10 +151,7 @@ def _result(
     if len(values) > max(_CROWDED * readings, layout.places.shape[1]):
         doubts.append(FitDoubt.CROWDED(values=len(values), readings=readings, share=1 - math.sqrt(max(1 - fitted, 0))))
     doubts += held_inputs.after_fit(search.likelihood, peak.z) if search.iterations else ()
-
-    def named(numbers: Array) -> dict[str, float]:
-        return dict(zip(coordinates.names, numbers.tolist()))
-
+    named = coordinates.named
     single = runs[0][0].given.model if len(runs) == 1 else None
     return Fit(
         params=named(values),

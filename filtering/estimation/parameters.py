@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -32,11 +31,8 @@ class Coordinates:
     @classmethod
     def of(cls, model: Model, free: Free) -> Coordinates:
         """Check the user's list or mapping. A guess on its bound is moved just inside."""
-        bounds: dict[str, Any] = (
-            dict(free)
-            if isinstance(free, Mapping)
-            else dict.fromkeys([free] if isinstance(free, str) else free, (None, None))
-        )
+        names = [free] if isinstance(free, str) else free
+        bounds = dict(free) if isinstance(free, Mapping) else dict.fromkeys(names, (None, None))
         if not bounds:
             raise InputError("No parameter is free. Name some or, in a model file, mark them with fit = true.")
         guess = np.array([model.params[checks.choice("A free parameter", name, model.params)] for name in bounds])
@@ -56,12 +52,9 @@ class Coordinates:
         low, high, z = np.isfinite(self.lower), np.isfinite(self.upper), np.clip(z, -300, 300)
         lower, upper, grown = np.where(low, self.lower, 0), np.where(high, self.upper, 0), np.exp(z)
         share, kinds = grown / (1 + grown), [low & high, low, high]
-        values = np.select(
-            kinds, [lower + (upper - lower) * share, lower + grown, upper - 1 / grown], self.scale * np.sinh(z)
-        )
-        return values, np.select(
-            kinds, [(upper - lower) * share / (1 + grown), grown, 1 / grown], self.scale * np.cosh(z)
-        )
+        values = [lower + (upper - lower) * share, lower + grown, upper - 1 / grown]
+        slopes = [(upper - lower) * share / (1 + grown), grown, 1 / grown]
+        return np.select(kinds, values, self.scale * np.sinh(z)), np.select(kinds, slopes, self.scale * np.cosh(z))
 
     @property
     def bounded(self) -> Array:
@@ -73,6 +66,6 @@ class Coordinates:
         parts = (part[list(sources)] for part in (self.lower, self.upper, self.scale, self.start))
         return Coordinates(tuple(names), *parts)
 
-    def named(self, z: Array) -> dict[str, float]:
-        """Return the parameters by name."""
-        return dict(zip(self.names, self.values(z)[0].tolist()))
+    def named(self, values: Array) -> dict[str, float]:
+        """Return a value for each parameter by name."""
+        return dict(zip(self.names, values.tolist()))

@@ -25,11 +25,8 @@ from .records import Logs, Placement, Recording, records_of
 from .search import log_likelihood_at
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 # Near the best rate for a random walk, and a rate at which a chain has barely moved.
 _TARGET_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.2, 0.02
@@ -144,7 +141,7 @@ def sample_posterior(
     samples = checks.count("samples", samples, least=10)
     chains = checks.count("chains", chains)
     checks.memory("The draws", 2 * samples * chains * len(coordinates.names), "Ask for fewer.")
-    target = _Target(records, layout, log_prior)
+    target = _Density(records, layout, log_prior)
     with progress_bar(progress, 2 * samples * chains, "Sampling") as tick:
         job, results = functools.partial(_chain, target, samples, seed, silent if executor else tick), []
         for result in parallel.each(job, ((chain,) for chain in range(chains)), executor):
@@ -152,10 +149,7 @@ def sample_posterior(
             tick(2 * samples if executor else 0)
     draws = np.array([chain.draws for chain in results])
     acceptance = float(np.mean([chain.acceptance for chain in results]))
-
-    def named(values: Array) -> dict[str, float]:
-        return dict(zip(coordinates.names, values.tolist()))
-
+    named = coordinates.named
     halves = draws[:, : samples // 2 * 2].reshape(2 * chains, samples // 2, -1)
     r_hat = np.sqrt(1 + halves.mean(axis=1).var(axis=0, ddof=1) / (halves.var(axis=1).mean(axis=0) + TINY))
     converged, means = bool(r_hat.max() < _MOST_R_HAT and acceptance > _LEAST_ACCEPTANCE), draws.mean(axis=(0, 1))
@@ -178,15 +172,15 @@ def sample_posterior(
 
 
 @dataclass(frozen=True)
-class _Target:
+class _Density:
     records: Sequence[Recording]
     layout: Placement
     log_prior: Callable[[dict[str, float]], float] | None
 
     def __call__(self, z: Array, seed: int) -> tuple[float, str]:
         """Return the log of the posterior's density, and why the filter broke down if it did."""
-        _, slopes = self.layout.whole.values(z)
-        prior = (self.log_prior(self.layout.whole.named(z)) if self.log_prior else 0) + np.log(slopes).sum()
+        values, slopes = self.layout.whole.values(z)
+        prior = (self.log_prior(self.layout.whole.named(values)) if self.log_prior else 0) + np.log(slopes).sum()
         if not prior > -math.inf:
             return -math.inf, ""
         value, cause = log_likelihood_at(self.records, self.layout, z, seed, gated=True)
@@ -194,7 +188,7 @@ class _Target:
 
     def log_likelihood(self, values: Array, seed: int) -> float:
         """Return the log-likelihood at the parameters themselves, or raise the error that they lead to."""
-        params = [dict(zip(self.layout.own.names, own)) for own in values[self.layout.places].tolist()]
+        params = map(self.layout.own.named, values[self.layout.places])
         runs = [record.run(own, seed + place)[1] for place, (record, own) in enumerate(zip(self.records, params))]
         return sum(-math.inf if run.track.rejected.any() else run.state.log_likelihood for run in runs)
 
@@ -207,7 +201,7 @@ class _Chain(NamedTuple):
     breakdowns: list[str]
 
 
-def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int) -> _Chain:
+def _chain(target: _Density, samples: int, seed: int, tick: Progress, number: int) -> _Chain:
     random, z = np.random.default_rng([seed, number]), target.layout.whole.start
     density, _ = target(z, int(random.integers(2**62)))
     history = np.empty((2 * samples, len(z)))
@@ -231,9 +225,8 @@ def _chain(target: _Target, samples: int, seed: int, tick: Progress, number: int
             breakdowns += [cause] if cause else []
         else:
             size *= math.exp((moved - _TARGET_ACCEPTANCE) * 2 / math.sqrt(index + 10))
-            if (index + 1) % _RESHAPING == 0 and len(
-                np.unique(recent := history[index // 2 : index + 1], axis=0)
-            ) > 3 * len(z):
+            recent = history[index // 2 : index + 1]
+            if (index + 1) % _RESHAPING == 0 and len(np.unique(recent, axis=0)) > 3 * len(z):
                 learnt = root(np.atleast_2d(np.cov(recent.T)) + 1e-3 * shape @ shape.T)
                 size, shape = size * np.linalg.norm(shape) / np.linalg.norm(learnt), learnt
         tick(1)

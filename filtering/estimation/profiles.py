@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,25 +21,17 @@ _PRECISION, _CLIFF = 1e-3, 0.3
 
 
 class End(NamedTuple):
-    """One end of an interval, whether the profile fell far enough there, and the most by which it topped the peak."""
+    """One end of an interval, and the most by which the profile topped the peak on the way there."""
 
     value: float
-    closed: bool
     excess: float
 
 
-@dataclass(frozen=True)
-class _Others:
-    """The likelihood of the other coordinates, with one of them held."""
-
-    likelihood: Likelihood
-    index: int
-    held: float
-
-    def __call__(self, others: Array) -> Score:
-        value, gradient, information = self.likelihood(np.insert(others, self.index, self.held))
-        kept = np.arange(len(gradient)) != self.index
-        return Score(value, gradient[kept], information[np.ix_(kept, kept)])
+def _of_others(likelihood: Likelihood, index: int, held: float, others: Array) -> Score:
+    """Return the score of the other coordinates, with one of them held."""
+    value, gradient, information = likelihood(np.insert(others, index, held))
+    kept = np.arange(len(gradient)) != index
+    return Score(value, gradient[kept], information[np.ix_(kept, kept)])
 
 
 def profile_end(likelihood: Likelihood, peak: Peak, index: int, side: int, reach: float) -> End:
@@ -52,7 +44,7 @@ def profile_end(likelihood: Likelihood, peak: Peak, index: int, side: int, reach
     def overshoot(held: float) -> float:
         """The root of twice the drop is nearly linear in the coordinate."""
         if held not in drops:
-            others = _Others(likelihood, index, held)
+            others = functools.partial(_of_others, likelihood, index, held)
             nearest = solved[min(solved, key=lambda each: abs(each - held))]
             summit = climb(others, nearest, _ITERATIONS if nearest.size else 0, enough=_ENOUGH)
             drops[held] = min(top - summit.value, 100 * reach**2)
@@ -68,5 +60,5 @@ def profile_end(likelihood: Likelihood, peak: Peak, index: int, side: int, reach
     if overshoot(outer) > 0:
         found = brentq(overshoot, inner, outer, xtol=_PRECISION * min(abs(outer - centre), 1))
         if abs(overshoot(outer := float(np.asarray(found)))) < _CLIFF:
-            return End(float(coordinates.values(np.full(len(peak.z), outer))[0][index]), True, -min(drops.values()))
-    return End(float(bound), False, -min(drops.values()))
+            return End(float(coordinates.values(np.full(len(peak.z), outer))[0][index]), -min(drops.values()))
+    return End(float(bound), -min(drops.values()))

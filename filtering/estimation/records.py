@@ -127,8 +127,8 @@ class Placement:
 
     def params(self, z: Array) -> list[dict[str, float]]:
         """Return each experiment's free parameters."""
-        return [dict(zip(self.own.names, values)) for values in self.whole.values(z)[0][self.places].tolist()]
+        return list(map(self.own.named, self.whole.values(z)[0][self.places]))
 
     def typical(self, values: Array) -> dict[str, float]:
         """Return the shared parameters among all values, and the median of each other one."""
-        return dict(zip(self.own.names, np.median(values[self.places], axis=0).tolist()))
+        return self.own.named(np.median(values[self.places], axis=0))

@@ -15,7 +15,7 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.errors import InputError, NumericalError
 from ...engine.parallel import each
-from ...engine.progress import Progress, approaching
+from ...engine.progress import Progress, approaching, scaled
 from ...sde.edges import find_edges
 from ..kalman.recursion import KalmanRecursion, gaussian_twin
 from .climbing import Summit, beginnings, best_of, climb, polished
@@ -71,10 +71,6 @@ class Search:
     executor: Executor | None
     tick: Progress
     breakdowns: list[tuple[Array, str]] = dataclasses.field(default_factory=list)  # where, and why
-
-    def on(self, records: Sequence[Recording]) -> Search:
-        """Return the search on other records."""
-        return dataclasses.replace(self, records=records)
 
     @property
     def gaussian(self) -> bool:
@@ -140,9 +136,7 @@ class Search:
         return self._finished(climb(self.likelihood, peak.z, self.iterations))
 
     def _best_of(self, stages: list[Likelihood], starts: Array) -> Summit:
-        def tick(done: float) -> None:
-            self.tick(_SHARES[0] * done)
-
+        tick = scaled(self.tick, _SHARES[0])
         return best_of(stages, list(starts), self.iterations, self.workers, tick, near=not self.executor)
 
     def _finished(self, summit: Summit) -> Peak:
@@ -197,7 +191,7 @@ class Search:
 
     def log_likelihood(self, z: Array) -> tuple[float, float, list[str]]:
         """Return a noisy log-likelihood, its standard error and any warning. The likelihood itself has no bias."""
-        values = self._values(self.records, np.tile(z, (_RUNS, 1)), lambda done: self.tick(0))
+        values = self._values(self.records, np.tile(z, (_RUNS, 1)), scaled(self.tick, 0))
         if (top := values.max()) == -math.inf:
             return top, math.inf, []
         shares, sd = np.exp(values - top), values.std(ddof=1) if values.min() > -math.inf else math.inf

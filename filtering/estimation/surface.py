@@ -94,10 +94,7 @@ def noisy_peak(rough: Values, values: Values, z: Array, cov: Array, random: np.r
 
     `remedy` says how to get less noise.
     """
-    design, complaint = (
-        _Design.of(z, cov),
-        f"the likelihood is too noisy or too uneven for a peak to be found. {remedy}",
-    )
+    design = _Design.of(z, cov)
     for _ in range(_MOST_ROUNDS):
         heights = rough(design.points(u := design.draw(random)))
         repeats = rough(design.points(0.02 * random.standard_normal((_REPEATS, len(z)))))
@@ -119,6 +116,7 @@ def noisy_peak(rough: Values, values: Values, z: Array, cov: Array, random: np.r
         design = design.moved(step * _LONGEST_STEP / max(np.linalg.norm(step), _LONGEST_STEP), halfway)
         if fitting.all() and np.abs(step).max() < _SETTLED and (peak := _settled(values, design, unit, random, remedy)):
             return peak
+    complaint = f"the likelihood is too noisy or too uneven for a peak to be found. {remedy}"
     return Peak(design.centre, design.axes @ design.axes.T, complaint, np.full(len(z), np.nan))
 
 

@@ -12,10 +12,11 @@ from ...engine import checks
 from ...engine.checks import Array
 from ...engine.errors import InputError, warn
 from ...engine.findings import kind_of
-from ...engine.progress import Progress, progress_bar
+from ...engine.progress import Progress, progress_bar, scaled
 from ...sde.space import StateSpace
 from ..charts import Series, readings_figure
 from ..diagnostics import band_width, numerical_doubts
+from ..estimate import RowInnovations
 from ..filter import Filter
 from ..recursion import Pass
 from .findings import FitDoubt
@@ -156,10 +157,8 @@ def _predicted(record: Recording, ahead: float | None, tick: Progress) -> tuple[
     doubts: dict[object, str] = {}
 
     def note(taken: Pass, scored: Array, start: int) -> None:
-        innovations[scored], spreads[scored] = (
-            taken.track.innovations[scored - start],
-            taken.track.spreads[scored - start],
-        )
+        innovations[scored] = taken.track.innovations[scored - start]
+        spreads[scored] = taken.track.spreads[scored - start]
         numerical = numerical_doubts(taken.rows, taken.track, recursion.instability)
         for doubt in (*numerical, *recursion.warnings(taken.state)):
             doubts.setdefault(kind_of(doubt), doubt)
@@ -175,16 +174,11 @@ def _predicted(record: Recording, ahead: float | None, tick: Progress) -> tuple[
         if (origin := int(known[group[0]])) > used:
             state, used = recursion.follow(state, rows.part(slice(used, origin))).state, origin
         share = len(group) / (group[-1] + 1 - origin)
-        note(
-            blind.follow(
-                state, rows.part(slice(origin, group[-1] + 1)), tick=lambda done, share=share: tick(done * share)
-            ),
-            group,
-            origin,
-        )
-    names = recursion.sensors.names
-    found = zip(names, rows.readings.T, innovations.T, spreads.T)
-    return [Series.read(record.name, record.epoch, rows.times, *each) for each in found], list(doubts.values())
+        taken = blind.follow(state, rows.part(slice(origin, group[-1] + 1)), tick=scaled(tick, share))
+        note(taken, group, origin)
+    never = np.zeros(innovations.shape, bool)
+    by_row = RowInnovations(rows.times, rows.readings, innovations, spreads, rejected=never, lost=never[:, 0])
+    return by_row.series(recursion.sensors.names, record.epoch, record.name), list(doubts.values())
 
 
 def _scores(series: list[Series], turn: float) -> tuple[float, float, float, int]:

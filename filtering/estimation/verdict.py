@@ -74,11 +74,6 @@ class Peak(Record):
         )
         return cls(summit.z, cov, f"{reason}. {remedy}")
 
-    def natural_cov(self, coordinates: Coordinates) -> Array:
-        """Return the covariance of the parameters themselves."""
-        slopes = coordinates.values(self.z)[1]
-        return self.cov * slopes * slopes[:, None]
-
     def intervals(self, coordinates: Coordinates, reach: float) -> Array:
         """Return the (parameter, end) values so many sd to each side. They keep within the bounds."""
         (values, slopes), steps = coordinates.values(self.z), reach * np.sqrt(np.diag(self.cov))
@@ -102,11 +97,8 @@ class Peak(Record):
         near = self._near_a_bound(coordinates)
         if self.complaint:
             yield FitDoubt.NOT_CONVERGED(complaint=self.complaint)
-        for kind, where in (
-            (FitDoubt.ON_A_BOUND, np.isnan(sd)),
-            (FitDoubt.UNDETERMINED, vague),
-            (FitDoubt.NEAR_A_BOUND, near),
-        ):
+        doubts = {FitDoubt.ON_A_BOUND: np.isnan(sd), FitDoubt.UNDETERMINED: vague, FitDoubt.NEAR_A_BOUND: near}
+        for kind, where in doubts.items():
             if where.any():
                 yield kind(names=listing(names[where]))
         se = sd * slopes

@@ -30,11 +30,8 @@ from ..sensors import Sensor
 from .simulated_logs import Experiment
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _RUNS_IN_A_BATCH = 8
 
@@ -173,17 +170,16 @@ def monte_carlo(
             tick(len(part))
     if not (sound := [result for result in results if not isinstance(result, str)]):
         raise NumericalError(f"The filter failed on every run. {results[0]}")
-    failed = runs - len(sound)
     causes = [result for result in results if isinstance(result, str)]
     errors, sd = np.array(sound).swapaxes(0, 1)
     return Trials(
         times=np.unique(times),
         errors=errors,
         sd=sd,
-        failed=failed,
+        failed=len(causes),
         names=plant.states,
         seed=seed,
-        warnings=warn(FitDoubt.RUNS_FAILED(failed=failed, runs=runs, cause=cause) for cause in causes[:1]),
+        warnings=warn(FitDoubt.RUNS_FAILED(failed=len(causes), runs=runs, cause=cause) for cause in causes[:1]),
     )
 
 

@@ -164,19 +164,11 @@ def convergence(
     span = (2 / rate if rate else 1.0) if until is None else checks.positive("until - start", until - start)
     times, sizes = np.array([start, start + span]), _step_sizes(span, rate, steps)
     noise = WienerPath(len(model.noises), span, step=sizes[-1] / _INTERVALS_IN_A_STEP, paths=paths, seed=seed)
+    x0 = starts.T if starts.shape[1] > 1 else starts[:, 0]
 
     def last_states(order: float, step: float, noise: WienerPath = noise) -> Array:
-        return simulate(
-            model,
-            starts.T if starts.shape[1] > 1 else starts[:, 0],
-            times,
-            inputs=inputs,
-            order=order,
-            step=step,
-            noise=noise,
-            seed=seed,
-            threads=threads,
-        ).states[:, -1]
+        run = simulate(model, x0, times, inputs=inputs, order=order, step=step, noise=noise, seed=seed, threads=threads)
+        return run.states[:, -1]
 
     fine = sizes[-1] / _REFERENCE_STEPS_IN_A_STEP
     best = max(2.0, *(method.order for method in methods))

@@ -26,11 +26,8 @@ from .paths import Simulated, method_text
 from .run import Account
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 Observer = Callable[[Array], ArrayLike]
 

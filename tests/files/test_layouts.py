@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from itokit import files, sde
-from itokit.files.logs import delimited, source
+from itokit.files.logs import delimited, table
 
 nan = np.nan
 
@@ -123,7 +123,7 @@ def test_packed_text_is_read_within_a_limit(read, pack, monkeypatch):
     assert read(packed)["y"].sum() == 1000
     with pytest.raises(sde.InputError, match=r"damaged|not a readable"):
         read(packed[:-30])
-    monkeypatch.setattr(source, "MOST_UNPACKED", 20_000)
+    monkeypatch.setattr(table, "MOST_UNPACKED", 20_000)
     with pytest.raises(sde.InputError, match="unpacks to more than"):
         read(packed)
 

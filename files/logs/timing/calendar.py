@@ -122,14 +122,9 @@ def _from_local(seconds: Array, zone: zoneinfo.ZoneInfo) -> Array:
     """Undo daylight saving. Of an hour that comes twice, a row takes the second once the first would go back."""
     spans, places = np.unique(np.clip(seconds, -6e10, 2.5e11) // _QUARTER_HOUR, return_inverse=True)
     moments = [EPOCH.replace(tzinfo=zone) + datetime.timedelta(seconds=span * _QUARTER_HOUR) for span in spans]
-    offsets = np.array(
-        [
-            [(each.replace(fold=fold).utcoffset() or datetime.timedelta()).total_seconds() for each in moments]
-            for fold in (0, 1)
-        ]
-    )
+    offsets = np.array([[zone.utcoffset(each.replace(fold=fold)) for each in moments] for fold in (0, 1)], "m8[s]")
     step = -1 if seconds[0] > seconds[-1] + 3600 else 1
-    early, late = (seconds - offsets[:, places])[:, ::step]
+    early, late = (seconds - offsets.astype(float)[:, places])[:, ::step]
     hourly = np.median(np.abs(np.diff(seconds, append=seconds[-1] + 3600))) >= 1800
     for row in np.flatnonzero(early != late):
         # A time that comes twice in a row is the next hour only in a log of hours.

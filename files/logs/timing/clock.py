@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from ....engine.errors import InputError, listing
 from ....sde.timeline import find_column, has_column
 from ..cells import MOMENT, is_blank, is_moment, plain
 from ..names import time_rank, unit_of
-from ..table import Column, Table
+from ..table import Column, LogTable
 from .calendar import Times, clock_times, dated_times, disorder, longest_gap
 from .fields import day_of_packed, field_chain, field_of, may_be_time_of_day, read_fields, time_of_day, unpacked_clock
 from .moments import DAY, Days, Stamps, read_formatted, read_stamps
@@ -44,7 +45,7 @@ class Clock(NamedTuple):
 class ClockFinder:
     """Reads a table's clock under the user's options."""
 
-    table: Table
+    table: LogTable
     time_format: str | None
     timezone: str | None
     unit: str | None
@@ -67,12 +68,8 @@ class ClockFinder:
             named = place not in clock.places and _MILLISECONDS.fullmatch(column.name) and column.numeric
             if named and self._kinds[clock.places[0]] != "plain" and not (seconds % 1).any():
                 finer = seconds + column.values / 1000
-                if (
-                    column.values.min() >= 0
-                    and column.values.max() < 1000
-                    and not np.diff(seconds).all()
-                    and not disorder(finer)
-                ):
+                in_range = column.values.min() >= 0 and column.values.max() < 1000
+                if in_range and not np.diff(seconds).all() and not disorder(finer):
                     later = epoch and epoch + timedelta(seconds=finer.min())
                     return Clock([*clock.places, place], Times(finer - finer.min(), later))
         return clock
@@ -84,7 +81,10 @@ class ClockFinder:
         rivals = [places for rank, places in candidates if rank == top > 0]
         if len(rivals) == 1:
             return self._read(rivals[0])
-        clocks = [clock for places in rivals if (clock := self._attempt(places))]
+        clocks = []
+        for places in rivals:
+            with suppress(InputError):
+                clocks.append(self._read(places))
         clocks = [clock for clock in clocks if not disorder(clock.times.seconds)] or clocks
         clocks = [clock for clock in clocks if np.ptp(clock.times.seconds)] or clocks
         if clocks and all(np.allclose(each.times.seconds, clocks[0].times.seconds, 0, 1e-6) for each in clocks):
@@ -101,21 +101,12 @@ class ClockFinder:
         names = self.table.names
         if isinstance(wanted, str) and (has_column(names, wanted) or not re.fullmatch("[0-9]{1,6}", wanted)):
             return names.index(find_column(names, wanted, "time"))
-        if (
-            isinstance(wanted, bool)
-            or not isinstance(wanted, str | int | np.integer)
-            or not 1 <= int(wanted) <= len(names)
-        ):
+        is_number = isinstance(wanted, str | int | np.integer) and not isinstance(wanted, bool)
+        if not (is_number and 1 <= int(wanted) <= len(names)):
             raise InputError(
                 f"There is no column {wanted!r} for the time. Give a name, or a number from 1 to {len(names)}."
             )
         return int(wanted) - 1
-
-    def _attempt(self, places: list[int]) -> Clock | None:
-        try:
-            return self._read(places)
-        except InputError:
-            return None
 
     @lazy
     def _kinds(self) -> list[str]:
@@ -123,18 +114,20 @@ class ClockFinder:
         columns = self.table.columns
         kinds = [_kind(column, packed=self.unit is None) for column in columns]
         # 18.00.00 is spelt as a date can be.
-        dotted = [
-            place
-            for place, column in enumerate(columns)
-            if column.sample and all(map(_DOTTED.fullmatch, column.sample))
-        ]
-        for place in reversed(dotted):
-            hours, minutes, seconds = np.array([cell.split(".") for cell in columns[place].sample], int).T
+        for place, column in reversed(list(enumerate(columns))):
+            if not (column.sample and all(map(_DOTTED.fullmatch, column.sample))):
+                continue
+            hours, minutes, seconds = np.array([cell.split(".") for cell in column.sample], int).T
             if hours.max() <= 24 and max(minutes.max(), seconds.max()) < 60:
                 no_date = not (minutes.min() and minutes.max() <= 12 and hours.min() and seconds.min())
-                if no_date or (kinds.count("date") > 1 and not re.search("dat", columns[place].name.lower())):
+                if no_date or (kinds.count("date") > 1 and not re.search("dat", column.name.lower())):
                     kinds[place] = "dotted clock"
         return kinds
+
+    @lazy
+    def _numbers_named_time(self) -> list[int]:
+        names = self.table.names
+        return [place for place, kind in enumerate(self._kinds) if kind == "plain" and time_rank(names[place]) == 3]
 
     def _candidates(self) -> list[tuple[float, list[int]]]:
         columns, kinds = self.table.columns, self._kinds
@@ -148,9 +141,7 @@ class ClockFinder:
             # The time of day is in a column of clock times, in fields from the hour on, or in a number named time.
             partners = [[place] for place, kind in enumerate(kinds) if kind.endswith("clock")]
             partners = partners or [chain for chain in [field_chain(columns, "hour", 1)] if chain]
-            partners = partners or [
-                [place] for place, kind in enumerate(kinds) if kind == "plain" and ranks[place] == 3
-            ]
+            partners = partners or [[place] for place in self._numbers_named_time]
             found += [
                 (_PAIR + (ranks[date] + ranks[each[0]]) / 100, [date, *each])
                 for each in partners
@@ -174,10 +165,8 @@ class ClockFinder:
         columns, kinds = self.table.columns, self._kinds
         column, days = columns[partner[0]], columns[date].data
         if kinds[partner[0]] != "plain":
-            numbers = [
-                place for place, kind in enumerate(kinds) if kind == "plain" and time_rank(columns[place].name) == 3
-            ]
-            return not any(columns[place].numeric and not disorder(columns[place].values) for place in numbers)
+            numbers = (columns[place] for place in self._numbers_named_time)
+            return not any(each.numeric and not disorder(each.values) for each in numbers)
         if field_of(column.name) == "hour" or not column.numeric:
             return column.numeric
         return may_be_time_of_day(column, days[1:] != days[:-1])
@@ -216,12 +205,10 @@ class ClockFinder:
         """Return the readings of a column's dates, if it has any, and its times of day."""
         column, lines, kind = self.table.columns[place], self.table.lines, self._kinds[place]
         if not (column.mark and _mostly(is_moment, column.sample)):
-            return day_of_packed(column.name, self._numbers(column), lines)
-        cells = (
-            np.array([cell.replace(".", ":") for cell in column.texts], object)
-            if kind == "dotted clock"
-            else column.data
-        )
+            return day_of_packed(column.name, self._numbers(column))
+        cells = column.data
+        if kind == "dotted clock":
+            cells = np.array([cell.replace(".", ":") for cell in column.texts], object)
         stamps = read_stamps(cells, lines)
         if stamps.dates is None or kind == "clock":
             return None, stamps
@@ -266,7 +253,7 @@ class ClockFinder:
             )
         if not unit_of(column) and (clock := unpacked_clock(column, padded=False)) is not None:
             if values.max() >= 10_000:
-                return clock_times(Stamps(None, clock // 1, clock % 1, False, True, False))
+                return clock_times(Stamps(None, clock // 1, clock % 1))
             raise InputError(
                 f"Column {column.name!r} jumps by {longest_gap(values):g} where a clock's digits would. Give "
                 f"--time-format '%H%M' or '%M%S' to read them so, {keep}."
@@ -299,8 +286,9 @@ def _kind(column: Column, packed: bool) -> str:
     if not _mostly(is_moment, column.sample):
         if not (packed and time_rank(column.name) > 1 and column.numeric):
             return "plain"
+        numbers = column.values[~np.isnan(column.values)]
         try:
-            return "stamp" if day_of_packed(column.name, column.values, None)[1].clocked else "date"
+            return "stamp" if day_of_packed(column.name, numbers)[1].clocked else "date"
         except InputError:
             return "plain"
     matches = [match for cell in column.sample if len(cell) < 80 and (match := MOMENT.fullmatch(plain(cell)))]

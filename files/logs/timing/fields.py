@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +15,25 @@ from ..table import Column
 from .calendar import disorder, runs_through_midnight
 from .moments import DAY, Days, Stamps, day_numbers
 
-_NAMES = {
-    "year": "year yr yy yyyy jahr",
-    "month": "month mo mon monat",
-    "day": "day dd dy tag",
-    "doy": "doy dayofyear jday julianday",
-    "hour": "hour hr hh hours stunde",
-    "minute": "minute min mn mi minutes",
-    "second": "second sec ss seconds sekunde",
+
+class _Part(NamedTuple):
+    """A field of a date: the names of its column, its largest value, and the fields that can follow it."""
+
+    names: str
+    largest: float
+    followers: tuple[str, ...]
+
+
+_PARTS = {
+    "year": _Part("year yr yy yyyy jahr", 9999, ("month", "doy")),
+    "month": _Part("month mo mon monat", 12, ("day",)),
+    "day": _Part("day dd dy tag", np.inf, ("hour",)),
+    "doy": _Part("doy dayofyear jday julianday", 366, ("hour",)),
+    "hour": _Part("hour hr hh hours stunde", 24, ("minute",)),
+    "minute": _Part("minute min mn mi minutes", 59.999, ("second",)),
+    "second": _Part("second sec ss seconds sekunde", 60.999, ()),
 }
-_FIELDS = {name: field for field, names in _NAMES.items() for name in names.split()}
-_FOLLOWERS = {
-    "year": ("month", "doy"),
-    "month": ("day",),
-    "day": ("hour",),
-    "doy": ("hour",),
-    "hour": ("minute",),
-    "minute": ("second",),
-    "second": (),
-}
-_LARGEST = {"year": 9999, "month": 12, "day": np.inf, "doy": 366, "hour": 24, "minute": 59.999, "second": 60.999}
+_FIELDS = {name: field for field, part in _PARTS.items() for name in part.names.split()}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 # A long column is tried on so many of its rows first.
 _GLANCE = 1000
@@ -62,23 +62,20 @@ def field_chain(columns: Sequence[Column], first: str, least: int) -> list[int]:
     """Return the columns of a field and of those that follow on from it, if there are at least so many."""
     places = {}
     for place, (column, field) in enumerate(zip(columns, _fields_of(columns))):
-        if (
-            field
-            and column.numeric
-            and np.fmax.reduce(column.values) <= _LARGEST[field]
-            and np.fmin.reduce(column.values) >= 0
-        ):
+        if not (field and column.numeric):
+            continue
+        if np.fmin.reduce(column.values) >= 0 and np.fmax.reduce(column.values) <= _PARTS[field].largest:
             places.setdefault(field, place)
     chain, field = [], first if first in places else None
     while field:
         chain.append(places[field])
         whole = not np.any(columns[places[field]].values % 1 > 0)
-        field = next((each for each in _FOLLOWERS[field] if each in places and whole), None)
+        field = next((each for each in _PARTS[field].followers if each in places and whole), None)
     return chain if len(chain) >= least else []
 
 
 def _stamps(seconds: Array, clocked: bool = True) -> Stamps:
-    return Stamps(None, seconds // 1, np.round(seconds % 1, 9), False, clocked, False)
+    return Stamps(None, seconds // 1, np.round(seconds % 1, 9), clocked=clocked)
 
 
 def read_fields(columns: Sequence[Column], numbers: Numbers) -> tuple[Days | None, Stamps]:
@@ -99,16 +96,11 @@ def read_fields(columns: Sequence[Column], numbers: Numbers) -> tuple[Days | Non
     return None if days is None else Days(days, has_year=False), stamps
 
 
-def day_of_packed(name: str, values: Array, lines: Array | None) -> tuple[list[Days], Stamps]:
+def day_of_packed(name: str, values: Array) -> tuple[list[Days], Stamps]:
     """Read numbers such as 20240131 or 20240131235900. Under the name of a date, 240131 and 2024013123 will do too."""
-    values = values if lines is not None else values[~np.isnan(values)]
     digits, named = len(f"{values.max(initial=0):.0f}"), bool(re.search("dat(e|um)", name.lower()))
-    readings = []
-    if (
-        values.size
-        and digits in ((6, 8, 10, 12, 14) if named else (8, 12, 14))
-        and not (digits < 14 and (values % 1).any())
-    ):
+    lengths = (6, 8, 10, 12, 14) if named else (8, 12, 14)
+    if values.size and digits in lengths and (digits == 14 or not (values % 1).any()):
         date, clock = np.divmod(values, 10.0 ** max(digits - 8, 0))
         first, second, third = date // 10_000, date // 100 % 100, date % 100
         orders = {"%Y%m%d": (first, second, third)}
@@ -121,8 +113,8 @@ def day_of_packed(name: str, values: Array, lines: Array | None) -> tuple[list[D
         seconds = _unpacked(clock * 10.0 ** (14 - max(digits, 8)))
         if seconds is not None and (digits == 6 or (first.min() >= 1900 and first.max() <= 2100)):
             readings = [Days(days, order) for order, each in orders.items() if (days := day_numbers(*each)) is not None]
-        if readings and seconds is not None:
-            return readings, _stamps(seconds, digits > 8)
+            if readings:
+                return readings, _stamps(seconds, digits > 8)
     raise InputError(f"Column {name!r} does not hold dates throughout. Correct it, or give --time-format.")
 
 
@@ -166,11 +158,8 @@ def time_of_day(columns: Sequence[Column], days: Array, numbers: Numbers) -> Sta
         return _stamps(packed)
     short = None if (values % 1).any() else _unpacked(values * 100)
     # Minutes since midnight are too rare to be a rival of 2350.
-    units = [
-        unit
-        for unit in (1, 60, 3600, DAY)
-        if values.min() >= 0 and values.max() * unit <= DAY and (unit != 60 or short is None)
-    ]
+    units = (1, 60, 3600, DAY) if short is None else (1, 3600, DAY)
+    units = [unit for unit in units if values.min() >= 0 and values.max() * unit <= DAY]
     readings = [each for each in (_unpacked(values), short, *(values * unit for unit in units)) if each is not None]
     fitting = [each for each in readings if not disorder(days * DAY + each) and runs_through_midnight(days, each)]
     # Numbers that never fall could as well have elapsed, so only a run through midnight speaks for a unit.

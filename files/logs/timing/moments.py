@@ -23,15 +23,12 @@ _ROWS_AT_ONCE, _LONGEST = 20_000, 80
 
 # How a date is spelt, which limits what its three numbers can mean.
 _NONE, _CERTAIN, _SLASHED, _DOTTED, _SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT, _YEARLESS = range(8)
+_SHORT = {_SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT}
 # For each order: the spellings that can have it, those for which it is unusual, and where year, month and day stand.
 _ORDERS = {
-    "%d/%m/%Y": ({_SLASHED, _DOTTED, _SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT, _YEARLESS}, set(), (2, 1, 0)),
+    "%d/%m/%Y": ({_SLASHED, _DOTTED, *_SHORT, _YEARLESS}, set(), (2, 1, 0)),
     "%m/%d/%Y": ({_SLASHED, _DOTTED, _SLASHED_SHORT, _YEARLESS}, {_DOTTED}, (2, 0, 1)),
-    "%y/%m/%d": (
-        {_SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT},
-        {_SLASHED_SHORT, _DOTTED_SHORT, _NAMED_SHORT},
-        (0, 1, 2),
-    ),
+    "%y/%m/%d": (_SHORT, _SHORT, (0, 1, 2)),
 }
 
 
@@ -51,9 +48,9 @@ class Stamps:
     dates: Array | None  # each one's spelling and its three numbers, as the digits of one integer
     seconds: Array  # the whole ones since midnight, in UTC if the cells are `zoned`
     fractions: Array
-    zoned: bool
-    clocked: bool  # whether any cell has a time
-    unclear: bool  # whether the times, such as 10:30, could be hours or minutes first
+    zoned: bool = False
+    clocked: bool = True  # whether any cell has a time
+    unclear: bool = False  # whether the times, such as 10:30, could be hours or minutes first
 
     def days(self) -> list[Days]:
         """Return every reading under which all dates exist."""
@@ -101,10 +98,8 @@ def read_stamps(cells: Array, lines: Array) -> Stamps:
         kinds.append((bool(match["date"]), bool(match["zone"])))
         dates[rows], (seconds[rows], possible), fractions[rows] = fields.date(), fields.clock(), fields.fraction()
         sound[rows] = possible & (kinds[-1] == kinds[0])
-        clocked, clear = (
-            clocked or bool(match["hour"]),
-            clear or any(match[part] for part in ("second", "fraction", "half")),
-        )
+        clocked |= bool(match["hour"])
+        clear |= any(match[part] for part in ("second", "fraction", "half"))
     if not sound.all():
         row = sound.argmin()
         raise InputError(
@@ -183,9 +178,8 @@ class _Fields(NamedTuple):
             return 60 * hour + minute, possible  # a stopwatch's minutes and seconds
         if match["half"]:
             hour = hour % 12 + 12 * (match["half"][0] in "pP")
-        offset = (60 * self.number("zone_hours") + self.number("zone_minutes")) * (
-            -1 if "-" in (match["zone"] or "") else 1
-        )
+        sign = -1 if "-" in (match["zone"] or "") else 1
+        offset = sign * (60 * self.number("zone_hours") + self.number("zone_minutes"))
         return 3600 * hour + 60 * (minute - offset) + second, possible
 
     def fraction(self) -> Array:
@@ -205,19 +199,12 @@ def read_formatted(cells: Array, lines: Array, time_format: str) -> tuple[Days |
                 continue
         else:
             raise InputError(f"Line {lines[row]}: {cell[:60]!r} does not fit --time-format {time_format!r}.")
-    fields = [
-        (
-            m.year,
-            m.month,
-            m.day,
-            3600 * m.hour + 60 * m.minute + m.second - (m.utcoffset() or datetime.timedelta()).total_seconds(),
-            m.microsecond,
-        )
-        for m in moments
-    ]
-    year, month, day, seconds, micros = np.array(fields).T
+    year, month, day, hour, minute, second = np.array([each.timetuple()[:6] for each in moments], float).T
+    offsets = [(each.utcoffset() or datetime.timedelta()).total_seconds() for each in moments]
+    seconds = 3600 * hour + 60 * minute + second - offsets
+    micros = np.array([each.microsecond for each in moments])
     days = day_numbers(year if has_year else None, month, day) if dated else None
     if dated and days is None:
         raise InputError("The dates have no year, and hold 29 February twice. Add the year.")
-    stamps = Stamps(None, seconds + late, micros / 1e6, "%z" in time_format, True, False)
+    stamps = Stamps(None, seconds + late, micros / 1e6, zoned="%z" in time_format)
     return None if days is None else Days(days, has_year=has_year), stamps
