@@ -6,8 +6,8 @@ import dataclasses
 import functools
 import io
 import itertools
-from collections.abc import Collection, Hashable, Iterable
-from typing import Literal, TypedDict
+from collections.abc import Hashable, Iterable
+from typing import Literal
 
 import numpy as np
 
@@ -23,17 +23,6 @@ from .table import Column, LogTable, as_text, require_room
 _BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
 # So many first cells show a column's kind.
 _FIRST_CELLS = 20
-
-
-class _Options(TypedDict):
-    """Keywords of `pandas.read_csv`."""
-
-    sep: str
-    dtype: dict[Hashable, str | type[object]]
-    decimal: str
-    na_values: Collection[str]
-    skip_blank_lines: bool
-    float_precision: Literal["round_trip"] | None
 
 
 class MarksChanged(Exception):
@@ -96,8 +85,8 @@ class Body:
         return [2 * sum(map(is_number, sample)) < len(sample) for sample in samples]
 
     @lazy
-    def _options(self) -> _Options:
-        """What pandas must know of the layout."""
+    def _spelling(self) -> tuple[str, dict[Hashable, str | type[object]]]:
+        """The decimal mark for pandas, and the types of the columns that it is not to read as numbers."""
         columns, separator = self._columns, self.layout.separator
         marks = {column.mark for column, text in zip(columns, self._texts) if column.sample and not text}
         mark, kinds = "," if marks == {","} and separator != "," else ".", {}
@@ -106,30 +95,37 @@ class Body:
                 kinds[place] = f"S{8 * (max(map(len, column.sample)) // 8 + 1)}"
             elif text or column.mark != mark:
                 kinds[place] = object
-        return {
-            "sep": r"\s+" if separator == " " else separator,
-            "dtype": kinds,
-            "decimal": mark,
-            "na_values": _BLANKS,
-            "skip_blank_lines": len(columns) > 1,
-            "float_precision": _exact_parser(),
-        }
+        return mark, kinds
 
     def _plain(self, block: str, content: bytes) -> list[Array] | None:
         """Return a block's columns, unless it holds anything but rows of the table."""
         import pandas
 
         layout, width = self.layout, len(self._parts)
-        last = block[block.rfind("\n", 0, len(block) - 1) + 1 :]
+        # Many files end in an empty line. In a single column that may be a blank reading.
+        rows = block.rstrip("\n") if width > 1 else block.removesuffix("\n")
+        last = rows.rpartition("\n")[2]
         if not self._columns or "#" in block or not layout.ends_in_data(last):
             return None
-        plain = {"header": None, "keep_default_na": False, "skipinitialspace": True, "low_memory": False, "engine": "c"}
+        mark, kinds = self._spelling
         try:
-            frame = pandas.read_csv(io.BytesIO(content), **plain, **self._options)
+            frame = pandas.read_csv(
+                io.BytesIO(content),
+                engine="c",
+                header=None,
+                sep=r"\s+" if layout.separator == " " else layout.separator,
+                skipinitialspace=True,
+                skip_blank_lines=width > 1,
+                dtype=kinds,
+                decimal=mark,
+                na_values=_BLANKS,
+                keep_default_na=False,
+                float_precision=_exact_parser(),
+                low_memory=False,
+            )
         except (ValueError, OverflowError):
             return None
         # Before version 3, pandas hands a column of bytes back as objects.
-        kinds = self._options["dtype"]
         parts = [_cells_or_numbers(column.to_numpy(kinds.get(place))) for place, column in frame.items()]
         if any(part.dtype != float or not np.isnan(part).all() for part in parts[width:]):
             return None

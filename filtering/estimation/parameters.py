@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engine import checks
+from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.errors import InputError
 from ...sde import Model
@@ -49,12 +50,19 @@ class Coordinates:
 
     def values(self, z: Array) -> tuple[Array, Array]:
         """Return the parameters, and their derivatives by the coordinates."""
-        low, high, z = np.isfinite(self.lower), np.isfinite(self.upper), np.clip(z, -300, 300)
-        lower, upper, grown = np.where(low, self.lower, 0), np.where(high, self.upper, 0), np.exp(z)
-        share, kinds = grown / (1 + grown), [low & high, low, high]
-        values = [lower + (upper - lower) * share, lower + grown, upper - 1 / grown]
-        slopes = [(upper - lower) * share / (1 + grown), grown, 1 / grown]
-        return np.select(kinds, values, self.scale * np.sinh(z)), np.select(kinds, slopes, self.scale * np.cosh(z))
+        z = np.clip(z, -300, 300)
+        kinds, lower, upper = self._kinds
+        grown = np.exp(z)
+        share = grown / (1 + grown)
+        values = self.scale * np.sinh(z), lower + grown, upper - 1 / grown, lower + (upper - lower) * share
+        slopes = self.scale * np.cosh(z), grown, 1 / grown, (upper - lower) * share / (1 + grown)
+        return kinds.choose(values), kinds.choose(slopes)
+
+    @lazy
+    def _kinds(self) -> tuple[Array, Array, Array]:
+        """0 for no bound, 1 for a lower one, 2 for an upper one and 3 for both; and the bounds, with zero for none."""
+        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
+        return low + 2 * high, np.where(low, self.lower, 0), np.where(high, self.upper, 0)
 
     @property
     def bounded(self) -> Array:

@@ -19,17 +19,22 @@ STEP, INTERVALS = 0.5, 1024
 
 @pytest.fixture(scope="module")
 def increments():
-    return np.random.default_rng(5).normal(size=(4000, INTERVALS, 3)) * math.sqrt(STEP / INTERVALS)
+    drawn = np.random.default_rng(5).normal(size=(4000, INTERVALS, 3)) * math.sqrt(STEP / INTERVALS)
+    return np.asfortranarray(drawn)  # so that the paths of an interval lie together
 
 
 def path_sum(increments, noises, weights=None, ito=True):
     """Left-point sums for Ito, and trapezoids for Stratonovich."""
-    middles, running = (np.arange(INTERVALS) + 0.5) * STEP / INTERVALS, np.ones((len(increments), INTERVALS + 1))
-    for noise, weight in zip(noises, weights or [0] * len(noises)):
-        heights = running[:, :-1] if ito else (running[:, :-1] + running[:, 1:]) / 2
-        rises = increments[..., noise - 1] if noise else STEP / INTERVALS
-        running = np.pad(np.cumsum(heights * (-middles) ** weight * rises, axis=1), ((0, 0), (1, 0)))
-    return running[:, -1]
+    weights = weights or [0] * len(noises)
+    sums = np.zeros((len(noises) + 1, len(increments)))
+    sums[0] = 1
+    for interval in range(INTERVALS):
+        middle, before = (interval + 0.5) * STEP / INTERVALS, sums.copy()
+        for level, (noise, weight) in enumerate(zip(noises, weights)):
+            height = before[level] if ito else (before[level] + sums[level]) / 2
+            rise = increments[:, interval, noise - 1] if noise else STEP / INTERVALS
+            sums[level + 1] += height * (-middle) ** weight * rise
+    return sums[-1]
 
 
 def assert_mean_square(differences, expected):
