@@ -211,3 +211,10 @@ def test_a_long_file_keeps_every_digit_and_names_the_line_of_a_fault(read):
     np.testing.assert_array_equal(read(text), frame)
     with pytest.raises(sde.InputError, match="Line 19002: the time column"):
         read(text.replace("\n19000,", "\noops,"))
+
+
+@pytest.mark.parametrize("names", ["y", "x,y"])
+def test_empty_lines_at_the_end_of_a_long_log_are_no_rows(read, names):
+    rows = [",".join([str(row)] * len(names.split(","))) for row in range(9000)]
+    log = read("\n".join([names, *rows]) + "\n\n\n", period=1)
+    assert log["y"].tolist() == list(range(9000))

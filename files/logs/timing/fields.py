@@ -16,7 +16,7 @@ from .calendar import disorder, runs_through_midnight
 from .moments import DAY, Days, Stamps, day_numbers
 
 
-class _Part(NamedTuple):
+class _DateField(NamedTuple):
     """A field of a date: the names of its column, its largest value, and the fields that can follow it."""
 
     names: str
@@ -25,13 +25,13 @@ class _Part(NamedTuple):
 
 
 _PARTS = {
-    "year": _Part("year yr yy yyyy jahr", 9999, ("month", "doy")),
-    "month": _Part("month mo mon monat", 12, ("day",)),
-    "day": _Part("day dd dy tag", np.inf, ("hour",)),
-    "doy": _Part("doy dayofyear jday julianday", 366, ("hour",)),
-    "hour": _Part("hour hr hh hours stunde", 24, ("minute",)),
-    "minute": _Part("minute min mn mi minutes", 59.999, ("second",)),
-    "second": _Part("second sec ss seconds sekunde", 60.999, ()),
+    "year": _DateField("year yr yy yyyy jahr", 9999, ("month", "doy")),
+    "month": _DateField("month mo mon monat", 12, ("day",)),
+    "day": _DateField("day dd dy tag", np.inf, ("hour",)),
+    "doy": _DateField("doy dayofyear jday julianday", 366, ("hour",)),
+    "hour": _DateField("hour hr hh hours stunde", 24, ("minute",)),
+    "minute": _DateField("minute min mn mi minutes", 59.999, ("second",)),
+    "second": _DateField("second sec ss seconds sekunde", 60.999, ()),
 }
 _FIELDS = {name: field for field, part in _PARTS.items() for name in part.names.split()}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
