@@ -242,9 +242,10 @@ exported = files.export(sys.argv[1], filter, period=0.1)
 result = [filter.update(t, [0.5]).tolist() for t in (0, 0.1, 0.2)] + [Path(exported.source).read_text()]
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from itokit.engine.compiler.program import _normals_kernel
+from itokit.engine.compiler.drawing import _drawing_routine
+kernel = _drawing_routine().callees["drawing"]
 with ProcessPoolExecutor(1, get_context("spawn")) as executor:
-    result.append(executor.submit(_normals_kernel(), 2, {"count": [1]}).result()["normals"].tolist())
+    result.append(executor.submit(kernel, 2, {"count": [1]}).result()["normals"].tolist())
     result.append(sde.simulate(model, 1, [0, 1], paths=3, seed=1, executor=executor).states.tolist())
 """
 
