@@ -95,7 +95,7 @@ class ControlStep:
         with routine.count(self.paths) as path:
             wanted = self.of_path(self.wanted, path)
             u = limits.applied(wanted, self.of_path(state.held, path), self.follows)
-            self.set_path(state.held, path, ca.if_else(finite(wanted), u, math.nan))
+            self.set_path(state.held, path, ca.if_else(finite(u), u, math.nan))
             state.flags[path].put(flags + self.doubts[path].get())
         state.memory.copy(self.next_memory, routine.index(routine.limit("memory"), "memory"))
         state.called_at.put(self.t)
@@ -114,10 +114,10 @@ def step_after_python(states: int, inputs: int, known: int) -> CompiledRoutine:
 
 
 def with_more_room(job: Job) -> Job:
-    """Return a job whose plans may be cut into more stretches, by the rows of a forecast or by switches in time."""
-    stretches = 4 * job.limits["stretches"]
-    checks.memory("The plan's steps", 100 * stretches, "Write the mean of a signal that switches fast in its place.")
-    return Job(job.routine, job.values, {**job.limits, "stretches": stretches})
+    """Return a job whose plans may be cut into more segments, by the rows of a forecast or by switches in time."""
+    segments = 4 * job.limits["segments"]
+    checks.memory("The plan's steps", 100 * segments, "Write the mean of a signal that switches fast in its place.")
+    return Job(job.routine, job.values, {**job.limits, "segments": segments})
 
 
 class BoundStep:

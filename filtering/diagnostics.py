@@ -57,11 +57,13 @@ def tamed(innovations: Array, median_size: float) -> Array:
 def judge(innovations: Array) -> Verdict:
     """Summarise one sensor's innovations, in which NaN is a blank."""
     values = innovations[innovations == innovations]
-    count, sizes = len(values), np.sort(np.minimum(np.abs(values), LARGE))
+    count = len(values)
+    sizes = np.sort(np.minimum(np.abs(values), LARGE))
     if not count:
         return Verdict(0, *[math.nan] * 5)
     size = float(values.sum()) / count, math.sqrt(sizes @ sizes / count), float(sizes[-1])
-    centred, lags = tamed(values, sizes[count // 2]), min(_LAGS, count // 5)
+    centred = tamed(values, sizes[count // 2])
+    lags = min(_LAGS, count // 5)
     power, *products = np.asarray(np.correlate(np.concatenate([centred, np.zeros(lags)]), centred), float).tolist()
     if count < _LEAST_READINGS or not power:
         return Verdict(count, *size, math.nan, math.nan)
@@ -85,7 +87,8 @@ def misfits(bank: SensorBank, innovations: Array, fitted: float = 0) -> Iterator
     So many values were `fitted` for each reading. That alone correlates neighbours by about minus as much.
     """
     for index in bank.gaussian:
-        verdict, name = judge(innovations[:, index]), bank.names[index]
+        verdict = judge(innovations[:, index])
+        name = bank.names[index]
         if verdict.readings < _LEAST_READINGS:
             continue
         tail = chi_square_tail(verdict.readings * verdict.rms**2, verdict.readings)

@@ -79,7 +79,8 @@ class Intake:
 
     def _refuse(self, kind: Refusal, wrong: Symbolic, status: Status = Status.BAD_VALUE) -> None:
         """End the call if anything is `wrong`, which may have an entry for each sensor."""
-        routine, wrong = self._routine, column(wrong)
+        routine = self._routine
+        wrong = column(wrong)
         if wrong.is_zero():
             return
         if self._refused:
@@ -91,7 +92,9 @@ class Intake:
 
     def _follow_integrals(self, start: Symbolic, now: Symbolic, y: Symbolic, present: Symbolic) -> Symbolic:
         """Blank the integrals over no time, and return which of the states that hold integrals restart."""
-        routine, past, owners = self._routine, self._past, list(self._bank.owners)
+        routine = self._routine
+        past = self._past
+        owners = list(self._bank.owners)
         began = routine.instant(ca.if_else(past.begun, past.began, start))
         since = routine.instant(ca.if_else(past.begun, past.read_at, start))
         empty = routine.variable((since == now) * _marks(np.isin(range(y.numel()), owners)))
@@ -133,7 +136,8 @@ def _curve(times: list[Symbolic], values: list[Symbolic]) -> Symbolic:
 
     A sample counts only if its time differs from the next one's, and no jump lies between it and the third.
     """
-    (first, second, _, last), apart = times, times[1] < 0
+    first, second, _, last = times
+    apart = times[1] < 0
     smooth = ca.fabs(values[2] - values[1]) <= JUMP * ca.mmax(ca.fabs(column(*values)))
     near, near_value = ca.if_else(apart, second, first), ca.if_else(apart, values[1], values[0])
     chord = (values[3] - values[2]) / last

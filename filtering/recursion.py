@@ -189,7 +189,8 @@ class Recursion(abc.ABC):
 
     def _taken_in(self, run: Run, state: FilterState, samples: Samples) -> LogRows:
         """A log has the later samples too, so its cubic inputs follow the whole spline."""
-        rows, degrees = run.take_in(samples), self.model.dynamics.degrees
+        rows = run.take_in(samples)
+        degrees = self.model.dynamics.degrees
         return rows.replace(slopes=spline_slopes(state, rows, degrees)) if CUBIC in degrees else rows
 
     def _followed(self, run: Run, rows: LogRows, tick: Progress) -> Pass:

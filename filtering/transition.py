@@ -31,7 +31,8 @@ _NARROW = 2.0**-20
 @built_once
 def _kernel(moments: Moments, linked: bool) -> Kernel:
     dynamics = moments.dynamics
-    program, (_, states, inputs, parameters) = Program(firm_zero=dynamics.singular, solo=True), dynamics.sizes
+    program = Program(firm_zero=dynamics.singular, solo=True)
+    _, states, inputs, parameters = dynamics.sizes
     u, p = split(program.shared("arguments", inputs + parameters), inputs, parameters)
     start, end = split(program.shared("times", 2), 1, 1)
     belief = Belief.empty(program, states, linked)
@@ -133,7 +134,8 @@ class Transition:
             "times": [t, t + dt],
             "belief": np.vstack([mean, factor])[..., None],
         }
-        moments, records = Moments(dynamics, "none", "explicit"), {"result": 1 + len(mean) * (1 + linked)}
+        moments = Moments(dynamics, "none", "explicit")
+        records = {"result": 1 + len(mean) * (1 + linked)}
         outputs = _kernel(moments, linked)(1, arrays, records=records)
         if outputs["unfinished"] == STALLED:
             outputs = _kernel(moments.when_stiff, linked)(1, arrays, records=records)

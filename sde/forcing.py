@@ -1,8 +1,8 @@
-"""Cut time into stretches where the parts of a model that depend on time alone switch, and limit the steps in each.
+"""Cut time into segments where the parts of a model that depend on time alone switch, and limit the steps in each.
 
 A step's error estimate cannot see a pulse that it passes over. So switches are found from the formula, by interval
-arithmetic, and each gets a sliver of time to itself. `next_stretch` is the one rule: programs go through
-`each_stretch`, and `around_forcing` runs it on a whole timeline.
+arithmetic, and each gets a sliver of time to itself. `next_segment` is the one rule: programs go through
+`each_segment`, and `around_forcing` runs it on a whole timeline.
 
 Times here count from an `origin`, so that they keep their digits on a clock that has run for long.
 """
@@ -33,7 +33,7 @@ _GLANCES, SAMPLES = 8, 256
 _GENTLE = 0.01
 # The search for one switch halves so often at most. It then looks only at the ends of as many equal pieces.
 MOST_HALVINGS = 2**14
-_MOST_STRETCHES = 10_000_000
+_MOST_SEGMENTS = 10_000_000
 _GOLDEN_SHARE = 0.618034
 # These go from one level to another about the zero of their operand. So do the others within an exponential, a power or
 # a divisor, or they make a bump there. Either may be too narrow for any sample to hit.
@@ -42,7 +42,7 @@ _SIGMOIDS, _BUMPS = ("tanh", "erf", "atan"), ("exp", "sq", "pow", "cosh")
 _SLOPES = {"sin": ca.cos, "cos": ca.sin}
 
 
-class Stretch(Record):
+class Segment(Record):
     """A time without a switch, or a sliver that holds one, and the longest step that the forcing allows in it."""
 
     start: Value = entry(kind="precise")
@@ -95,11 +95,11 @@ def duration(program: Program, start: Symbolic, end: Symbolic) -> Symbolic:
 
 
 def has_switches(dynamics: Dynamics) -> bool:
-    """Tell whether an interval may have several stretches."""
+    """Tell whether an interval may have several segments."""
     return dynamics.timed and bool(forcing_of(dynamics).sides.outputs)
 
 
-def next_stretch(
+def next_segment(
     program: Program,
     dynamics: Dynamics,
     origin: Symbolic,
@@ -107,27 +107,27 @@ def next_stretch(
     end: Symbolic,
     p: Symbolic,
     samples: Symbolic | None = SAMPLES,
-) -> Stretch:
-    """Return the first stretch of the time from start to end. Without `samples`, its steps have no limit."""
-    stretch = Stretch(start, end, ca.SX(math.inf), ca.SX(0))
+) -> Segment:
+    """Return the first segment of the time from start to end. Without `samples`, its steps have no limit."""
+    segment = Segment(start, end, ca.SX(math.inf), ca.SX(0))
     if not dynamics.timed:
-        return stretch
+        return segment
     parts, sides = forcing_of(dynamics)
     is_sliver = ca.SX(0)
     if sides.outputs:
         # Round-off in the time of a step must not carry it across a switch.
         margin = program.precise(8 * spacing(ca.fabs(origin) + end) + program.by_precision(0, 2e-7) * end)
-        before, after, stretch.unsure = _first_switch(program, sides, origin, start - margin, end + margin, margin, p)
+        before, after, segment.unsure = _first_switch(program, sides, origin, start - margin, end + margin, margin, p)
         is_sliver = program.variable(ca.logic_and(before < start + 3 * margin, before < after), constant=True)
-        stretch.end = program.precise(ca.fmin(ca.if_else(is_sliver, after + 2 * margin, before - margin), end))
+        segment.end = program.precise(ca.fmin(ca.if_else(is_sliver, after + 2 * margin, before - margin), end))
     if parts.outputs and samples is not None:
-        length = program.precise(stretch.end - start)
-        stretch.longest = _longest_step(program, parts, origin + start, length, p, samples, 1 - is_sliver)
-    return stretch
+        length = program.precise(segment.end - start)
+        segment.longest = _longest_step(program, parts, origin + start, length, p, samples, 1 - is_sliver)
+    return segment
 
 
 @contextmanager
-def each_stretch(
+def each_segment(
     program: Program,
     dynamics: Dynamics,
     origin: Symbolic,
@@ -136,20 +136,20 @@ def each_stretch(
     p: Symbolic,
     samples: int | None = SAMPLES,
     alive: Symbolic = 1,
-) -> Iterator[Stretch]:
-    """Repeat the enclosed statements for each stretch while some path is `alive`, and at least once.
+) -> Iterator[Segment]:
+    """Repeat the enclosed statements for each segment while some path is `alive`, and at least once.
 
     All paths must have the same times.
     """
     if not has_switches(dynamics):
-        yield next_stretch(program, dynamics, origin, start, end, p, samples)
+        yield next_segment(program, dynamics, origin, start, end, p, samples)
         return
     reached = program.precise(start)
     going = program.variable(1, constant=True)
-    with program.loop_while(going, "stretches"):
-        stretch = next_stretch(program, dynamics, origin, reached, end, p, samples)
-        yield stretch
-        program.set((reached, stretch.end), (going, alive * (stretch.end < end)))
+    with program.loop_while(going, "segments"):
+        segment = next_segment(program, dynamics, origin, reached, end, p, samples)
+        yield segment
+        program.set((reached, segment.end), (going, alive * (segment.end < end)))
 
 
 def _first_switch(
@@ -241,16 +241,16 @@ def _longest_step(
 
 
 @built_once
-def _stretches_kernel(dynamics: Dynamics) -> Kernel:
-    """Each path takes one interval, and writes its next few stretches. Those after its end are empty."""
+def _segments_kernel(dynamics: Dynamics) -> Kernel:
+    """Each path takes one interval, and writes its next few segments. Those after its end are empty."""
     program = Program()
     p = program.shared("p", dynamics.sizes[3])
     samples = program.shared("samples", 1)
     origin, start, end = ca.vertsplit(program.variable(program.read("intervals", 3)))
     with program.loop(program.shared("count", 1)):
-        stretch = next_stretch(program, dynamics, origin, start, end, p, samples)
-        program.write("stretches", *stretch)
-        program.set((start, stretch.end))
+        segment = next_segment(program, dynamics, origin, start, end, p, samples)
+        program.write("segments", *segment)
+        program.set((start, segment.end))
     return program.compile()
 
 
@@ -263,22 +263,25 @@ def around_forcing(dynamics: Dynamics, timeline: Timeline, p: Array, samples: in
     if not (timeline.span and (dynamics.timed if samples else has_switches(dynamics))):
         return timeline, np.full(len(edges) - 1, np.inf)
     waiting = np.array([edges[:-1], np.zeros(len(edges) - 1), np.diff(edges)])
-    starts, limits, unsure, count = [], [], False, 1
+    starts = []
+    limits = []
+    unsure = False
+    count = 1
     while waiting.size:
         arrays = {"p": p, "samples": [samples], "intervals": waiting, "count": [count]}
         work = count * (1 + samples)
-        found = _stretches_kernel(dynamics)(waiting.shape[1], arrays, records={"stretches": count}, rounds=work)
-        stretches = Stretch.layout().unpack(found["stretches"], axis=1)
-        lasting = stretches.end > stretches.start
-        starts.append((waiting[0] + stretches.start)[lasting])
-        limits.append(stretches.longest[lasting])
-        unsure |= bool(stretches.unsure.any())
-        waiting[1] = stretches.end[-1]
+        found = _segments_kernel(dynamics)(waiting.shape[1], arrays, records={"segments": count}, rounds=work)
+        segments = Segment.layout().unpack(found["segments"], axis=1)
+        lasting = segments.end > segments.start
+        starts.append((waiting[0] + segments.start)[lasting])
+        limits.append(segments.longest[lasting])
+        unsure |= bool(segments.unsure.any())
+        waiting[1] = segments.end[-1]
         waiting = waiting[:, waiting[1] < waiting[2]]
         count = min(2 * count, 1 + 2**16 // (1 + waiting.shape[1]))
-        if waiting.size and sum(map(len, starts)) > _MOST_STRETCHES + len(edges):
+        if waiting.size and sum(map(len, starts)) > _MOST_SEGMENTS + len(edges):
             raise InputError(
-                f"The model switches in time over {_MOST_STRETCHES // 2:,} times in this run. Shorten the run, or "
+                f"The model switches in time over {_MOST_SEGMENTS // 2:,} times in this run. Shorten the run, or "
                 "write the switching signal's mean in its place."
             )
     starts, firsts = np.unique(np.concatenate(starts), return_index=True)

@@ -72,7 +72,9 @@ class StateSpace:
         if isinstance(x, np.ndarray):
             x, other = np.broadcast_arrays(x, other)
             moved = x.astype(float, order="C")
-            by_state, others, floor = np.moveaxis(moved, axis, 0), np.moveaxis(other, axis, 0), np.floor
+            by_state = np.moveaxis(moved, axis, 0)
+            others = np.moveaxis(other, axis, 0)
+            floor = np.floor
         else:
             moved = by_state = column(x)
             others, floor = other, ca.floor

@@ -1,5 +1,6 @@
 """itokit control"""
 
+import dataclasses
 import functools
 import math
 from argparse import Namespace
@@ -60,7 +61,10 @@ def run(arguments: Namespace) -> Outcome:
         controller.save(arguments.out)
     facts = {"method": arguments.method, "feedback": kind if feedback else "state", "converged": controller.converged}
     facts |= {"lookahead": ahead} if (ahead := getattr(controller, "lookahead", None)) else {}
-    return describe(f"Controlled: {study.model.name}", evaluations, facts | {"period": controller.period})
+    outcome = describe(f"Controlled: {study.model.name}", evaluations, facts | {"period": controller.period})
+    notes = [Table("Notes on the design", (), [(note,) for note in controller.notes])] if controller.notes else []
+    details = {**outcome.details, "notes": list(controller.notes)}
+    return dataclasses.replace(outcome, details=details, tables=[*outcome.tables, *notes])
 
 
 def _design(

@@ -12,7 +12,7 @@ from ...engine.checks import Array
 from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
 from ...sde.schemes.calibration import choose
-from ...sde.schemes.job import Job, on_grid, step_warnings
+from ...sde.schemes.job import TrialJob, on_grid, step_warnings
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
 from ..findings import DesignDoubt
@@ -57,14 +57,14 @@ def grid_warnings(loop: ClosedLoop, paths: int) -> list[str]:
     return [DesignDoubt.LONG_STEPS(finding=warning) for warning in missed]
 
 
-def _job(loop: ClosedLoop, paths: int) -> Job:
+def _job(loop: ClosedLoop, paths: int) -> TrialJob:
     problem = loop.problem
     # The steps suit the plant whatever the controller sees, so the true state will do wherever it can stand in.
     sees_the_plant = set(loop.controller.states) <= set(problem.model.states)
     seeing = {"filter": None, "sensors": None} if sees_the_plant else {}
     trials = functools.partial(_trial, dataclasses.replace(loop, seed=0, purpose="trial", **seeing))
     start, timeline = problem.first_points(), problem.timeline
-    return Job(
+    return TrialJob(
         problem.task.dynamics,
         problem.names,
         start,

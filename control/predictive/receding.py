@@ -88,7 +88,7 @@ class Receding(Controller):
             "endings": self.cost_to_go.endings.copy() if self.forecast.names else self.cost_to_go.endings,
             "endings known": self.cost_to_go.known.copy(),
         }
-        room = {"periods": ahead, "stretches": ahead, "edges": len(self.times), "launches": launches}
+        room = {"periods": ahead, "segments": ahead, "edges": len(self.times), "launches": launches}
         if use == "export":
             room |= self._room_in_c()
             tables |= self.forecast.rows(room["forecast"]).named()
@@ -100,13 +100,13 @@ class Receding(Controller):
         span = Span(clock.first, clock.periods, clock.last - clock.first, False, False)
         schedule = optimiser.schedule(self.forecast.or_zero(), span)
         intervals = Period.layout(optimiser.stages.dimensions).unpack(schedule.periods, axis=1).intervals
-        stretches = max(int(np.convolve(intervals, np.ones(ahead)).max()), ahead)
+        segments = max(int(np.convolve(intervals, np.ones(ahead)).max()), ahead)
         steps = int(optimiser.steps_in(schedule).max())
         if self.forecast.names or optimiser.stages.task.dynamics.timed:
-            stretches = 2 * (stretches + ahead)
+            segments = 2 * (segments + ahead)
             steps = 2 * (max(steps, optimiser.timing.steps) + ahead)
         rows = max(len(self.forecast.times), ahead + 1)
-        return {"stretches": stretches, "attempts": steps + 1, "forecast": rows, "iterations": AFRESH.iterations}
+        return {"segments": segments, "attempts": steps + 1, "forecast": rows, "iterations": AFRESH.iterations}
 
     @lazy
     def _starts(self) -> Array:

@@ -107,7 +107,7 @@ class Optimiser:
         """Lay out a plan in time."""
         task = self.stages.task
         values = self.tables | forecast.rows().named() | {"given span": [*span]}
-        room = {"periods": span.periods, "stretches": span.periods, "forecast": len(forecast.times)}
+        room = {"periods": span.periods, "segments": span.periods, "forecast": len(forecast.times)}
         job = Job(schedule_routine(task), values, room)
         while (binding := job.bound()).call():
             job = with_more_room(job)
@@ -115,7 +115,7 @@ class Optimiser:
         periods = [arrays[name].reshape(span.periods, -1) for name in ("periods", "periods_back")]
         count = int(Period.layout(task.dimensions).unpack(periods[0], axis=1).intervals.sum())
         intervals = [
-            arrays[name].reshape(job.limits["stretches"], -1)[:count] for name in ("intervals", "intervals_back")
+            arrays[name].reshape(job.limits["segments"], -1)[:count] for name in ("intervals", "intervals_back")
         ]
         return Schedule(arrays["span"], self.params, arrays["known"], *periods, *intervals)
 

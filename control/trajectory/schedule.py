@@ -8,7 +8,7 @@ from ...engine.caching import built_once
 from ...engine.compiler import CompiledRoutine, Layout, Record, Routine, Status, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column
 from ...engine.compiler.statements import Index
-from ...sde.forcing import each_stretch, has_switches
+from ...sde.forcing import each_segment, has_switches
 from ...sde.schemes.steps import Interval
 from ...sde.timeline import spacing, step_count
 from ..forecast import ForecastRows
@@ -110,7 +110,7 @@ class _ForecastCursor:
 
 
 def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
-    """Fill the fields of a plan's schedule. The limits "periods" and "stretches" are the room for it."""
+    """Fill the fields of a plan's schedule. The limits "periods" and "segments" are the room for it."""
     timing = Timing.layout().split(routine.field("timing", "table", Timing.layout().size, precise=True).get())
     params = routine.field("params", "kept", task.dimensions["params"], precise=True)
     layout = Period.layout(task.dimensions)
@@ -120,7 +120,7 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
     # In single precision, only doubles can tell the two sides of a switch apart.
     precise = has_switches(task.dynamics)
     intervals, intervals_back = (
-        routine.field(name, "scratch", interval_layout(task).size, "stretches", precise)
+        routine.field(name, "scratch", interval_layout(task).size, "segments", precise)
         for name in ("intervals", "intervals_back")
     )
     forecast = _ForecastCursor(routine, task, span)
@@ -132,19 +132,19 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
         start = routine.precise(timing.period * routine.precise(number))
         end = routine.precise(ca.if_else(last, span.length, timing.period * routine.precise(number + 1)))
         reached = routine.precise(start)
-        with routine.loop_while(reached < end, "stretches"):
+        with routine.loop_while(reached < end, "segments"):
             known, slopes, cut = forecast.reach(reached, end)
             p = column(params.get(), span.origin)
-            with each_stretch(routine, task.dynamics, span.origin, reached, cut, p) as stretch:
-                routine.require(total < routine.limit("stretches"), Status.TOO_MANY_STEPS)
-                time = span.origin + stretch.start
-                length = stretch.end - stretch.start
+            with each_segment(routine, task.dynamics, span.origin, reached, cut, p) as segment:
+                routine.require(total < routine.limit("segments"), Status.TOO_MANY_STEPS)
+                time = span.origin + segment.start
+                length = segment.end - segment.start
                 steps = routine.precise(
-                    step_count(time, length, ca.fmin(stretch.longest, (end - start) / timing.steps))
+                    step_count(time, length, ca.fmin(segment.longest, (end - start) / timing.steps))
                 )
-                inputs = known + slopes * (stretch.start - reached)
-                interval = Interval(stretch.start, length / steps, steps, 1, inputs, slopes)
-                intervals[routine.index(total, "stretches")].put(*interval)
+                inputs = known + slopes * (segment.start - reached)
+                interval = Interval(segment.start, length / steps, steps, 1, inputs, slopes)
+                intervals[routine.index(total, "segments")].put(*interval)
                 routine.set((total, total + 1))
             routine.set((reached, cut))
         period = Period(
@@ -163,15 +163,15 @@ def lay_out(routine: Routine, task: Task, span: Span) -> Scheduled:
     with routine.count(count) as place:
         periods_back[count - 1 - place].copy(periods[place])
         own = layout.split(periods[place].get()).intervals
-        source = intervals[routine.index(done, "stretches")]
-        intervals_back[routine.index(total - done - own, "stretches")].copy(source, routine.index(own, "stretches"))
+        source = intervals[routine.index(done, "segments")]
+        intervals_back[routine.index(total - done - own, "segments")].copy(source, routine.index(own, "segments"))
         routine.set((done, done + own))
     packed = routine.scratch("span", *span, precise=True)
     known = routine.scratch("known", layout.split(periods_back.get()).known)
-    stretches = routine.index(total, "stretches")
+    segments = routine.index(total, "segments")
     return Scheduled(
         Schedule(packed, params, known, periods, periods_back, intervals, intervals_back),
-        {"periods": count, "periods_back": count, "intervals": stretches, "intervals_back": stretches},
+        {"periods": count, "periods_back": count, "intervals": segments, "intervals_back": segments},
     )
 
 

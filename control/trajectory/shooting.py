@@ -127,7 +127,7 @@ class Shooting:
             change, slopes = self._step(seen, h, rates)
             return Attempt(ca.SX(0), lambda taken, forced: self._finish(point, seen, change, slopes, arguments, h))
 
-        with program.loop(period.intervals, "stretches"):
+        with program.loop(period.intervals, "segments"):
             port = "intervals_back" if self._linear else "intervals"
             interval = interval_layout(stages.task).read(program, port, shared=True)
             advance_on_grid(program, functools.partial(attempt, interval), interval.step, interval.steps, judged=False)

@@ -62,7 +62,8 @@ class Experiment:
 
     def batch(self, first: int, count: int) -> tuple[Array, Array]:
         """Return the (time, state, run) truths and the (time, sensor, run) readings."""
-        run, states = self.truths.run, self.truths.batch(first, count).states[1:]
+        run = self.truths.run
+        states = self.truths.batch(first, count).states[1:]
         own = states.shape[1] - len(self.bank.owners)
         for state, sensor in enumerate(self.bank.owners, own):
             read = np.flatnonzero(~self.blank[:, sensor])

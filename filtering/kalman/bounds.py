@@ -39,7 +39,8 @@ def truncated(mean: Symbolic, sd: Symbolic, lower: Symbolic, upper: Symbolic) ->
 
     Quadrature about the peak keeps the digits that the closed form loses far out in a tail, or between close bounds.
     """
-    peak, scale = ca.fmin(ca.fmax(mean, lower), upper), 1 / (sd + SMALL)
+    peak = ca.fmin(ca.fmax(mean, lower), upper)
+    scale = 1 / (sd + SMALL)
     beyond = ca.fmin(ca.fmax((peak - mean) * scale, -LARGE), LARGE)
     reach = _FAR**2 / (ca.sqrt(beyond**2 + _FAR**2) + ca.fabs(beyond))
     low, high = (
@@ -77,7 +78,8 @@ def cuts(program: Program, dynamics: Dynamics, point: Point, states: Sequence[in
 
 def at_nearer_wall(dynamics: Dynamics, point: Point, state: int, lower_is_nearer: Symbolic) -> list[Symbolic]:
     """Return a state's drift towards one of its bounds, and its noise's variance, both as they are at that bound."""
-    lower, upper = dynamics.space.lower[state], dynamics.space.upper[state]
+    lower = dynamics.space.lower[state]
+    upper = dynamics.space.upper[state]
     below = lower_is_nearer if np.isfinite([lower, upper]).all() else int(np.isfinite(lower))
     x = entries(dynamics.space.project(point.x))
     x[state] = ca.if_else(below, max(lower, -HUGE), min(upper, HUGE))
@@ -90,7 +92,8 @@ def log_mass(belief: Belief, limits: Matrix | None) -> Symbolic:
 
     By as much as a reading raises this, it is more likely under the truncated belief than under the whole.
     """
-    program, total = belief.program, belief.program.variable(0)
+    program = belief.program
+    total = belief.program.variable(0)
     if limits is None:
         return total
     variances = squared_lengths(belief.own_factor)
@@ -123,12 +126,15 @@ class Walls:
         self, moving: Moving, point: Point, before: Matrix, active: Symbolic, last: Symbolic, taken: Symbolic
     ) -> Symbolic:
         """Set no limit on the next step."""
-        program, means, variances = self._program, moving.belief.mean, moving.variances()
+        program = self._program
+        means = moving.belief.mean
+        variances = moving.variances()
         pressures = self._pressures(point.replace(x=moving.belief.own_mean()))
         with program.count(moving.belief.states) as state:
             values = _entries_of(state, self._bounds, pressures, means, variances)
             lower, upper, moves, outward, noise, mean, variance = values
-            sd, room = program.variable(root(variance)), ca.fmin(mean - lower, upper - mean)
+            sd = program.variable(root(variance))
+            room = ca.fmin(mean - lower, upper - mean)
             near = program.variable(active * (room < _FAR * sd), constant=True)
             with program.when(near):
                 scale = reciprocal(sd)
@@ -147,7 +153,8 @@ class Walls:
         return HUGE
 
     def _pressures(self, point: Point) -> Matrix:
-        dynamics, pressures = self._dynamics, ca.SX(2, self._dynamics.states)
+        dynamics = self._dynamics
+        pressures = ca.SX(2, self._dynamics.states)
         for state in dynamics.walled:
             below = point.x[state] - dynamics.space.lower[state] < dynamics.space.upper[state] - point.x[state]
             pressures[:, state] = column(*at_nearer_wall(dynamics, point, state, below))

@@ -19,7 +19,7 @@ from ...sde import Model
 from ...sde.advance import Attempt, Carrier, Rule, Way, advance
 from ...sde.dynamics import Dynamics
 from ...sde.edges import find_edges
-from ...sde.forcing import SAMPLES, duration, each_stretch
+from ...sde.forcing import SAMPLES, duration, each_segment
 from ...sde.model import parameter_values
 from ...sde.schemes.method import Method
 from ...sde.schemes.scheme import Point
@@ -132,7 +132,7 @@ class Crossing(NamedTuple):
     longest: Symbolic
     forced: Symbolic  # steps that missed the tolerance as the state slid along a switch
     unfinished: Symbolic
-    unsure: Symbolic  # as in `Stretch`
+    unsure: Symbolic  # as in `Segment`
 
 
 class BetweenSteps(Protocol):
@@ -196,23 +196,23 @@ class Predictor(Carrier):
         self.alive = self._sound * has_attempts * ca.logic_not(self._stalled)
         first = moving.draw_points()
         samples = SAMPLES if adaptive else None
-        stretches = each_stretch(
+        segments = each_segment(
             program, self._moments.dynamics, point.t, ca.SX(0), length, point.p, samples, 1 - unfinished
         )
-        with stretches as stretch:
-            self._gone = duration(program, 0, stretch.start)
-            self._start = point.after(self._gone, point.x).replace(t=program.instant(point.t + stretch.start))
-            self._is_last = program.variable(stretch.end >= length, constant=True)
+        with segments as segment:
+            self._gone = duration(program, 0, segment.start)
+            self._start = point.after(self._gone, point.x).replace(t=program.instant(point.t + segment.start))
+            self._is_last = program.variable(segment.end >= length, constant=True)
             self._moved = program.variable(1, constant=True)
             self._limit = program.variable(HUGE, constant=True)
             program.set((self._taken, 0))
-            lasting = stretch.end - stretch.start
+            lasting = segment.end - segment.start
             if adaptive:
-                longest = ca.fmin(stretch.longest, lasting)
+                longest = ca.fmin(segment.longest, lasting)
             else:
                 longest = lasting / step_count(self._start.t, lasting, self._limits.step)
-            way = advance(program, self, duration(program, stretch.start, stretch.end), duration(program, 0, longest))
-            program.set((unfinished, ca.logic_or(unfinished, way.rest > 0)), (unsure, unsure + stretch.unsure))
+            way = advance(program, self, duration(program, segment.start, segment.end), duration(program, 0, longest))
+            program.set((unfinished, ca.logic_or(unfinished, way.rest > 0)), (unsure, unsure + segment.unsure))
         moving.merge_points(first)
         cause = ca.if_else(self._stalled, STALLED, ca.if_else(has_attempts, BROKEN, EXHAUSTED))
         return Crossing(self._longest, self._forced, unfinished * cause, unsure)

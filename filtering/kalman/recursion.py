@@ -42,7 +42,7 @@ from .step import GaussianState, GaussianStep
 GAUSSIAN_TOLERANCE = 1e-4
 _ROWS_AT_ONCE = 20_000
 # The loop of attempts also has a round before the first, and one after the last.
-_LIMITS = {"attempts": MOST_ATTEMPTS + 2, "stretches": MOST_ATTEMPTS}
+_LIMITS = {"attempts": MOST_ATTEMPTS + 2, "segments": MOST_ATTEMPTS}
 _ACCOUNT = BeliefAccount.layout()
 
 

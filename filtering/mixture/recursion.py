@@ -129,9 +129,12 @@ class MixtureRecursion(Recursion):
         self._threads = thread_count(threads)
 
     def with_belief(self, state: FilterState) -> MixtureState:
-        mean, cov, states = state.mean, state.cov, len(self.model.states)
+        mean = state.mean
+        cov = state.cov
+        states = len(self.model.states)
         rate = float(self.model.dynamics.rate(*model_arguments(self.model, self.prior.time or 0, mean, None)))
-        means, factor = mean[:, None], lower_factor(cov)
+        means = mean[:, None]
+        factor = lower_factor(cov)
         if drawn := list(range(states) if self.prior.samples is not None else self.prior.uniform_states):
             # Gaussians about as wide as the draws are apart fill the space between, with the prior's covariance.
             width = self.particles ** (-1 / len(drawn))
@@ -189,14 +192,16 @@ class MixtureRecursion(Recursion):
             run.smoother.finish()
 
     def answer(self, request: Request, run: Run) -> MixtureState:
-        state, rows = run.state(), run.rows.part(run.pending)
+        state = run.state()
+        rows = run.rows.part(run.pending)
         step_counts(rows.starts, rows.times, self._numerics.step or np.inf)  # which refuses too many
         for index in range(run.pending.start, run.pending.stop):
             state = self._take_row(state, run, index)
         return state
 
     def _take_row(self, state: MixtureState, run: Run, index: int) -> MixtureState:
-        row, track = run.rows.part(index), run.track
+        row = run.rows.part(index)
+        track = run.track
         weights = np.exp(state.log_weights[0])
         parents = np.arange(len(weights))
         if row.times > row.starts and _THRESHOLD * len(weights) * (weights @ weights) > 1:
@@ -282,7 +287,8 @@ class MixtureRecursion(Recursion):
 
     def _accept(self, state: MixtureState, weighed: Weighed) -> tuple[float, Array]:
         """Make the weighed particles the belief. Return the log of their total weight, and their shares of it."""
-        records, states = weighed.beliefs, len(self.model.states)
+        records = weighed.beliefs
+        states = len(self.model.states)
         weights = np.exp(weighed.log_weights[0] - weighed.top)
         log_total = weighed.top + math.log(weights.sum())
         # Peaks that lie whole turns apart would let the mean jump between them.

@@ -33,8 +33,8 @@ from .weighing import bootstrap
 
 # One call takes so many particles through a row, in all. Then the progress bar moves.
 _AT_ONCE = 2_000_000
-# Exported code has room for twice the stretches of its log's busiest row, and for so many more.
-_SPARE_STRETCHES = 33
+# Exported code has room for twice the segments of its log's busiest row, and for so many more.
+_SPARE_SEGMENTS = 33
 
 
 class ParticleRecursion(CloudRecursion):
@@ -77,8 +77,8 @@ class ParticleRecursion(CloudRecursion):
         rows = np.unique(samples.now)
         timeline = Timeline.along(rows, np.zeros((len(rows), 0)), ())
         edges = around_forcing(self.model.dynamics, timeline, parameter_values(self.model), samples=0)[0].edges
-        stretches = _SPARE_STRETCHES + 2 * int(np.diff(edges.searchsorted(rows)).max(initial=1))
-        return self._job(with_choice(first, last), self._tables, exported=True, stretches=stretches)
+        segments = _SPARE_SEGMENTS + 2 * int(np.diff(edges.searchsorted(rows)).max(initial=1))
+        return self._job(with_choice(first, last), self._tables, exported=True, segments=segments)
 
     def process(self, run: Run, tick: Progress) -> None:
         if not run.smooth:

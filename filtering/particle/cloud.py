@@ -22,9 +22,9 @@ from ...sde.forcing import SAMPLES, around_forcing
 from ...sde.holds import advanced
 from ...sde.invariants import conserved_totals
 from ...sde.model import parameter_values
-from ...sde.schemes import job as trials
 from ...sde.schemes.calibration import choose, quickest
 from ...sde.schemes.integrator import Integrator
+from ...sde.schemes.job import TrialJob, step_warnings
 from ...sde.schemes.method import Method, time_scale
 from ...sde.schemes.scheme import Point
 from ...sde.schemes.stability import require_mostly_stable, require_stable_from
@@ -53,8 +53,8 @@ _LEAST_SHARE = 0.1
 _EFFORT = 0.1
 # For a cloud this large, a grid saves more than its trials cost. It stays until the next probe, so it must be coarse.
 _LARGE_CLOUD, _MOST_ON_GRID = 5000, 8
-# The room for the stretches of one row. Each switch in time makes two.
-_STRETCHES = 2**17
+# The room for the segments of one row. Each switch in time makes two.
+_SEGMENTS = 2**17
 _EXPORTED_ATTEMPTS = 100_000
 # The entries of a state that trials set.
 _CHOICE = ("scheme", "tolerance", "scale", "first_step", "budget", "step", "longest", "time_scale", "warnings")
@@ -140,8 +140,9 @@ class CloudRecursion(Recursion):
     def job(self, state: CloudState, smooth: bool) -> Job:
         return self._job(state, {}, exported=False)
 
-    def _job(self, state: CloudState, own: Mapping[str, ArrayLike], exported: bool, stretches: int = _STRETCHES) -> Job:
-        numerics, integrator = self._numerics, self._integrator(state)
+    def _job(self, state: CloudState, own: Mapping[str, ArrayLike], exported: bool, segments: int = _SEGMENTS) -> Job:
+        numerics = self._numerics
+        integrator = self._integrator(state)
         scheme = integrator.scheme
         tables = {
             "key halves": divmod(state.key, 2**32),
@@ -150,7 +151,7 @@ class CloudRecursion(Recursion):
             "totals": conserved_totals(self.model.dynamics, parameter_values(self.model)).T,
             **own,
         }
-        limits = {"particles": self.particles, "stretches": stretches, "attempts": _EXPORTED_ATTEMPTS * exported}
+        limits = {"particles": self.particles, "segments": segments, "attempts": _EXPORTED_ATTEMPTS * exported}
         step = self.step(integrator, bool(numerics.step), bool(numerics.path and scheme.sampler.in_pieces))
         return self.job_for(step, state, tables, limits, exported)
 
@@ -170,7 +171,8 @@ class CloudRecursion(Recursion):
         return binding.call
 
     def answer(self, request: Request, run: Run) -> CloudState | None:
-        state, row = run.state(), run.rows.part(run.pending.start)
+        state = run.state()
+        row = run.rows.part(run.pending.start)
         if request == Request.PIECES:
             return state.replace(longest=run.binding.arrays["longest now"].item())
         if request == Request.STABILITY:
@@ -189,7 +191,8 @@ class CloudRecursion(Recursion):
 
     def _require_stable(self, state: CloudState, row: LogRows, fields: Mapping[str, Array]) -> None:
         """Follow some particles on the steps that the routine has laid out, and refuse them if most are unstable."""
-        integrator, p = self._integrator(state), parameter_values(self.model)
+        integrator = self._integrator(state)
+        p = parameter_values(self.model)
         intervals = fields["intervals"].reshape(-1, Interval.layout(self.model.dynamics.dimensions).size)
         arrays = {"p": p, "stepping": fields["stepping"], "counts": fields["counts"], "intervals": intervals}
         outputs = path_kernel(integrator, False, True)(
@@ -221,7 +224,7 @@ class CloudRecursion(Recursion):
 
         tolerance = numerics.tolerance * float(np.clip(math.sqrt(timeline.span / scale), _LEAST_SHARE, 1))
         runner = OpenLoop(p, timeline, timeline.edges[-1:], x)
-        job = trials.Job(
+        job = TrialJob(
             model.dynamics,
             model.states,
             start,
@@ -248,7 +251,7 @@ class CloudRecursion(Recursion):
         state.step = float(shortened.max()) if shortened.size else np.inf
         if not state.warnings and choice.verdict:
             # The user's own tolerance is what a warning is about.
-            missed = trials.step_warnings(dataclasses.replace(job, tolerance=numerics.tolerance), choice)
+            missed = step_warnings(dataclasses.replace(job, tolerance=numerics.tolerance), choice)
             state.warnings = [each.reworded(f"Before time {row.times:.12g}: {each}") for each in missed]
         return state
 
@@ -261,7 +264,7 @@ class CloudRecursion(Recursion):
         place = self._place(state, run.rows.part(run.pending.start))
         if status == Status.TOO_MANY_STEPS:
             return NumericalError(
-                f"The model switches in time over {_STRETCHES // 2 - 1:,} times {place}. Add rows between them, which "
+                f"The model switches in time over {_SEGMENTS // 2 - 1:,} times {place}. Add rows between them, which "
                 "may be blank."
             )
         remedy = f"Use a step below {self._numerics.step:.3g}, or bound" if self._numerics.step else "Bound"

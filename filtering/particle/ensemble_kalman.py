@@ -90,20 +90,24 @@ class _Update:
         left, spreads, self._right = np.linalg.svd(anomalies, full_matrices=False)
         along = left.T @ innovation
         self._inflation = _inflation(along, spreads, anomalies.shape[1])
-        self._spreads, self._along = spreads * self._inflation, along
+        self._spreads = spreads * self._inflation
+        self._along = along
         unexplained = np.square(innovation - left @ along).sum()
         distance = unexplained + np.sum(along**2 / (1 + spreads**2))
         self.log_likelihood = -(distance + np.log1p(spreads**2).sum()) / 2 - len(innovation) * LOG_ROOT_TWO_PI
 
     def __call__(self, ensemble: Array, inflate: bool) -> Array:
         """Return the updated members. An earlier ensemble is moved as the present one is, but is not inflated."""
-        mean, spreads, freedom = ensemble.mean(axis=1, keepdims=True), self._spreads, ensemble.shape[1] - 1
+        mean = ensemble.mean(axis=1, keepdims=True)
+        spreads = self._spreads
+        freedom = ensemble.shape[1] - 1
         seen = (ensemble - mean) @ self._right.T
         unseen = ensemble - mean - seen @ self._right
         if inflate:
             # Chance correlations take this share of its variance even from a state that the readings know nothing of.
             taken = np.sum(spreads**2 / (1 + spreads**2)) / max(freedom - len(spreads), freedom / 2)
-            seen, unseen = seen * self._inflation, unseen * math.sqrt(1 + taken)
+            seen = seen * self._inflation
+            unseen = unseen * math.sqrt(1 + taken)
         shift = seen @ (spreads * self._along / (1 + spreads**2)) / math.sqrt(freedom)
         return mean + shift[:, None] + seen / np.sqrt(1 + spreads**2) @ self._right + unseen
 
@@ -124,7 +128,8 @@ def _inflation(innovation: Array, spreads: Array, members: int) -> float:
 def _informed(dynamics: Dynamics, bank: SensorBank, prior: TracedPrior) -> Array:
     """Tell which states the model or the prior connects with a sensor. Any other is correlated only by chance."""
     _, x, _, p = point = symbols(*dynamics.sizes)
-    fields, loadings = dynamics.fields(*point), dynamics.structure.loadings
+    fields = dynamics.fields(*point)
+    loadings = dynamics.structure.loadings
     reads = np.array([dependence(fields[state, :], x).any(axis=0) for state in range(dynamics.states)])
     links = reads | reads.T | (loadings @ loadings.T) | nonzero(prior.cov.symbolic(p))
     informed = dependence(bank.value(*point), x).sum(axis=0) > 0
@@ -174,7 +179,8 @@ class EnsembleRecursion(CloudRecursion):
 
     def _residuals(self, row: LogRows, x: Array) -> tuple[Array, Array]:
         """Return each member's readings less its predictions, and the covariance of the sensors' errors."""
-        bank, p = self.sensors, parameter_values(self.model)
+        bank = self.sensors
+        p = parameter_values(self.model)
         predicted, sd = bank.read(float(row.times), x, row.inputs, p)
         residuals = row.readings[:, None] - predicted
         if any(bank.wraps):
@@ -190,7 +196,8 @@ class EnsembleRecursion(CloudRecursion):
         track, index = run.track, run.pending.start
         row = run.rows.part(index)
         residuals, error_cov = self._residuals(row, x)
-        innovation, present = residuals.mean(axis=1), ~np.isnan(row.readings)
+        innovation = residuals.mean(axis=1)
+        present = ~np.isnan(row.readings)
         if not np.isfinite((residuals + error_cov.diagonal()[:, None])[present]).all():
             raise self.failure(Status.NOT_FINITE, run, "A member of the ensemble, or its predicted reading,")
         anomalies = (innovation[:, None] - residuals) / math.sqrt(self.particles - 1)

@@ -8,7 +8,7 @@ from ...engine.compiler import Field, Record, Status, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, split
 from ...engine.compiler.statements import Index
 from ...engine.floats import HUGE, TINY
-from ...sde.forcing import SAMPLES, each_stretch, has_switches
+from ...sde.forcing import SAMPLES, each_segment, has_switches
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path
 from ...sde.schemes.method import share_of_pieces
@@ -104,25 +104,25 @@ class Propagation:
         dynamics, integrator = self._step.dynamics, self._step.integrator
         p = self._frame.params.get()
         most = ca.fmin(routine.field("given step", "table", precise=True).get(), kept.step.get())
-        per = "stretches" if has_switches(dynamics) else None
+        per = "segments" if has_switches(dynamics) else None
         intervals = routine.field("intervals", "scratch", Interval.layout(dynamics.dimensions).size, per, precise=True)
         count = routine.variable(0)
         samples = None if self._step.step_given else SAMPLES
-        with each_stretch(routine, dynamics, row.starts, ca.SX(0), self.length, p, samples) as stretch:
-            routine.require(count < routine.limit("stretches") - 1, Status.TOO_MANY_STEPS)
-            point = row.start(dynamics, p).after(stretch.start, None)
-            lasting = stretch.end - stretch.start
-            steps = routine.precise(step_count(point.t, lasting, ca.fmin(stretch.longest, most)))
+        with each_segment(routine, dynamics, row.starts, ca.SX(0), self.length, p, samples) as segment:
+            routine.require(count < routine.limit("segments") - 1, Status.TOO_MANY_STEPS)
+            point = row.start(dynamics, p).after(segment.start, None)
+            lasting = segment.end - segment.start
+            steps = routine.precise(step_count(point.t, lasting, ca.fmin(segment.longest, most)))
             h = routine.precise(lasting / steps)
             pieces = 1
             if self._step.in_pieces:
                 pieces = share_of_pieces(routine.field("pieces", "table").get(), h, kept.longest.get() + TINY, ca)
             interval = Interval(point.t, h, steps * self.moves, pieces, point.u, point.slope)
-            intervals[routine.index(count, "stretches") if per else 0].put(*interval)
+            intervals[routine.index(count, "segments") if per else 0].put(*interval)
             routine.set(
                 (count, count + 1),
                 (self._longest, ca.fmax(self._longest, h)),
-                (self._unsure, self._unsure + stretch.unsure),
+                (self._unsure, self._unsure + segment.unsure),
             )
         settings = StepSettings(
             tolerance=kept.tolerance.get(),
@@ -140,7 +140,7 @@ class Propagation:
             "counts": routine.scratch("counts", count),
             "intervals": intervals,
         }
-        return arrays, {"intervals": routine.index(count, "stretches")}
+        return arrays, {"intervals": routine.index(count, "segments")}
 
     def _trial_is_due(self) -> Symbolic:
         """Look at the steps often at first, and whenever the gaps or the inputs outgrow those that trials have seen."""

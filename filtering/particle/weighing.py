@@ -70,8 +70,11 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
 
     Its "reading" starts with whether the particles have been resampled, and with the log of their total weight.
     """
-    program, (_, states, inputs, _), sensors = Program(), integrator.dynamics.sizes, len(bank.names)
-    stepper, sizes = Stepper(program, integrator, watch=True), (1, 1, len(bank.owners), inputs, sensors, sensors, 1)
+    program = Program()
+    _, states, inputs, _ = integrator.dynamics.sizes
+    sensors = len(bank.names)
+    stepper = Stepper(program, integrator, watch=True)
+    sizes = (1, 1, len(bank.owners), inputs, sensors, sensors, 1)
     equal, shift, restarts, *parts = split(program.shared("reading", sum(sizes)), *sizes)
     reading = Reading(program.instant(program.shared("time", 1)), *parts)
     before = ca.if_else(column(ca.SX.zeros(states - restarts.numel()), restarts), 0, program.read("x", states))
@@ -92,7 +95,8 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
 @built_once
 def circling_kernel(space: StateSpace) -> Kernel:
     """Return the kernel that totals the weights, and with them the states and their `arrows`."""
-    program, states = Program(), len(space.turns)
+    program = Program()
+    states = len(space.turns)
     weight = program.variable(ca.exp(program.read("log_weights", 1) - program.shared("best", 1 + states)[0]))
     x = ca.if_else(weight, program.read("x", states), 0)
     program.total("sums", weight, weight * x, weight * column(*space.arrows(x)))
@@ -105,9 +109,11 @@ def summing_kernel(space: StateSpace) -> Kernel:
 
     It moves each angle to within half a turn of its "centre", so that plain moments serve.
     """
-    program, states = Program(), len(space.turns)
+    program = Program()
+    states = len(space.turns)
     top, best = split(program.shared("best", 1 + states), 1, states)
-    weight, x = program.variable(ca.exp(program.read("log_weights", 1) - top)), program.read("x", states)
+    weight = program.variable(ca.exp(program.read("log_weights", 1) - top))
+    x = program.read("x", states)
     if space.angles:
         x = program.variable(space.nearest(x, program.shared("centre", states)))
         program.write("gathered", x)

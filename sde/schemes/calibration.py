@@ -14,7 +14,7 @@ import numpy as np
 from ...engine import checks
 from ...engine.checks import Array
 from .integrator import Integrator
-from .job import FEWEST_PAIRS, Choice, Job, in_law, on_grid, tried
+from .job import FEWEST_PAIRS, Choice, TrialJob, in_law, on_grid, tried
 from .method import Method
 from .scheme import Scheme
 from .steps import Stepping
@@ -46,7 +46,7 @@ _STIFF = 0.02
 _VISITORS = 4
 
 
-def choose(method: Method, job: Job, common_grid: bool = False) -> Choice:
+def choose(method: Method, job: TrialJob, common_grid: bool = False) -> Choice:
     """Return the cheaper of the schemes that meet the tolerance, with chosen steps or on a common grid."""
     choice = _cheapest(job, method.schemes(job.dynamics))
     if common_grid:
@@ -62,7 +62,7 @@ def choose(method: Method, job: Job, common_grid: bool = False) -> Choice:
     return choice.replace(stepping=dataclasses.replace(choice.stepping, **limits))
 
 
-def quickest(job: Job, adaptive: Choice, lean: bool = False) -> Choice:
+def quickest(job: TrialJob, adaptive: Choice, lean: bool = False) -> Choice:
     """Give a smooth job a grid, if one is good enough and quicker. Only the odd path then chooses its own steps."""
     stepping = adaptive.stepping
     if job.has_edges or not adaptive.meets(job.tolerance):
@@ -79,7 +79,7 @@ def quickest(job: Job, adaptive: Choice, lean: bool = False) -> Choice:
     )
 
 
-def _cheapest(job: Job, schemes: list[Scheme]) -> Choice:
+def _cheapest(job: TrialJob, schemes: list[Scheme]) -> Choice:
     """Give the schemes equal work, and ten times more in each round, until one meets the tolerance."""
     costs = {scheme: Integrator(scheme).cost for scheme in schemes[:1]}
     results: dict[Scheme, Choice] = {}
@@ -106,7 +106,7 @@ def _cheapest(job: Job, schemes: list[Scheme]) -> Choice:
         budget *= 10
 
 
-def _could_gain(job: Job, explicit: Choice) -> bool:
+def _could_gain(job: TrialJob, explicit: Choice) -> bool:
     """Tell whether the exponential scheme may gain: the drift is linear, or a decaying mode limits the steps."""
     trial, met = explicit.trial, explicit.meets(job.tolerance)
     if met and explicit.steps < _FEW_STEPS + 2 * job.least_steps:
@@ -120,7 +120,7 @@ def _could_gain(job: Job, explicit: Choice) -> bool:
     return bool(damping.max() * job.timeline.span / explicit.steps > _STIFF)
 
 
-def _calibrated(job: Job, scheme: Scheme, budget: float) -> tuple[Choice, bool]:
+def _calibrated(job: TrialJob, scheme: Scheme, budget: float) -> tuple[Choice, bool]:
     """Learn the states' units from a rough trial, and then lower the local tolerance until the outputs agree.
 
     Return the best choice, and whether it was the budget of steps that ended the search.
@@ -156,7 +156,7 @@ def _calibrated(job: Job, scheme: Scheme, budget: float) -> tuple[Choice, bool]:
     return best or choice, choice.exhausted or choice.steps > budget / 2
 
 
-def _learnt(job: Job, choice: Choice, tolerance: float) -> Stepping:
+def _learnt(job: TrialJob, choice: Choice, tolerance: float) -> Stepping:
     """Return a stepping with the states' sizes that a trial has shown."""
     trial, states = choice.trial, choice.stepping.integrator.dynamics.states
     # A few paths' spread at a few times can be small by chance, but then their ranges still differ.
@@ -170,7 +170,7 @@ def _learnt(job: Job, choice: Choice, tolerance: float) -> Stepping:
     return dataclasses.replace(choice.stepping, tolerance=tolerance, **learnt)
 
 
-def _on_common_grid(job: Job, adaptive: Choice, fixed: Stepping, share: float, most: float) -> Choice:
+def _on_common_grid(job: TrialJob, adaptive: Choice, fixed: Stepping, share: float, most: float) -> Choice:
     """Give each interval as many equal steps as a share of the trial paths took, then more, up to the `most`."""
     lengths, stepping = np.diff(job.timeline.edges), adaptive.stepping
     trial = job.trials(stepping, adaptive.longest, FEWEST_PAIRS // 2, True)
@@ -189,7 +189,7 @@ def _on_common_grid(job: Job, adaptive: Choice, fixed: Stepping, share: float, m
     return choice
 
 
-def _leanest(job: Job, stepping: Stepping, longest: Array) -> Stepping:
+def _leanest(job: TrialJob, stepping: Stepping, longest: Array) -> Stepping:
     """Return a fixed grid's stepping without the drift's higher terms, if the tolerance has no need of them."""
     scheme = stepping.integrator.scheme
     if not (isinstance(scheme, TaylorScheme) and scheme.flow):

@@ -36,7 +36,7 @@ _SHARED_BITS = 36
 _PRODUCTS = 70
 
 
-class Linearisation(NamedTuple):
+class LinearPart(NamedTuple):
     """The drift's Jacobian J and the noise B at the start of a step, with the matrices that follow from them."""
 
     jacobian: Symbolic
@@ -77,7 +77,7 @@ class ExponentialScheme(Scheme):
         structure = self.dynamics.structure
         return structure.influence @ structure.direct
 
-    def prepare(self, program: Program, point: Point, h: Symbolic, differentiable: bool = False) -> Linearisation:
+    def prepare(self, program: Program, point: Point, h: Symbolic, differentiable: bool = False) -> LinearPart:
         dynamics, states = self.dynamics, self.dynamics.states
         jacobian = self._derivatives.jacobian.symbolic(*point.arguments)
         # At the zero of a root the slope is infinite. The remainder then does what the linear part cannot.
@@ -95,10 +95,10 @@ class ExponentialScheme(Scheme):
 
         parts = _remembered(program, compute, h, jacobian, noise) if self._derivatives.fixed else compute(h)
         parts = [matrices.read(part) for part in parts] if differentiable else parts
-        return Linearisation(jacobian, tuple(Propagator(*parts[n : n + 4]) for n in (0, 4, 8)), *parts[12:])
+        return LinearPart(jacobian, tuple(Propagator(*parts[n : n + 4]) for n in (0, 4, 8)), *parts[12:])
 
     def propose(
-        self, prepared: Linearisation, point: Point, h: Symbolic, integrals: Symbolic, normals: Symbolic, estimate: bool
+        self, prepared: LinearPart, point: Point, h: Symbolic, integrals: Symbolic, normals: Symbolic, estimate: bool
     ) -> tuple[Proposal, LocalError | None]:
         dynamics, derivatives, whole = self.dynamics, self._derivatives, prepared.nodes[-1]
         drift, noise = dynamics.drift.symbolic(*point.arguments), dynamics.diffusion.symbolic(*point.arguments)
@@ -197,7 +197,7 @@ class ExponentialScheme(Scheme):
     def _doubles(self) -> list[Word]:
         return [term[0] for term in self.terms if len(term[0]) == 2]
 
-    def _widening(self, prepared: Linearisation, loadings: Symbolic, h: Symbolic) -> Symbolic:
+    def _widening(self, prepared: LinearPart, loadings: Symbolic, h: Symbolic) -> Symbolic:
         """Return the factors that give R^(1/2) z' the variance which a state has on average within the step.
 
         The increment's own share is left out, as the double integrals bring it. This matters at steps of a few

@@ -147,7 +147,8 @@ class Integrator:
     def _fading(self, point: Point, proposal: Proposal, error: LocalError, allowance: Allowance) -> Symbolic:
         """Without noise, a state that decays to zero must go on decaying, however small it has become."""
         followed = ~self.dynamics.structure.noisy & (self.scheme.name == "taylor" and self.scheme.order > 1)
-        size, shrinking = ca.fabs(point.x) + _FADED / allowance[1], ca.fabs(proposal.mean) < ca.fabs(point.x)
+        size = ca.fabs(point.x) + _FADED / allowance[1]
+        shrinking = ca.fabs(proposal.mean) < ca.fabs(point.x)
         ratios = entries(column(ca.if_else(shrinking, error.mean / (_FADING * size), 0)))
         return column(*(ratio if is_followed else 0 for ratio, is_followed in zip(ratios, followed)))
 

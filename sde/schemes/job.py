@@ -41,7 +41,7 @@ class TrialRunner(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class TrialJob:
     """What the steps are for. `start` has a last axis of points, and the timeline's steps may be `longest` at most."""
 
     dynamics: Dynamics
@@ -123,7 +123,7 @@ def in_law(scheme: Scheme) -> Scheme:
     return dataclasses.replace(scheme, accuracy="law")
 
 
-def tried(job: Job, stepping: Stepping, longest: Array, strong: bool, rough: bool = False) -> Choice:
+def tried(job: TrialJob, stepping: Stepping, longest: Array, strong: bool, rough: bool = False) -> Choice:
     """Run a trial, and again with more paths while that could settle its verdict."""
     dynamics, scheme = job.dynamics, stepping.integrator.scheme
     order = _order(job, scheme, strong)
@@ -135,13 +135,14 @@ def tried(job: Job, stepping: Stepping, longest: Array, strong: bool, rough: boo
             return Choice(stepping, longest, trial, np.ones(trial.whole.shape[:2]), None)
         unit = units(trial, dynamics, np.maximum(job.least_unit, _round_off(job, trial)))
         verdict = judge(trial, unit, order, strong)
-        choice, pairs = Choice(stepping, longest, trial, unit, verdict), 4 * pairs
+        choice = Choice(stepping, longest, trial, unit, verdict)
+        pairs = 4 * pairs
         undecided = verdict.least <= job.tolerance < verdict.most and not choice.exhausted
         if rough or not undecided or pairs > min(most, _TRIAL_STEPS / 2 / choice.steps):
             return choice
 
 
-def _order(job: Job, scheme: Scheme, strong: bool) -> float:
+def _order(job: TrialJob, scheme: Scheme, strong: bool) -> float:
     """Return the power of the step with which the error falls."""
     if find_edges(job.dynamics.diffusion).switches.any():
         return 1 / 2
@@ -150,7 +151,7 @@ def _order(job: Job, scheme: Scheme, strong: bool) -> float:
     return 1 if job.has_edges or (scheme.name == "taylor" and scheme.order < 1.5) else 2
 
 
-def _round_off(job: Job, trial: Trial) -> Array:
+def _round_off(job: TrialJob, trial: Trial) -> Array:
     """Return how far round-off in the states may move each one. One that cancels to zero has no other error."""
     states = job.dynamics.states
     x = np.column_stack([job.start.x[:, 0], trial.halves[-1, :states, trial.sound.argmax()]])[..., None]
@@ -162,7 +163,7 @@ def _round_off(job: Job, trial: Trial) -> Array:
         return changes.sum(axis=1) / np.fmax(np.diag(changes) / np.diag(nudges), 1 / job.timeline.span)
 
 
-def on_grid(job: Job, stepping: Stepping, longest: Array) -> Choice:
+def on_grid(job: TrialJob, stepping: Stepping, longest: Array) -> Choice:
     """Return what a trial shows of a fixed grid."""
     integrator = dataclasses.replace(stepping.integrator, scheme=in_law(stepping.integrator.scheme), adaptive=True)
     return tried(
@@ -170,7 +171,7 @@ def on_grid(job: Job, stepping: Stepping, longest: Array) -> Choice:
     )
 
 
-def step_warnings(job: Job, choice: Choice) -> list[Finding]:
+def step_warnings(job: TrialJob, choice: Choice) -> list[Finding]:
     """Return what the user must know if the tolerance is not met, or a switch keeps it from being checked."""
     verdict = choice.verdict
     if verdict is None:
@@ -209,9 +210,11 @@ def forced_warnings(forced: float) -> list[Finding]:
     return [StepDoubt.FORCED(count=forced)] if forced else []
 
 
-def _switches(job: Job) -> str:
+def _switches(job: TrialJob) -> str:
     """Return where the model jumps with the state, in words."""
-    edges, names, states = find_edges(whole_model(job.dynamics)), np.array(job.names), job.dynamics.states
+    edges = find_edges(whole_model(job.dynamics))
+    names = np.array(job.names)
+    states = job.dynamics.states
     acts_on = edges.acts_on[:, edges.switches].any(axis=1).reshape(-1, states)
     places = [
         f"the {part} of {listing(names[rows])}"

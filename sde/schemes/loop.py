@@ -165,7 +165,8 @@ class Stepper:
     ) -> tuple[Step, list[tuple[Symbolic, Symbolic]]]:
         """Take the path's step whole, and the shadow's in halves on the same noise. Both must find it short enough."""
         program, integrator, states = self.program, self.integrator, self.dynamics.states
-        size, extra = integrator.scheme.sampler.normals_for_halves, sum(integrator.draw_sizes[1:])
+        size = integrator.scheme.sampler.normals_for_halves
+        extra = sum(integrator.draw_sizes[1:])
         normals = [shadow.sign * program.normals(size + extra) for _ in range(2)]
         first, second, both = integrator.scheme.sampler.two_halves(h, *(part[:size] for part in normals))
         others = [split(part, size, extra)[1] for part in normals]
@@ -195,7 +196,8 @@ class Stepper:
         return Step(whole, ca.SX(0), error, unresolved, ca.SX(1)), updates
 
     def _note_stiffness(self, path: Path, point: Point, h: Symbolic, counts: Symbolic) -> None:
-        program, highest = self.program, path.stiffest[0]
+        program = self.program
+        highest = path.stiffest[0]
         stiffness = program.variable(squared_rate(self.dynamics).symbolic(*point.arguments) * h**2)
         with program.when(stiffness > highest):
             # What follows a plainly unstable step would only hide where the trouble began.

@@ -40,7 +40,8 @@ class StepTable:
     @classmethod
     def over(cls, timeline: Timeline, longest: Array | float) -> StepTable:
         """Return equal steps, of at most the longest, in each interval of a timeline."""
-        counts, start = timeline.counts(longest), timeline.edges[:-1]
+        counts = timeline.counts(longest)
+        start = timeline.edges[:-1]
         step = (timeline.edges[1:] - start) / counts
         return cls(start, step, counts, np.ones(len(counts)), timeline.inputs, timeline.slopes)
 
@@ -101,7 +102,7 @@ def read_interval(program: Program, dynamics: Dynamics) -> Interval:
 @contextmanager
 def each_interval(program: Program, dynamics: Dynamics) -> Iterator[Interval]:
     """Loop over as many intervals as the next record of the shared array "counts" says."""
-    with program.loop(program.shared("counts", 1), "stretches"):
+    with program.loop(program.shared("counts", 1), "segments"):
         yield read_interval(program, dynamics)
 
 

@@ -21,7 +21,7 @@ from ..forcing import around_forcing
 from ..model import Model, parameter_values
 from ..schemes.calibration import choose, quickest
 from ..schemes.integrator import Integrator
-from ..schemes.job import Job, forced_warnings, step_warnings, timeline_warnings
+from ..schemes.job import TrialJob, forced_warnings, step_warnings, timeline_warnings
 from ..schemes.loop import Draw, Stepper
 from ..schemes.method import Method, time_scale
 from ..schemes.scheme import Point, Scheme
@@ -97,7 +97,8 @@ class Report(Record):
 @built_once
 def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel:
     """Compile a run, which may `watch` for where a fixed step is least stable."""
-    program, dynamics = Program(), integrator.dynamics
+    program = Program()
+    dynamics = integrator.dynamics
     stepper = Stepper(program, integrator, watch)
     path = stepper.start(program.read("x0", dynamics.states))
     program.write("states", path.x)
@@ -173,7 +174,8 @@ class _StepProblem:
 def _chosen_steps(problem: _StepProblem) -> _Steps:
     """Choose the steps on trial paths."""
     dynamics, method, p, times, timeline = problem.dynamics, problem.method, problem.p, problem.times, problem.timeline
-    start, span = _first_points(_scouts(problem.starts), timeline, p), timeline.span
+    start = _first_points(_scouts(problem.starts), timeline, p)
+    span = timeline.span
     if problem.common_grid:
         cuts = StepTable.over(timeline, span / _FEWEST_STEPS)
         timeline = timeline.refined(
@@ -186,7 +188,7 @@ def _chosen_steps(problem: _StepProblem) -> _Steps:
     tried = timeline.until(outputs[-1])
     trials = OpenLoop(p, tried, outputs, problem.starts, problem.threads)
     count = len(tried.inputs)
-    job = Job(dynamics, problem.names, start, tried, longest[:count], trials, problem.paths, method.tolerance)
+    job = TrialJob(dynamics, problem.names, start, tried, longest[:count], trials, problem.paths, method.tolerance)
     choice = choose(method, job, problem.common_grid)
     if not problem.common_grid and problem.paths * choice.steps > _LONG_JOB:
         choice = quickest(job, choice, lean=True)
@@ -267,7 +269,8 @@ class Simulation:
             # A given Brownian path has a grid of its own, which a given step is meant to follow.
             timeline = around_forcing(dynamics, timeline, p, samples=0)[0] if drawn else timeline
             stepping = Stepping.of(method.schemes(dynamics)[0], p)
-            longest, warnings = method.step, tuple(timeline_warnings(timeline))
+            longest = method.step
+            warnings = tuple(timeline_warnings(timeline))
         else:
             common_grid = bool(method.path) or not drawn
             problem = _StepProblem(
@@ -345,12 +348,14 @@ class Simulation:
         return overall.plainly_stable(scheme, longest, steps)
 
     def _require_stable(self, stiffest: Array, states: Array) -> None:
-        scheme, p = self.stepping.integrator.scheme, parameter_values(self.model)
+        scheme = self.stepping.integrator.scheme
+        p = parameter_values(self.model)
         suspects = Suspects.stiffest(scheme.dynamics, stiffest)
         if message := instability(scheme, self.model.states, suspects, p):
             raise NumericalError(message)
         usual = int(np.argsort(stiffest[0])[stiffest.shape[1] // 2])
-        inputs, ends = self.timeline.inputs[[0, -1]].T, [0, -1]
+        inputs = self.timeline.inputs[[0, -1]].T
+        ends = [0, -1]
         both_ends = Suspects(self.table.step[ends], self.timeline.edges[None, ends], states[ends, :, usual].T, inputs)
         suspects = Suspects.stiffest(scheme.dynamics, stiffest[:, [usual]]).joined(both_ends)
         require_no_slow_growth(scheme, suspects, p, self.table.step, self.table.steps)

@@ -96,6 +96,14 @@ def test_control_saves_the_controller_and_compares_with_none(itokit):
 
 
 @pytest.mark.slow
+def test_control_shows_the_notes_of_its_design(itokit, monkeypatch):
+    monkeypatch.setattr("itokit.control.predictive.mpc._ENOUGH", -1)
+    command = "control @lqg --method mpc --period 0.5 --paths 8"
+    assert "No lookahead does as well" in itokit(command)
+    assert len(itokit(f"{command} --json")["notes"]) == 1
+
+
+@pytest.mark.slow
 def test_control_heats_a_building_from_a_forecast_by_ilqg(itokit, root):
     command = "control @building --period 1800"
     assert "Give their log with --inputs" in itokit(command, code=2)

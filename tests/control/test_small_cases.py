@@ -154,6 +154,12 @@ def test_a_controller_runs_in_the_users_own_loop(design, integrator):
     assert abs(x) < 0.15
 
 
+def test_a_law_that_asks_for_an_infinite_input_gets_the_bound_in_closed_loop(integrator):
+    endless, bound = (control.Law(lambda t, x, m, k: -k["one"] / k["by"], {"one": 1, "by": by}) for by in (0, 0.5))
+    costs = [control.evaluate(integrator(u=(-2, 2)), REGULATE, 1, law, period=0.25).cost for law in (endless, bound)]
+    assert costs[0] == costs[1]
+
+
 def test_a_time_outside_the_design_is_refused(integrator):
     with pytest.raises(sde.InputError, match="outside the design"):
         control.lqr(integrator(), REGULATE, 1, period=0.1)(2, [0])

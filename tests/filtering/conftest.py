@@ -28,10 +28,8 @@ class Maker:
 
 
 def cases(*methods):
-    """The quick tests run the shared cases on one Gaussian filter of each kind, and on the plain cloud."""
-    return [
-        pytest.param(name, marks=[] if name in ("ekf", "ukf", "particle") else pytest.mark.slow) for name in methods
-    ]
+    """The quick tests run the shared cases on the extended filter, and on the plain cloud."""
+    return [pytest.param(name, marks=[] if name in ("ekf", "particle") else pytest.mark.slow) for name in methods]
 
 
 @pytest.fixture(params=cases(*METHODS))

@@ -24,8 +24,8 @@ def kinds(result):
     "noise",
     [
         lambda x, u, p: 0.6 * np.sqrt(x * (p["K"] - x)),
-        lambda x, u, p: 0.6 * np.sqrt(x * (u - x)),
-        lambda x, u, p: p["s"] * np.sqrt(x * (1 - x / p["K"])),
+        pytest.param(lambda x, u, p: 0.6 * np.sqrt(x * (u - x)), marks=pytest.mark.slow),
+        pytest.param(lambda x, u, p: p["s"] * np.sqrt(x * (1 - x / p["K"])), marks=pytest.mark.slow),
     ],
 )
 def test_noise_that_vanishes_at_a_bound_does_so_however_it_is_written(sensor, noise):
@@ -108,6 +108,7 @@ def escaping(table):
     return (model, Sensor("y", lambda t, x, u, p: np.tanh(x[0]), 0.3), Prior(1)), table([0, 1], y=[0.76, 1])
 
 
+@pytest.mark.slow
 def test_chains_say_that_the_filter_broke_down_at_plausible_values(table):
     setup, log = escaping(table)
     with pytest.warns(sde.AccuracyWarning):

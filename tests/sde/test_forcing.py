@@ -40,7 +40,7 @@ def filtered(kind, model, **options):
 
 
 @pytest.mark.parametrize("kind", GAUSSIAN + OTHERS)
-@pytest.mark.parametrize("step", [None, 2.0])
+@pytest.mark.parametrize("step", [None, pytest.param(2.0, marks=pytest.mark.slow)])
 def test_every_filter_sees_a_short_dose(kind, step):
     filter = filtered(kind, dosed("dose"), step=step)
     allowed = 1e-6 if kind in GAUSSIAN else 4 * 0.01 * math.sqrt(24 / 400)
@@ -49,6 +49,7 @@ def test_every_filter_sees_a_short_dose(kind, step):
     assert [filter.update(time).item() for time in LOG.index] == pytest.approx([0, 1], abs=allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pulse", PULSES)
 def test_no_shape_of_pulse_is_missed(pulse):
     exact = sde.Model(lambda t, x, u, p: PULSES[pulse](t), states=1)
@@ -89,6 +90,7 @@ def test_a_dose_is_seen_on_a_clock_of_unix_times():
     assert filtered(GAUSSIAN[0], model).run(log).mean[-1, 0] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gap_with_endless_switches_ends_in_an_error():
     model = sde.Model(lambda t, x, u, p: np.sign(np.sin(1e6 * t)), lambda t, x, u, p: 0.01, states=1)
     with pytest.raises(sde.NumericalError, match="needs over 100,000 steps"):

@@ -9,7 +9,9 @@ from scipy import integrate, io, linalg, stats
 from itokit import filtering, sde
 from itokit.filtering import Prior, Sensor
 
-pytestmark = pytest.mark.parametrize("kind", [filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter])
+pytestmark = pytest.mark.parametrize(
+    "kind", [filtering.ExtendedKalmanFilter, pytest.param(filtering.UnscentedKalmanFilter, marks=pytest.mark.slow)]
+)
 MU = 398600.4
 
 
