@@ -222,7 +222,7 @@ class Problem:
     def with_steps(self, stepping: Stepping, longest: Array | float, warnings: Sequence[str] = ()) -> Problem:
         """Return the problem with these steps."""
         scale = time_scale(self.task.dynamics, self.first_points(), self.span) if self.options.path else 1.0
-        table = self.options.table(stepping.integrator.scheme, self.timeline, longest, scale)
+        table = self.options.with_pieces(stepping.integrator.scheme, StepTable.over(self.timeline, longest), scale)
         steps = PeriodSteps(stepping, table, np.searchsorted(self.timeline.edges, self.edges), tuple(warnings))
         return dataclasses.replace(self, chosen=steps)
 

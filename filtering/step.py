@@ -149,42 +149,43 @@ def _judge(frame: Frame, step: FilterStep, place: Index) -> None:
     routine, kept, bank = frame.routine, frame.kept, step.bank
     row = frame.rows.map(lambda field: field[place])
     track = frame.track.map(lambda field: field[place])
-    readings = row.readings.get()
-    used = track.used.get()
-    present = routine.variable(is_number(readings))
-    innovations = routine.variable(ca.if_else(present, track.innovations.get(), math.nan))
-    spreads = routine.variable(ca.if_else(present, track.spreads.get(), math.nan))
-    sizes = ca.fabs(innovations)
-    strays = routine.variable(ca.if_else(sizes <= STRAY, 0, kept.strays.get() + (sizes > STRAY)))
-
     time = routine.instant(row.times.get())
-    sds = bank.sd(time, ca.SX.zeros(step.dynamics.states), row.inputs.get(), frame.params.get())
-    by_sensor = {
-        Doubt.SKIPPED: present - used,
-        Doubt.OUTLIER: used * (sizes > OUTLIER) * _only(bank.gaussian, bank),
-        Doubt.LOST: is_number(innovations) * (strays >= STRAY_READINGS),
-        Doubt.EXACT: present * (sds <= 0) * _only(bank.with_logged_sd, bank),
-    }
-    by_row = {kind: ca.sum1(where) for kind, where in by_sensor.items()}
+    zero = ca.SX.zeros(step.dynamics.states)
+    sds = bank.sd(time, zero, row.inputs.get(), frame.params.get()) if bank.with_logged_sd else 0
+    exact = routine.scratch("exact", (sds <= 0) * _only(bank.with_logged_sd, bank))
+    gaussian = routine.scratch("gaussian", _only(bank.gaussian, bank))
+    kinds: list[Doubt] = [Doubt.SKIPPED, Doubt.OUTLIER, Doubt.LOST, Doubt.EXACT]
+    counts = routine.variable(ca.SX.zeros(len(kinds)))
+    readings, coarse = routine.variable(0), routine.variable(0)
+    with routine.count(len(bank.names)) as sensor:
+        fields = row.readings, track.used, track.innovations, track.spreads, kept.strays, exact, gaussian
+        reading, used, innovation, spread, strays, is_exact, is_gaussian = (each.part(sensor).get() for each in fields)
+        present = is_number(reading)
+        innovation = routine.variable(ca.if_else(present, innovation, math.nan))
+        size = ca.fabs(innovation)
+        strays = routine.variable(ca.if_else(size <= STRAY, 0, strays + (size > STRAY)))
+        outlier = used * is_gaussian * (size > OUTLIER)
+        found = present - used, outlier, is_number(innovation) * (strays >= STRAY_READINGS), present * is_exact
+        unresolved = used * (spread < routine.by_precision(0, _RESOLVED) * ca.fabs(reading))
+        routine.set((counts, counts + column(*found)), (readings, readings + present), (coarse, coarse + unresolved))
+        kept.strays.part(sensor).put(strays)
+        track.innovations.part(sensor).put(innovation)
+        track.spreads.part(sensor).put(ca.if_else(present, spread, math.nan))
+        track.sensor_flags.part(sensor).put(Doubt.flags(dict(zip(kinds, found))))
+
+    by_row = dict(zip(kinds, ca.vertsplit(counts)))
     by_row[Doubt.COLLAPSED] = track.ess.get() < routine.field("least ess", "table").get()
     flags = routine.variable(track.flags.get() + Doubt.flags(by_row))
-
-    if frame.agenda:
-        track.flags.put(flags)
-        track.sensor_flags.put(Doubt.flags(by_sensor))
-        track.innovations.put(innovations)
-        track.spreads.put(spreads)
-    else:
-        coarse = ca.sum1(used * (spreads < routine.by_precision(0, _RESOLVED) * ca.fabs(readings)))
-        flags = ca.fmod(flags, INACCURATE_BIT) + INACCURATE_BIT * ca.logic_or(flags >= INACCURATE_BIT, coarse)
-        # A call that only changes the inputs must not hide what the readings of that time showed.
-        silent = ca.logic_and(time == routine.instant(row.starts.get()), ca.sum1(present) + flags == 0)
-        innovations = routine.variable(ca.if_else(silent, kept.innovations.get(), innovations))
-        latest = routine.field("flags", "kept")
-        latest.put(ca.if_else(silent, latest.get(), flags))
-    kept.innovations.put(innovations)
-    kept.strays.put(strays)
+    track.flags.put(flags)
     kept.log_likelihood.put(routine.precise(kept.log_likelihood.get()) + track.log_likelihoods.get())
+    if frame.agenda:
+        kept.innovations.copy(track.innovations)
+        return
+    flags = ca.fmod(flags, INACCURATE_BIT) + INACCURATE_BIT * ca.logic_or(flags >= INACCURATE_BIT, coarse)
+    # In C, a call that only changes the inputs must not hide what the readings of that time showed.
+    with routine.when(ca.logic_or(time != routine.instant(row.starts.get()), readings + flags)):
+        kept.innovations.copy(track.innovations)
+        routine.field("flags", "kept").put(flags)
 
 
 def _only(sensors: list[int], bank: SensorBank) -> Symbolic:

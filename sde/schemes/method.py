@@ -9,12 +9,11 @@ from typing import Any, Literal, SupportsFloat
 import numpy as np
 
 from ...engine import checks
-from ...engine.checks import Array
 from ...engine.errors import InputError
 from ..dynamics import Dynamics
 from ..integrals.sampler import Sampler
 from ..integrals.truncation import least_pieces
-from ..timeline import NEARLY_ALL, Timeline
+from ..timeline import NEARLY_ALL
 from .expansion import ORDERS
 from .exponential import ExponentialScheme
 from .scheme import Point, Scheme
@@ -119,9 +118,8 @@ class Method:
             )
         return most
 
-    def table(self, scheme: Scheme, timeline: Timeline, step: Array | float, time_scale: SupportsFloat) -> StepTable:
-        """Return equal steps of at most `step` in each interval of the timeline, with the pieces that they need."""
-        table = StepTable.over(timeline, step)
+    def with_pieces(self, scheme: Scheme, table: StepTable, time_scale: SupportsFloat) -> StepTable:
+        """Return a table with the pieces that its steps need."""
         if not self.path:
             return table
         pieces = share_of_pieces(self.pieces(scheme, table.longest, time_scale), table.step, table.longest)

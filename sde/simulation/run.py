@@ -125,11 +125,11 @@ def path_kernel(integrator: Integrator, given_path: bool, watch: bool) -> Kernel
 
 
 class _Steps(NamedTuple):
-    """How to step, the timeline to land on, the longest step in each of its intervals, and what the user must know."""
+    """How to step, the timeline to land on, the table of steps over it, and what the user must know."""
 
     stepping: Stepping
     timeline: Timeline
-    longest: Array | float
+    table: StepTable
     warnings: tuple[str, ...] = ()
 
 
@@ -194,7 +194,7 @@ def _chosen_steps(problem: _StepProblem) -> _Steps:
         choice = quickest(job, choice, lean=True)
     shortened = choice.longest[choice.longest < job.longest]
     longest = np.append(choice.longest, np.minimum(longest[count:], shortened.max() if shortened.size else np.inf))
-    return _Steps(choice.stepping, timeline, longest, tuple(step_warnings(job, choice)))
+    return _Steps(choice.stepping, timeline, StepTable.over(timeline, longest), tuple(step_warnings(job, choice)))
 
 
 _remembered_steps = functools.lru_cache(maxsize=_REMEMBERED)(_chosen_steps)
@@ -269,16 +269,15 @@ class Simulation:
             # A given Brownian path has a grid of its own, which a given step is meant to follow.
             timeline = around_forcing(dynamics, timeline, p, samples=0)[0] if drawn else timeline
             stepping = Stepping.of(method.schemes(dynamics)[0], p)
-            longest = method.step
+            table = StepTable.over(timeline, method.step)
             warnings = tuple(timeline_warnings(timeline))
         else:
             common_grid = bool(method.path) or not drawn
             problem = _StepProblem(
                 dynamics, model.states, method, paths, common_grid, p, starts, times, timeline, threads
             )
-            stepping, timeline, longest, warnings = problem.steps()
-        planned = method if drawn else dataclasses.replace(method, path=None)
-        table = planned.table(stepping.integrator.scheme, timeline, longest, scale)
+            stepping, timeline, table, warnings = problem.steps()
+        table = method.with_pieces(stepping.integrator.scheme, table, scale) if drawn else table
         return cls(model, method, times, timeline, stepping, table, scale, warnings, seed)
 
     def paths(
