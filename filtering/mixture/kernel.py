@@ -106,7 +106,7 @@ def _sample_for_others(
 ) -> Symbolic:
     """Draw the states that the sensors with other errors than Gaussian read, and return their log-density."""
     t, _, u, p = point.arguments
-    x = symbols(dynamics.states)
+    (x,) = symbols(dynamics.states)
     if not (others := bank.others):
         return 0
     reads = dependence(column(*(bank.own_log_density(sensor, y, t, x, u, p) for sensor in others)), x)

@@ -40,6 +40,15 @@ def test_counts_give_the_posterior_of_a_grid(make_points, table, options, law):
     assert estimate.mean[-1, 0] == pytest.approx(np.average(grid, weights=density), abs=0.03)
 
 
+def test_a_mixture_takes_counts(table):
+    counts, grid = [3, 0, 7, 4], np.linspace(0.01, 10, 4001)
+    density = stats.norm(5, 1).pdf(grid) * stats.poisson(grid[:, None]).pmf(counts).prod(axis=1)
+    sensor = Sensor("y", level, distribution="poisson")
+    filter = filtering.MixtureFilter(CONSTANT, [sensor], Prior(5, sd=1), particles=4000, seed=1)
+    mean = filter.run(table(range(4), y=counts)).mean[-1, 0]
+    assert mean == pytest.approx(np.average(grid, weights=density), abs=4 * 0.75 / np.sqrt(2000))
+
+
 def test_simulated_counts_have_their_mean_and_variance():
     sensors = [
         Sensor("plain", level, distribution="poisson"),
