@@ -35,6 +35,9 @@ _GENTLE = 0.01
 MOST_HALVINGS = 2**14
 _MOST_SEGMENTS = 10_000_000
 _GOLDEN_SHARE = 0.618034
+_FLOAT_ROUND_OFF = 1e-5
+# A parabola's slope promises at most five times the change that the middle and the end of a step show.
+_MOST_PROMISE = 8
 # These go from one level to another about the zero of their operand. So do the others within an exponential, a power or
 # a divisor, or they make a bump there. Either may be too narrow for any sample to hit.
 _SIGMOIDS, _BUMPS = ("tanh", "erf", "atan"), ("exp", "sq", "pow", "cosh")
@@ -52,10 +55,14 @@ class Segment(Record):
 
 
 class Forcing(NamedTuple):
-    """The largest `parts` of a model that depend on time alone, and the `sides` that change where they switch."""
+    """The largest `parts` of a model that depend on time alone, and the `sides` that change where they switch.
+
+    The `sharp` sides are those of jumps and kinks. The others mark the middle of a smooth bump or rise.
+    """
 
     parts: Formula
     sides: Formula
+    sharp: Formula
 
 
 @built_once
@@ -68,7 +75,8 @@ def forcing_of(dynamics: Dynamics) -> Forcing:
     timed = [index for index, need in enumerate(needs) if need - {3} == {0}]
     used = {each for node, need in zip(whole.nodes, needs) if need & {1, 2} and node[0] != "input" for each in node[1:]}
     parts = [values[index] for index in timed if index in used or index in whole.outputs]
-    sides = []
+    smooth = []
+    sharp = []
     within: set[int] = set()  # an exponential, a power or a divisor
     for index in reversed(timed):
         name, *operands = whole.nodes[index]
@@ -76,17 +84,34 @@ def forcing_of(dynamics: Dynamics) -> Forcing:
             continue
         shapes = name in _BUMPS or (name == "mul" and operands[0] == operands[1])
         if name in _SIGMOIDS or (shapes and index in within):
-            sides.append(ca.sign(values[operands[0]]))
+            smooth.append(ca.sign(values[operands[0]]))
         elif name in _SLOPES and index in within:
-            sides.append(ca.sign(_SLOPES[name](values[operands[0]])))
+            smooth.append(ca.sign(_SLOPES[name](values[operands[0]])))
         elif name not in ("log", "sqrt", "pow"):
-            sides.append(side(name, values[index], *(values[each] for each in operands)))
+            sharp.append(side(name, values[index], *(values[each] for each in operands)))
         if index in within or name in ("exp", "pow", "inv"):
             within.update(operands)
         elif name == "div":
             within.add(operands[1])
-    switching = [each for each in sides if each is not None and ca.depends_on(each, t)]
-    return Forcing(Formula.of([t, p], column(*parts)), Formula.of([t, p], column(*switching)))
+    sharp = [each for each in sharp if each is not None and ca.depends_on(each, t)]
+    return Forcing(*(Formula.of([t, p], column(*each)) for each in (parts, sharp + smooth, sharp)))
+
+
+def outruns(dynamics: Dynamics, t: Symbolic, p: Symbolic, h: Symbolic) -> Symbolic:
+    """Tell whether the forcing's slope at the start of a step promises far more change than the step brings.
+
+    That is so just after a switch that sets off a root or a fast transient.
+    """
+    if not has_switches(dynamics):
+        return ca.SX(0)
+    parts = forcing_of(dynamics).parts
+    (time,) = symbols(1)
+    slope = ca.substitute(ca.jacobian(column(parts.symbolic(time, p)), time), time, t)
+    if slope.is_zero():
+        return ca.SX(0)
+    first, middle, last = (column(parts.symbolic(t + share * h, p)) for share in (0, 1 / 2, 1))
+    change = ca.fmax(ca.fabs(middle - first), ca.fabs(last - first)) + _FLOAT_ROUND_OFF * ca.fabs(first)
+    return ca.sum1(ca.fabs(slope * h) > _MOST_PROMISE * change) > 0
 
 
 def duration(program: Program, start: Symbolic, end: Symbolic) -> Symbolic:
@@ -108,11 +133,17 @@ def next_segment(
     p: Symbolic,
     samples: Symbolic | None = SAMPLES,
 ) -> Segment:
-    """Return the first segment of the time from start to end. Without `samples`, its steps have no limit."""
+    """Return the first segment of the time from start to end.
+
+    Without `samples`, as for a given step, its steps have no limit. It then ends only at a sharp switch, because a long
+    step from the peak of a narrow bump would hold that peak throughout.
+    """
     segment = Segment(start, end, ca.SX(math.inf), ca.SX(0))
     if not dynamics.timed:
         return segment
-    parts, sides = forcing_of(dynamics)
+    forcing = forcing_of(dynamics)
+    parts = forcing.parts
+    sides = forcing.sharp if samples is None else forcing.sides
     is_sliver = ca.SX(0)
     if sides.outputs:
         # Round-off in the time of a step must not carry it across a switch.
@@ -228,7 +259,7 @@ def _longest_step(
                 (share, s),
                 (values, following),
             )
-        round_off = program.by_precision(1e-9, 1e-5) * ca.fmax(high, -low)
+        round_off = program.by_precision(1e-9, _FLOAT_ROUND_OFF) * ca.fmax(high, -low)
         rough = departure > _GENTLE * (high - low) + round_off
         crossing = ca.mmin(ca.if_else(ca.logic_and(rough, steepest), (high - low) / steepest, math.inf))
         unseen = possible > 2 * (high - low) + round_off
@@ -241,14 +272,14 @@ def _longest_step(
 
 
 @built_once
-def _segments_kernel(dynamics: Dynamics) -> Kernel:
+def _segments_kernel(dynamics: Dynamics, sampled: bool) -> Kernel:
     """Each path takes one interval, and writes its next few segments. Those after its end are empty."""
     program = Program()
     p = program.shared("p", dynamics.sizes[3])
     samples = program.shared("samples", 1)
     origin, start, end = ca.vertsplit(program.variable(program.read("intervals", 3)))
     with program.loop(program.shared("count", 1)):
-        segment = next_segment(program, dynamics, origin, start, end, p, samples)
+        segment = next_segment(program, dynamics, origin, start, end, p, samples if sampled else None)
         program.write("segments", *segment)
         program.set((start, segment.end))
     return program.compile()
@@ -257,12 +288,13 @@ def _segments_kernel(dynamics: Dynamics) -> Kernel:
 def around_forcing(dynamics: Dynamics, timeline: Timeline, p: Array, samples: int = SAMPLES) -> tuple[Timeline, Array]:
     """Return the timeline that has an edge around every switch, and the longest step in each of its intervals.
 
-    With no `samples`, as for a given step, the steps have no limit.
+    With no `samples`, as for a given step, the steps have no limit and only sharp switches count.
     """
     edges = timeline.edges
     if not (timeline.span and (dynamics.timed if samples else has_switches(dynamics))):
         return timeline, np.full(len(edges) - 1, np.inf)
     waiting = np.array([edges[:-1], np.zeros(len(edges) - 1), np.diff(edges)])
+    kernel = _segments_kernel(dynamics, samples > 0)
     starts = []
     limits = []
     unsure = False
@@ -270,7 +302,7 @@ def around_forcing(dynamics: Dynamics, timeline: Timeline, p: Array, samples: in
     while waiting.size:
         arrays = {"p": p, "samples": [samples], "intervals": waiting, "count": [count]}
         work = count * (1 + samples)
-        found = _segments_kernel(dynamics)(waiting.shape[1], arrays, records={"segments": count}, rounds=work)
+        found = kernel(waiting.shape[1], arrays, records={"segments": count}, rounds=work)
         segments = Segment.layout().unpack(found["segments"], axis=1)
         lasting = segments.end > segments.start
         starts.append((waiting[0] + segments.start)[lasting])

@@ -76,7 +76,7 @@ class ParticleRecursion(CloudRecursion):
             raise InputError("The log spans no time, so the particles' steps cannot be chosen. Give a longer one.")
         rows = np.unique(samples.now)
         timeline = Timeline.along(rows, np.zeros((len(rows), 0)), ())
-        edges = around_forcing(self.model.dynamics, timeline, parameter_values(self.model), samples=0)[0].edges
+        edges = around_forcing(self.model.dynamics, timeline, parameter_values(self.model))[0].edges
         segments = _SPARE_SEGMENTS + 2 * int(np.diff(edges.searchsorted(rows)).max(initial=1))
         return self._job(with_choice(first, last), self._tables, exported=True, segments=segments)
 

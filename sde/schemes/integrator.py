@@ -113,7 +113,8 @@ class Integrator:
         proposal, error = self.scheme.propose(prepared, point, h, integrals, normals, allowance is not None)
         error = error or LocalError(*[ca.SX.zeros(dynamics.states)] * 3)
         has_edges = bool(find_edges(whole_model(dynamics)).sides.outputs) and allowance is not None
-        if not (dynamics.space.bounded or dynamics.singular or dynamics.stop or has_edges):
+        may_mislead = allowance is None and not self.scheme.misled(point, h).is_zero()
+        if not (dynamics.space.bounded or dynamics.singular or dynamics.stop or has_edges or may_mislead):
             ratio = ca.SX(0)
             if allowance:
                 ratio = _smooth_error(error, allowance, proposal, h) + self._compounding(point, proposal, allowance)

@@ -80,7 +80,7 @@ def look_around(scheme: Scheme, point: Point, h: Symbolic, proposal: Proposal) -
         rises = [ca.fmax(ca.fmax(*probes.changes(dynamics, gap, x, state)) - gap, 0) for state in read]
         for state in read:
             stopping[state] = ca.fmax(gap + sum(rises), moved) > 0
-    rough = at_root + ca.sum1(vanishing)
+    rough = at_root + ca.sum1(vanishing) + scheme.misled(point, h)
     if dynamics.singular and (scheme.order > 0.5 or scheme.name != "taylor"):
         rough += ca.logic_not(finite(proposal.x))
     found = ca.substitute([ca.SX(rough > 0), vanishing > 0, abrupt > 0, stopping], [x], [point.x])

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from ...engine.caching import built_once, lazy
 from ...engine.checks import Array
 from ...engine.compiler import Program, Record
-from ...engine.compiler.formula import Symbolic, column, split
+from ...engine.compiler.formula import Symbolic, ca, column, split
 from ..dynamics import Dynamics
 from ..holds import CUBIC, shifted
 from ..integrals.sampler import Sampler
@@ -108,6 +108,10 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def moments(self, program: Program, point: Point, h: Symbolic) -> StepMoments:
         """Return the moments of a step."""
+
+    def misled(self, point: Point, h: Symbolic) -> Symbolic:
+        """Tell whether the step rests on derivatives in time that do not hold for its length."""
+        return ca.SX(0)
 
     @abc.abstractmethod
     def amplification(self, z: Array) -> Array:

@@ -15,6 +15,7 @@ from ...engine.compiler.formula import Formula, Symbolic, ca, column, curvature,
 from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
+from ..forcing import outruns
 from ..integrals.words import Term, degree, moment
 from .expansion import Expansion, taylor_expansion
 from .nearby import look_around
@@ -90,6 +91,10 @@ class TaylorScheme(Scheme):
         else:
             missed = flow_error + (0 if self.flow else ca.fabs(flow - drift * h))
         return proposal, LocalError(missed, self._last_terms(point, h) + (ito * h**2 / 2) ** 2, 0 * missed)
+
+    def misled(self, point: Point, h: Symbolic) -> Symbolic:
+        """Only the expansion's terms above order 1 have derivatives in time, and the flow replaces the largest."""
+        return outruns(self.dynamics, point.t, point.p, h) if self.order > 1 and not self.flow else ca.SX(0)
 
     def _third_order(self, point: Point, h: Symbolic, coefficients: Symbolic, integrals: Symbolic) -> Symbolic:
         """Return what the words of length three add to the flow and to the scheme's own words with noise."""

@@ -62,6 +62,26 @@ def test_a_given_step_lands_on_switches_too():
     assert sde.simulate(exact, 0, [0, 24], step=1).states[0, -1, 0] == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("forcing", "integral"),
+    [
+        (lambda t: np.sqrt(np.maximum(t - 1.3, 0)), 2 / 3 * 2.7**1.5),
+        (lambda t: np.where(t > 1.3, 1 - np.exp(-1e4 * (t - 1.3)), 0), 2.7),
+        (lambda t: np.tanh(1e4 * (t - 1.3)), 1.4),
+    ],
+)
+def test_a_given_step_does_not_follow_the_slope_at_a_steep_onset(forcing, integral):
+    model = sde.Model(lambda t, x, u, p: forcing(t), states=1)
+    # One step can miss a rise of 2 at most.
+    assert sde.simulate(model, 0, [0, 4], step=1 / 16).states[0, -1, 0] == pytest.approx(integral, abs=2 / 16)
+
+
+def test_a_given_step_does_not_hold_the_peak_of_a_narrow_bell():
+    """It may miss the bell's area of 1, but the peak times the step is 70."""
+    assert -0.1 < filtered(GAUSSIAN[0], dosed("bell"), step=1 / 8).run(LOG).mean[-1, 0] < 1.1
+    assert -0.2 < sde.simulate(dosed("bell"), 0, [0, 24], step=1 / 8, seed=1).states[0, -1, 0] < 1.2
+
+
 def test_a_transition_sees_a_short_dose():
     assert filtering.Transition(dosed("dose"))([0.0], 24) == pytest.approx([1], abs=1e-9)
 
