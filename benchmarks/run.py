@@ -1,4 +1,4 @@
-"""Run the benchmarks: python benchmarks/run.py [GROUP ...]"""
+"""Run the benchmarks: python benchmarks/run.py [GROUP ...], or python benchmarks/run.py audit [--help]"""
 
 import importlib
 import os
@@ -32,8 +32,10 @@ GROUPS = [
 if __name__ == "__main__":
     # Peers get one thread, like us. This must come before NumPy is imported.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX has no setting for it
     warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["audit"]:
+        sys.exit(importlib.import_module("audit").run(sys.argv[2:]))
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX has no setting for it
     if unknown := set(sys.argv[1:]) - set(GROUPS):
         sys.exit(f"There is no group {min(unknown)!r}. Choose from: {', '.join(GROUPS)}.")
     facts = dict(re.findall(r"(?m)^(.*?)\s*: (.*)", Path("/proc/cpuinfo").read_text()))
