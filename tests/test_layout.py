@@ -14,7 +14,7 @@ ORDER = """
     filtering filtering/filter.py filtering/kalman filtering/transition.py
     filtering/particle filtering/mixture
     filtering/estimation filtering/experiments filtering/__init__.py
-    control control/closed_loop control/linear_quadratic control/design.py control/trajectory
+    control control/closed_loop control/linear_quadratic control/draft.py control/trajectory
     control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral
     control/policy_search
     control/saved.py control/__init__.py

@@ -25,7 +25,7 @@ from ..closed_loop.pilot import PilotRuns, pilot_runs
 from ..closed_loop.risk import RiskCheck, robust_sd
 from ..closed_loop.trials import grid_warnings
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..findings import DesignDoubt
 from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import Problem

@@ -13,7 +13,7 @@ from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..findings import REMEDIES, DesignDoubt
 from ..laws import Feedback, no_feedback
 from ..options import ControlOptions

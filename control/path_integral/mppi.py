@@ -21,7 +21,7 @@ from ..closed_loop.baselines import TrialCosts
 from ..closed_loop.pilot import pilot_runs
 from ..controller import common_fields
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..laws import Affine, Feedback
 from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..predictive.mpc import periods_ahead

@@ -27,7 +27,7 @@ from ..closed_loop.risk import RiskCheck, robust_sd
 from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Law, no_feedback
 from ..options import DESIGN_TOLERANCE, ControlOptions

@@ -21,7 +21,7 @@ from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.risk import RiskCheck
 from ..controller import common_fields
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..options import DESIGN_TOLERANCE, ControlOptions
 from ..problem import MOST_PERIODS, Problem

@@ -23,7 +23,7 @@ from ..closed_loop.risk import RiskCheck
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
-from ..design import Draft
+from ..draft import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Feedback
 from ..options import DESIGN_TOLERANCE, ControlOptions

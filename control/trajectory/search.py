@@ -11,7 +11,7 @@ from ...engine.checks import Array
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import LARGE
 from ...sde.model import parameter_values
-from ..design import Draft
+from ..draft import Draft
 from ..equilibrium import settled_time
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Affine, Feedback, affine_feedback
