@@ -5,7 +5,8 @@ from argparse import Namespace
 from ... import filtering
 from ...engine.errors import listing, warn
 from ..arguments import NUMERICS
-from ..loading import given, load_experiments, load_study, make_filter, usual_method
+from ..choosing import choose_filter
+from ..loading import given, load_experiments, load_study, make_filter
 from ..outcome import Outcome, Table, digits, rounded, settings
 from ..output import write_csv
 
@@ -13,8 +14,9 @@ from ..output import write_csv
 def run(arguments: Namespace) -> Outcome:
     """Predict the logs, and score each sensor."""
     study, logs = load_study(arguments), load_experiments(arguments, arguments.logs)
-    method = arguments.method or usual_method(study)
-    filter = make_filter(method, study, given(arguments, "particles", *NUMERICS))
+    options = given(arguments, "particles", *NUMERICS)
+    method, reason = (arguments.method, None) if arguments.method else choose_filter(study, logs, options=options)
+    filter = make_filter(method, study, options)
     result = filtering.validate(filter, logs, arguments.ahead, progress=True)
     if study.each:
         warn([f"{listing(study.each)} is fitted for each experiment, but all these logs get the file's one value."])
@@ -26,6 +28,7 @@ def run(arguments: Namespace) -> Outcome:
         for (name, count), share in zip(result.readings.items(), result.explained.values())
     ]
     facts = {"prediction": "free simulation" if result.ahead is None else "ahead", "method": method}
+    facts |= {"chosen_because": reason} if reason else {}
     return Outcome(
         f"Validated: {study.model.name}",
         facts | settings(result, "ahead") | ({"experiments": len(logs)} if isinstance(logs, dict) else {}),

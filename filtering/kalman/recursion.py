@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...engine.caching import built_once
 from ...engine.checks import Array
 from ...engine.compiler import Binding, Job, Status
 from ...engine.errors import NumericalError, state_text
 from ...engine.floats import HUGE, LARGE, TINY
 from ...engine.progress import Progress
 from ...sde import Model
+from ...sde.dynamics import Dynamics
 from ...sde.integrals.sampler import balanced_normals
 from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
@@ -80,7 +82,7 @@ class KalmanRecursion(Recursion):
         self.numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
         self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self.numerics, order)
         # No other method does better on a linear model.
-        linear = is_linear(model.dynamics) and reads_linearly(self.sensors)
+        linear = is_kalman_exact(model.dynamics, self.sensors)
         self.remedy = MODEL_REMEDY if linear else f"{self.remedy} {MODEL_REMEDY}"
         # This only tells how long a run may take, so that a long one can be interrupted.
         start = model_arguments(model, self.prior.time or 0, self.prior.moments(model)[0], None)
@@ -219,6 +221,12 @@ class KalmanRecursion(Recursion):
         if not stiff and (_ACCOUNT.unpack(outputs["account"]).status == STALLED).any():
             return self.in_lanes(variant, paths, rows, own, threads, stiff=True)
         return outputs
+
+
+@built_once
+def is_kalman_exact(dynamics: Dynamics, bank: SensorBank) -> bool:
+    """Tell whether a Gaussian belief stays Gaussian."""
+    return is_linear(dynamics) and reads_linearly(bank) and not any(sd.uses(1) for sd in bank.sds)
 
 
 def gaussian_twin(model: Model, sensors: SensorBank, prior: TracedPrior) -> KalmanRecursion:
