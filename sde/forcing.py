@@ -170,7 +170,7 @@ def each_segment(
 ) -> Iterator[Segment]:
     """Repeat the enclosed statements for each segment while some path is `alive`, and at least once.
 
-    All paths must have the same times.
+    A path that has reached the end before the others gets empty segments.
     """
     if not has_switches(dynamics):
         yield next_segment(program, dynamics, origin, start, end, p, samples)

@@ -14,7 +14,8 @@ from ...engine.compiler import Record
 from ...engine.floats import TINY
 from ...engine.parallel import each
 from ...engine.progress import Progress, approaching, silent
-from .likelihood import Likelihood, Scoring
+from .likelihood import Likelihood
+from .slopes import Score
 
 # Converged means that a Newton step promises less than this gain in log-likelihood.
 GAIN = 1e-3
@@ -34,12 +35,12 @@ class Summit(Record):
     """Where a search ended. If it was `cut_short` by the limit on iterations, going on will help."""
 
     z: Array
-    value: float
+    value: Array
     cut_short: bool = False
 
 
 def climb(
-    likelihood: Scoring,
+    likelihood: Callable[[Array], Score],
     z: Array,
     iterations: int,
     tick: Progress = silent,

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...engine.checks import Array
 from .climbing import climb
-from .likelihood import Likelihood, Score
+from .likelihood import Likelihood
+from .slopes import Score
 from .verdict import Peak
 
 # A coordinate is followed this far beyond its guess and its estimate, which is a factor of about a million.
@@ -47,7 +48,7 @@ def profile_end(likelihood: Likelihood, peak: Peak, index: int, side: int, reach
             others = functools.partial(_of_others, likelihood, index, held)
             nearest = solved[min(solved, key=lambda each: abs(each - held))]
             summit = climb(others, nearest, _ITERATIONS if nearest.size else 0, enough=_ENOUGH)
-            drops[held] = min(top - summit.value, 100 * reach**2)
+            drops[held] = min(float(top - summit.value), 100 * reach**2)
             if summit.value > -np.inf:
                 solved[held] = summit.z
         return math.sqrt(2 * max(drops[held], 0)) - reach

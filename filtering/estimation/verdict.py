@@ -12,9 +12,9 @@ from ...engine.errors import listing
 from ...engine.floats import TINY
 from .climbing import GAIN, Summit
 from .findings import TIED, FitDoubt
-from .likelihood import Score
 from .parameters import Coordinates
 from .result import correlations
+from .slopes import Score
 
 # A parameter is on its bound if it is within this many standard errors of it, and still pressing.
 _PINNED = 0.01

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ...engine.caching import built_once
 from ...engine.compiler import Kernel, Program, Record, Value, entry
 from ...engine.compiler.factors import semidefinite_root, triangulate
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, finite
+from ...engine.compiler.formula import Formula, ca, column, finite
 from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths, variable, write_rows
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
@@ -18,7 +18,7 @@ from ..sensors import SensorBank, within_gates
 from ..state import dimensions
 from .belief import Belief
 from .bounds import Walls, confine, cuts
-from .correction import Corrector, Evidence
+from .correction import Corrector
 from .prediction import BROKEN, Limits, Moments, Predictor
 
 
@@ -28,7 +28,7 @@ class Variant:
 
     solo: bool = False  # one filter, as quickly as can be. Otherwise each path is a filter
     linked: bool = False  # for a smoother, each belief holds the row before too
-    # With the prior's mean and covariance, it starts there, and each path differentiates along a parameter direction.
+    # With the prior's mean and covariance, it starts there. Each path has its own parameters, and a direction in them.
     prior: tuple[Formula, Formula] | None = None
 
 
@@ -51,7 +51,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     program = Program(tangents=bool(variant.prior), firm_zero=singular, solo=variant.solo)
     gates = program.shared("gates", sizes["sensors"])
     limits = Limits.layout().read(program, "limits", shared=True)
-    p = program.variable(program.shared("p", sizes["params"]))
+    p = program.variable((program.read if variant.prior else program.shared)("p", sizes["params"]))
     belief = Belief.empty(program, dynamics.states, variant.linked)
     if variant.prior:
         program.set((program.tangent(p), program.read("directions", sizes["params"])))
@@ -95,7 +95,8 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
             (forced, forced + crossing.forced),
         )
         if variant.prior:
-            program.write("scores", evidence.log_likelihood, *_scores(program, evidence))
+            terms = column(evidence.log_likelihood, evidence.whitened * evidence.sds, evidence.sds)
+            program.write("scores", terms, program.tangent(terms))
         else:
             mean, cov = _reported(belief, dynamics, end)
             sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
@@ -131,9 +132,3 @@ def _reported(belief: Belief, dynamics: Dynamics, point: Point) -> tuple[Matrix,
     cov = factor @ factor.T
     confine(mean, cov, dynamics, point)
     return mean, cov
-
-
-def _scores(program: Program, evidence: Evidence) -> list[Symbolic]:
-    """Return the log-likelihood's slope, and the values whose products add up to Fisher's information."""
-    residuals, sds = (program.tangent(each) / evidence.sds for each in (evidence.whitened * evidence.sds, evidence.sds))
-    return [program.tangent(evidence.log_likelihood), residuals, 2**0.5 * sds]

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from ...engine.caching import built_once
 from ...engine.checks import Array
 from ...engine.compiler import Binding, Job, Status
 from ...engine.errors import NumericalError, state_text
-from ...engine.floats import HUGE, LARGE, TINY
+from ...engine.floats import HUGE, TINY
 from ...engine.progress import Progress
 from ...sde import Model
 from ...sde.dynamics import Dynamics
@@ -46,17 +45,6 @@ _ROWS_AT_ONCE = 20_000
 # The loop of attempts also has a round before the first, and one after the last.
 _LIMITS = {"attempts": MOST_ATTEMPTS + 2, "segments": MOST_ATTEMPTS}
 _ACCOUNT = BeliefAccount.layout()
-
-
-class Derivatives(NamedTuple):
-    """A log-likelihood, its slope along each direction, and (reading, direction) scores.
-
-    The scores' products with each other add up to Fisher's information.
-    """
-
-    value: float
-    slopes: Array
-    scores: Array
 
 
 class KalmanRecursion(Recursion):
@@ -169,29 +157,6 @@ class KalmanRecursion(Recursion):
         changed = copy.copy(self)
         changed.numerics = dataclasses.replace(self.numerics, tolerance=max(tolerance, self.numerics.tolerance))
         return changed
-
-    def differentiate(self, rows: LogRows, attempts: int, threads: int) -> Callable[[Array, Array], Derivatives | None]:
-        """Return the rows' log-likelihood with every gate open, as a function of parameters and directions in them.
-
-        It gives None where the filter breaks down, or needs more than `attempts` steps in one gap.
-        """
-        step_counts(rows.starts, rows.times, self.numerics.step or np.inf)  # which refuses too many
-        own = {
-            "gates": [np.inf] * len(self.gates),
-            "limits": Limits.of(self.numerics, attempts),
-            "steps": [[HUGE], [0]],
-        }
-        return functools.partial(self._derivatives, rows, own, threads)
-
-    def _derivatives(
-        self, rows: LogRows, own: Mapping[str, ArrayLike], threads: int, p: Array, directions: Array
-    ) -> Derivatives | None:
-        count = directions.shape[1]
-        variant = Variant(prior=(self.prior.mean, self.prior.cov))
-        found = self.in_lanes(variant, count, rows, {**own, "p": p, "directions": directions}, threads)["scores"]
-        if not (np.abs(found) < LARGE).all():
-            return None
-        return Derivatives(float(found[:, 0, 0].sum()), found[:, 1].sum(axis=0), found[:, 2:].reshape(-1, count))
 
     def in_lanes(
         self,
