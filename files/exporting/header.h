@@ -3,14 +3,24 @@
  *
 $summary
  *
- * Build $name.c as C99 or C++ with the maths library, and without -ffast-math. It allocates nothing, has no global
- * state and no recursion, and states the bound of every loop. A state serves one thread or interrupt at a time.
+ * Build $name.c as C99 or C++ with the maths library and a double of 64 bits, and without -ffast-math. It allocates
+ * nothing, has no global state and no recursion, and states the bound of every loop. A state serves one thread or
+ * interrupt at a time.
  *
  * Memory: $state_bytes bytes for each ${name}_state, and $table_bytes bytes of constant tables.
  * The sizes of the code and of the stack depend on your compiler, whose -fstack-usage gives the latter.
  */
 #ifndef ${NAME}_H
 #define ${NAME}_H
+
+#include <float.h>
+
+/* In 32 bits, time would move in steps of a quarter of a second after a month. The sizes catch a compiler or a macro
+ * that narrows double without telling float.h. */
+#if DBL_MANT_DIG < 53
+#error "Time needs a double of 64 bits, and this one is narrower. Choose it by an option, such as avr-gcc's -mdouble=64."
+#endif
+typedef char ${name}_time_needs_a_double_of_64_bits[sizeof(double) > sizeof(float) ? 1 : -1];
 
 #ifdef __cplusplus
 extern "C" {

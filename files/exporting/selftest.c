@@ -26,17 +26,20 @@ double ${name}_selftest(${name}_state *state) {
     ${name}_init(state);
 
 //# filter
-    for (int row = 0; row < $updates; ++row) { /* $updates rounds */
-        const int first = row * ${NAME}_STATES;
+    /* Some compilers assume that there is no NaN, and do not say so. */
+    if (${name}_update(state, NAN, update_readings, update_inputs) != ${NAME}_BAD_TIME) return INFINITY;
+    for (long row = 0; row < $updates; ++row) { /* $updates rounds */
+        const long first = row * ${NAME}_STATES;
         const ${name}_real *readings = &update_readings[row * ${NAME}_SENSORS];
         if (${name}_update(state, update_times[row], readings, &update_inputs[row * ${NAME}_INPUTS])) return INFINITY;
         worst = worst_of(worst, ${name}_mean(state), &update_results[first], &update_allowed[first], ${NAME}_STATES);
     }
 
 //# controller
-    for (int row = 0; row < $calls; ++row) { /* $calls rounds */
-        const int first = row * ${NAME}_CHOSEN;
-        ${name}_real chosen[${NAME}_CHOSEN] = {0};
+    ${name}_real chosen[${NAME}_CHOSEN] = {0};
+    if (${name}_control(state, NAN, call_states, 0, chosen) != ${NAME}_BAD_TIME) return INFINITY;
+    for (long row = 0; row < $calls; ++row) { /* $calls rounds */
+        const long first = row * ${NAME}_CHOSEN;
         if (${name}_control(state, call_times[row], &call_states[row * ${NAME}_STATES], 0, chosen)) return INFINITY;
         worst = worst_of(worst, chosen, &call_results[first], &call_allowed[first], ${NAME}_CHOSEN);
     }

@@ -5,9 +5,12 @@
 #include <math.h>
 #include <stdint.h>
 
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "Blanks and errors rest on NaN and infinity. Build this file without -ffast-math."
+#if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__FAST_MATH__) || defined(_M_FP_FAST)
+#error "Blanks and errors rest on NaN and infinity. Build this file without -ffast-math, -Ofast or /fp:fast."
 #endif
+
+/* Constants in single precision would round the periods and the frequencies that multiply time. */
+typedef char ${name}_build_without_fsingle_precision_constant[sizeof(1.0) >= sizeof(double) ? 1 : -1];
 
 //# init
 void ${name}_init(${name}_state *state) {
@@ -28,7 +31,7 @@ const ${name}_real *${name}_mean(const ${name}_state *state) { return state->fil
 
 ${name}_real ${name}_covariance(const ${name}_state *state, int first, int second) {
     if (first < 0 || first >= ${NAME}_STATES || second < 0 || second >= ${NAME}_STATES) return NAN;
-    return state->filter.cov[$width * first + second];
+    return state->filter.cov[${width}L * first + second];
 }
 
 const ${name}_real *${name}_innovations(const ${name}_state *state) { return state->filter.innovations; }
@@ -64,10 +67,11 @@ unsigned ${name}_control_warnings(const ${name}_state *state) { return (unsigned
 int ${name}_forecast(${name}_state *state, double t, const ${name}_real *known, int rows) {
     if (!isfinite(t)) return ${NAME}_BAD_TIME;
     if (!known || rows < 1 || rows > ${NAME}_MOST_FORECAST_ROWS) return ${NAME}_BAD_VALUE;
-    for (int i = 0; i < rows * ${NAME}_KNOWN; ++i) { /* at most ${NAME}_MOST_FORECAST_ROWS * ${NAME}_KNOWN rounds */
+    const long count = (long)rows * ${NAME}_KNOWN;
+    for (long i = 0; i < count; ++i) { /* at most ${NAME}_MOST_FORECAST_ROWS * ${NAME}_KNOWN rounds */
         if (!isfinite(known[i])) return ${NAME}_BAD_VALUE;
     }
-    for (int i = 0; i < rows * ${NAME}_KNOWN; ++i) { /* at most as many rounds */
+    for (long i = 0; i < count; ++i) { /* at most as many rounds */
         state->controller.forecast_times[i / ${NAME}_KNOWN] = t + ${name}_data_controller_clock[2] * (i / ${NAME}_KNOWN);
         state->controller.forecast_values[i] = known[i];
     }

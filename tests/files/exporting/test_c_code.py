@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -73,6 +75,36 @@ def test_it_needs_only_the_maths_library_and_has_no_global_state(exported, run, 
     assert all(name.startswith("rig_") for kind, name in symbols if kind == "T")
     needed = {name for kind, name in symbols if kind == "U"}
     assert needed <= {name + end for name in MATHS.split() for end in ("", "f")}
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    return files.export(tmp_path_factory.mktemp("c"), FILTERS["ekf"](), float32=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "reason"),
+    [
+        ("avr-gcc -mmcu=atmega2560", "Time needs a double of 64 bits"),
+        ("gcc -U__DBL_MANT_DIG__ -D__DBL_MANT_DIG__=24", "Time needs a double of 64 bits"),
+        ("gcc -Ddouble=float", "time_needs_a_double_of_64_bits"),
+        ("gcc -fsingle-precision-constant", "without_fsingle_precision_constant"),
+        ("gcc -ffinite-math-only", "without -ffast-math"),
+        ("gcc -Ofast", "without -ffast-math"),
+    ],
+)
+def test_a_build_that_would_go_wrong_stops_and_says_why(small, command, reason):
+    if not shutil.which(compiler := command.split()[0]):
+        pytest.skip(f"{compiler} is not installed")
+    done = subprocess.run([*command.split(), "-std=c99", "-w", "-fsyntax-only", small.source], capture_output=True)
+    assert done.returncode
+    assert reason in done.stderr.decode()
+
+
+@pytest.mark.slow
+def test_the_self_test_notices_a_compiler_that_silently_assumes_no_nan(exported, run, tmp_path):
+    run("clang", "-O1", "-fno-honor-nans", exported.source, exported.selftest, "-lm", "-o", tmp_path / "selftest")
+    assert b"FAILED" in subprocess.run([tmp_path / "selftest"], capture_output=True).stdout
 
 
 def test_every_loop_states_its_bound_and_no_function_recurs(exported):
