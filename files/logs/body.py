@@ -16,6 +16,7 @@ from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.errors import InputError, listing
 from .cells import BLANKS, DecimalMarks, is_moment, is_number, read_numbers
+from .digits import WHOLE, integer_remainders, too_coarse, written_remainders
 from .layout import TableLayout
 from .sheets import Sheet, split_rows
 from .table import Column, LogTable, as_text, require_room
@@ -23,6 +24,8 @@ from .table import Column, LogTable, as_text, require_room
 _BLANKS = sorted({spelt for blank in BLANKS for spelt in (blank, blank.upper(), blank.title())} | {"NaN"})
 # So many first cells show a column's kind.
 _FIRST_CELLS = 20
+# A double holds any number that has fewer characters.
+_LONG = 14
 
 
 class MarksChanged(Exception):
@@ -37,6 +40,7 @@ class Body:
         self._decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
         self._columns: list[Column] = []  # of the first rows
         self._parts: list[list[Array]] = [[] for _ in layout.names]
+        self._remainders: dict[int, list[Array]] = {}  # of the columns whose numbers are too long for a double
         self._lines: list[Array] = []
         self._waiting = Sheet([], [], layout.separator)  # rows that are a footer, unless more data follow
         self._add_rows(head.from_row(layout.first))
@@ -74,8 +78,15 @@ class Body:
             elif parts:
                 columns[place] = dataclasses.replace(column, data=np.concatenate([column.values, *parts]), mark=None)
             parts.clear()
+        for place, remainders in self._remainders.items():
+            columns[place] = dataclasses.replace(columns[place], remainders=np.concatenate(remainders))
         skipped = list(itertools.compress(self._waiting.lines, map(any, self._waiting.rows)))
         notes = [f"left out what follows the table, on the lines {listing(skipped)}."] if skipped else []
+        if self.layout.separator == " " and columns[-1].empty().all():
+            notes.append(
+                f"line {self.layout.line} has more words than the rows have values, so the names may be shifted. "
+                "If some names hold spaces, put two spaces between one name and the next."
+            )
         return LogTable(columns, np.concatenate(self._lines), notes)
 
     @lazy
@@ -93,6 +104,8 @@ class Body:
         for place, (column, text) in enumerate(zip(columns, self._texts)):
             if text and all(cell.isascii() and is_moment(cell) for cell in column.sample[:_FIRST_CELLS]):
                 kinds[place] = f"S{8 * (max(map(len, column.sample)) // 8 + 1)}"
+            elif place in self._remainders:
+                kinds[place] = "int64" if all(map(str.isdigit, column.data)) else object
             elif text or column.mark != mark:
                 kinds[place] = object
         return mark, kinds
@@ -126,7 +139,8 @@ class Body:
         except (ValueError, OverflowError):
             return None
         # Before version 3, pandas hands a column of bytes back as objects.
-        parts = [_cells_or_numbers(column.to_numpy(kinds.get(place))) for place, column in frame.items()]
+        parts = [column.to_numpy(kinds.get(place)) for place, column in frame.items()]
+        parts = [part if kinds.get(place) == "int64" else _cells_or_numbers(part) for place, part in enumerate(parts)]
         if any(part.dtype != float or not np.isnan(part).all() for part in parts[width:]):
             return None
         # A cell that fills its bytes may have been cut short.
@@ -156,14 +170,30 @@ class Body:
             self._add([np.array(column, dtype=object) for column in cells], np.array(rows.lines))
         else:
             require_room(len(rows.lines), len(cells))
-            self._columns = list(map(Column.of_text, self.layout.names, cells, marks, self.layout.units))
+            columns = map(Column.of_text, self.layout.names, cells, marks, self.layout.units)
+            for place, (column, alias) in enumerate(zip(columns, self.layout.aliases)):
+                self._columns.append(dataclasses.replace(column, alias=alias))
+                if _is_long(column):
+                    self._remainders[place] = [written_remainders(column.data, column.decimal)]
             self._lines.append(np.array(rows.lines))
 
     def _add(self, parts: list[Array], lines: Array) -> None:
         self._lines.append(lines)
         require_room(sum(map(len, self._lines)), len(parts))
+        for place, remainders in self._remainders.items():
+            part, decimal = parts[place], self._columns[place].decimal
+            remainders.append(written_remainders(part, decimal) if part.dtype == object else integer_remainders(part))
         for column, text, kept, part in zip(self._columns, self._texts, self._parts, parts):
-            kept.append(part if text or part.dtype == float else read_numbers(part, column.decimal))
+            if not text:
+                part = read_numbers(part, column.decimal) if part.dtype == object else part.astype(float, copy=False)
+            kept.append(part)
+
+
+def _is_long(column: Column) -> bool:
+    """Tell whether a column's first numbers have digits that matter and that a double would lose."""
+    if max(map(len, column.sample), default=0) < _LONG or "e" in "".join(column.sample).lower() or not column.numeric:
+        return False
+    return np.nanmax(np.abs(column.values)) >= WHOLE or too_coarse(column.values)
 
 
 @functools.cache

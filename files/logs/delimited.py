@@ -5,13 +5,16 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from ...engine.errors import InputError
 from ..text import marked_encoding
 from .body import Body, MarksChanged
 from .cells import DecimalMarks
 from .formats import Format, recognise
+from .headings import with_whole_names
+from .influx import Section, is_influx, sections, stacked
 from .layout import find_layout
 from .sheets import find_separator, split_rows
 from .source import Source
@@ -37,14 +40,11 @@ class TextOptions:
 
 def read_text(source: Source, options: TextOptions) -> LogTable:
     """Return the table of a text file."""
-    head, marks = source.head, DecimalMarks()
+    head = source.head
     encoding, guessed = options.encoding or marked_encoding(head), False
     while True:
         try:
-            with source.opened() as stream:
-                return _table(_blocks(stream, encoding), options, marks, guessed)
-        except MarksChanged:
-            continue
+            return _tables(source, encoding, options, guessed)
         except UnicodeError:
             if options.encoding or encoding != "utf-8" or head.startswith(b"\xef\xbb\xbf"):
                 line = _first_bad_line(source, encoding)
@@ -53,6 +53,27 @@ def read_text(source: Source, options: TextOptions) -> LogTable:
                 ) from None
             # Numbers read the same in every code page. Names that do not are refused later.
             encoding, guessed = "latin-1", True
+
+
+def _tables(source: Source, encoding: str, options: TextOptions, guessed: bool) -> LogTable:
+    """Return a text's one table, or all of InfluxDB's as one."""
+    marks = DecimalMarks()
+    while True:
+        with source.opened() as stream, suppress(MarksChanged):
+            blocks = _blocks(stream, encoding)
+            head = next(blocks, "")
+            if options.header is None and is_influx(head):
+                parts = sections("".join([head, *blocks]))
+                return stacked([_section_table(part, options, guessed) for part in parts])
+            return _table(head, blocks, options, marks, guessed)
+
+
+def _section_table(section: Section, options: TextOptions, guessed: bool) -> LogTable:
+    marks, options = DecimalMarks(), replace(options, header=section.line)
+    while True:
+        with suppress(MarksChanged):
+            blocks = _blocks(io.BytesIO(section.text.encode()), "utf-8")
+            return section.filled(_table(next(blocks), blocks, options, marks, guessed, section.line))
 
 
 def _first_bad_line(source: Source, encoding: str) -> int:
@@ -64,7 +85,7 @@ def _first_bad_line(source: Source, encoding: str) -> int:
             return 1
 
 
-def _blocks(stream: io.BufferedReader, encoding: str) -> Iterator[str]:
+def _blocks(stream: io.BufferedReader | io.BytesIO, encoding: str) -> Iterator[str]:
     """Yield the text in whole lines, with uniform newlines."""
     try:
         text = io.TextIOWrapper(stream, encoding)
@@ -94,8 +115,11 @@ def _blocks(stream: io.BufferedReader, encoding: str) -> Iterator[str]:
         block = following if following.strip("\0\x1a") else ""
 
 
-def _table(blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, guessed: bool) -> LogTable:
-    head, separator = next(blocks, ""), options.separator
+def _table(
+    head: str, blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, guessed: bool, line: int = 1
+) -> LogTable:
+    """Read the table that has this head, from this line on, and then these blocks."""
+    separator = options.separator
     if declared := re.match(r'"?sep=(.)"?\n', head):
         head, separator = head[declared.end() - 1 :], separator or declared[1]
     form = recognise(head) if options.header is None else Format()
@@ -103,10 +127,12 @@ def _table(blocks: Iterator[str], options: TextOptions, marks: DecimalMarks, gue
     separator = form.separator or _NAMED_SEPARATORS.get(separator or "", separator) or find_separator(head)
     if len(separator) != 1 or separator in '"\n\r':
         raise InputError(f"--separator must be one character, 'tab' or 'space', not {separator!r}.")
-    sheet = split_rows(head, separator, 1)
+    sheet = split_rows(head, separator, line)
     header = form.header if options.header is None else options.header
+    if header != 0:
+        sheet = with_whole_names(sheet, dict(enumerate(head.split("\n"), line)))
     body = Body(find_layout(sheet, header, form.names, guessed), sheet, marks, options.decimal)
-    line = head.count("\n") + 1
+    line += head.count("\n")
     for block in map(form.rewrite, blocks):
         line += body.add_text(block, line)
     return form.finish(body.table())

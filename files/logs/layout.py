@@ -28,6 +28,7 @@ class TableLayout:
 
     names: list[str]
     units: list[str]
+    aliases: list[str]  # with a header of two rows, each name with its group's or without, whichever it is not
     typical: list[int]
     headings: list[list[str]]  # the rows above the data, which may come again
     separator: str
@@ -36,7 +37,7 @@ class TableLayout:
 
     def body(self, sheet: Sheet) -> tuple[Sheet, Sheet]:
         """Return the table's rows among these, and the rows after the last one of data."""
-        ends = (end for end in range(len(sheet.rows), 0, -1) if _is_data(self.typical, sheet.rows[end - 1]))
+        ends = (end for end in range(len(sheet.rows), 0, -1) if holds_data(self.typical, sheet.rows[end - 1]))
         end = next(ends, 0)
         rest = sheet.from_row(end)
         kept = [index for index, row in enumerate(rest.rows) if row != ["#"]]
@@ -68,12 +69,12 @@ class TableLayout:
     def ends_in_data(self, line: str) -> bool:
         """Tell whether a line is a row of data."""
         try:
-            return line.count('"') % 2 == 0 and _is_data(self.typical, split_rows(line, self.separator, 1).rows[0])
+            return line.count('"') % 2 == 0 and holds_data(self.typical, split_rows(line, self.separator, 1).rows[0])
         except InputError:
             return False
 
 
-def _is_data(typical: list[int], row: list[str]) -> bool:
+def holds_data(typical: list[int], row: list[str]) -> bool:
     if not any(row):
         return False
     values = [place < len(row) and is_value(row[place]) for place in typical]
@@ -94,31 +95,34 @@ def find_layout(
     rows, lines = sheet.rows, sheet.lines
     filled = [index for index, row in enumerate(rows) if any(row) and lines[index] >= (header_line or 0)]
     later = [rows[index] for index in filled[len(filled) // 2 :]]
-    typical = _value_columns(later)
+    typical = value_columns(later)
     if not typical:
         raise InputError("There are no rows of numbers. If there should be, check --separator and --encoding.")
-    is_data = functools.partial(_is_data, typical)
+    is_data = functools.partial(holds_data, typical)
     if header_line == 0:
         first = next((index for index in filled if is_data(rows[index])), 0)
         names = names or [str(number + 1) for number in range(max(map(len, later)))]
-        return TableLayout(names, [""] * len(names), typical, [], sheet.separator, 0, first)
+        return TableLayout(names, [""] * len(names), [""] * len(names), typical, [], sheet.separator, 0, first)
 
-    def is_labels(row: list[str]) -> bool:
+    def is_labels(index: int) -> bool:
+        row = rows[index]
+        if index and sum(map(bool, row)) > 1 and _has_lone_time(rows[index - 1], row):
+            row = [name or cell for cell, name in itertools.zip_longest(rows[index - 1], row, fillvalue="")]
         named = sum(place < len(row) and bool(row[place]) and not is_value(row[place]) for place in typical)
-        return not is_data(row) and named >= max(len(typical) - 1, min(len(typical), 2) - (not row[0]), 1)
+        return not is_data(rows[index]) and named >= max(len(typical) - 1, min(len(typical), 2) - (not row[0]), 1)
 
     above: list[int] = []
     for first in filled:
         if above and is_data(rows[first]):
             break
         if not is_data(rows[first]) or lines[first] == header_line:
-            above += [first] if above or is_labels(rows[first]) or header_line else []
+            above += [first] if above or is_labels(first) or header_line else []
     else:
         raise InputError(
             "No line of column names stands above the numbers. Point to it with --header, or give --header 0 to "
             "number the columns."
         )
-    header = above[0] if header_line else _header(rows, [index for index in above if is_labels(rows[index])])
+    header = above[0] if header_line else _header(rows, [index for index in above if is_labels(index)])
     if not header_line and header and _has_numbered_channels(rows[header - 1], rows[header]):
         above.append(header := header - 1)
     below = [rows[index] for index in sorted(above) if index > header and not _is_comment(rows[index])]
@@ -126,13 +130,16 @@ def find_layout(
     if not header_line and earlier and 2 * earlier > sum(is_data(rows[index]) for index in filled):
         raise InputError(f"Most numbers stand above the names on line {lines[header]}. Put the names first.")
     names = _names(sheet, header, guessed)
+    groups = [""] * len(names)
     if not header_line:
-        names, below = _with_groups(rows[header - 1] if header else [], names, below)
+        groups, names, below = _with_groups(rows[header - 1] if header else [], names, below)
+    names, aliases = _grouped_names(groups, names)
     units = ((below[0] if below else []) + [""] * len(names))[: len(names)]
-    return TableLayout(names, units, typical, [rows[index] for index in above], sheet.separator, lines[header], first)
+    headings = [rows[index] for index in above]
+    return TableLayout(names, units, aliases, typical, headings, sheet.separator, lines[header], first)
 
 
-def _is_units(row: list[str]) -> bool:
+def is_units(row: list[str]) -> bool:
     labels = [cell for cell in row if cell and not is_value(cell)]
     return 2 * sum(bool(_UNIT.fullmatch(label)) for label in labels) > len(labels)
 
@@ -146,21 +153,55 @@ def _has_numbered_channels(upper: list[str], row: list[str]) -> bool:
     return numbered and all(map(_UNIT.fullmatch, units)) and any(len(unit) > 2 for unit in units)
 
 
-def _with_groups(upper: list[str], names: list[str], below: list[list[str]]) -> tuple[list[str], list[list[str]]]:
-    """Join a header of two rows, in which a group's name stands above the first of its columns."""
+def _with_groups(
+    upper: list[str], names: list[str], below: list[list[str]]
+) -> tuple[list[str], list[str], list[list[str]]]:
+    """Return each column's group and name, and the rows below them. A group's name stands above its first column."""
     lower = below[0] if below else []
-    has_names = sum(map(bool, lower)) > 1 and not _is_units(lower) and not any(map(is_value, lower))
+    has_names = sum(map(bool, lower)) > 1 and not is_units(lower) and not any(map(is_value, lower))
     if has_names and "" in names[: len(lower) - 1]:
         upper, names, below = names, below[0], below[1:]
+    elif has_names and (repeated := _repeated(names)):
+        # The group's name stands above each of its columns.
+        pairs = zip(names, lower + [""] * len(names))
+        names = [f"{group} {name}".strip() if group in repeated else group for group, name in pairs]
     if below and not names[0] and below[0][0] and not any(below[0][1:]):
         names = [below[0][0], *names[1:]]  # as pandas writes the name of an index
-    repeated = {name for name, count in Counter(names).items() if name and count > 1}
-    if len(upper) > len(names) or not any(upper[1:]) or not (repeated or (time_rank(upper[0]) and not names[0])):
-        return names, below
-    upper = upper + [""] * (len(names) - len(upper))
-    groups = itertools.accumulate(upper, lambda last, cell: cell or last)
-    columns = zip(groups, names, upper)
-    return [f"{group} {name}".strip() if name in repeated else name or cell for group, name, cell in columns], below
+    # Either row may end in empty cells that the other lacks.
+    fits = any(upper[1:]) and not any(upper[len(names) + 1 :])
+    if not fits or not (_repeated(names) or _has_lone_time(upper, names)):
+        return [""] * len(names), names, below
+    width = len(names) + any(upper[len(names) :])
+    groups, joined, group = [], [], ""
+    for cell, name in itertools.islice(itertools.zip_longest(upper, names, fillvalue=""), width):
+        # A label with nothing below it is a column's own name.
+        group = (cell or group) if name else ""
+        groups.append(group)
+        joined.append(name or cell)
+    return groups, joined, below
+
+
+def _has_lone_time(upper: list[str], lower: list[str]) -> bool:
+    """Tell whether a row names the time, with an empty cell below, and is no title above a row that has its own."""
+    if lower[0] and any(map(time_rank, lower)):
+        return False
+    return any(time_rank(cell) for cell, name in itertools.zip_longest(upper, lower, fillvalue="") if not name)
+
+
+def _repeated(names: list[str]) -> set[str]:
+    return {name for name, count in Counter(names).items() if name and count > 1}
+
+
+def _grouped_names(groups: list[str], names: list[str]) -> tuple[list[str], list[str]]:
+    """Return the names and their aliases. If any name needs its group's in front, all get it but the time's."""
+    repeated = _repeated(names)
+    own, aliases = [], []
+    for group, name in zip(groups, names):
+        full = f"{group} {name}".strip()
+        needs_group = name in repeated or (repeated and time_rank(name) < 2)
+        own.append(full if needs_group else name)
+        aliases.append("" if not group else name if needs_group else full)
+    return own, aliases
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -168,7 +209,7 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|##+", row[0])
 
 
-def _value_columns(rows: list[list[str]]) -> list[int]:
+def value_columns(rows: list[list[str]]) -> list[int]:
     """Return the places at which a sample of the rows has more values than text."""
     balance: Counter[int] = Counter()
     for row in rows[:: len(rows) // 100 + 1]:
@@ -182,12 +223,12 @@ def _header(rows: list[list[str]], candidates: list[int]) -> int:
 
     def merit(index: int) -> tuple[bool, ...]:
         row = rows[index]
-        return not any(map(is_value, row)), any(map(time_rank, row)), not _is_comment(row), not _is_units(row)
+        return not any(map(is_value, row)), any(map(time_rank, row)), not _is_comment(row), not is_units(row)
 
     best = max(candidates, key=lambda index: (*merit(index), index))
     # "s" and "sec" name a time too, but under a row of names they are units.
-    higher = [index for index in candidates if index < best and merit(index)[0] and not _is_units(rows[index])]
-    return higher[-1] if _is_units(rows[best]) and higher and merit(higher[-1])[1] else best
+    higher = [index for index in candidates if index < best and merit(index)[0] and not is_units(rows[index])]
+    return higher[-1] if is_units(rows[best]) and higher and merit(higher[-1])[1] else best
 
 
 def _names(sheet: Sheet, header: int, guessed: bool) -> list[str]:

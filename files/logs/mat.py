@@ -1,26 +1,24 @@
-"""Read a MAT file's vectors of one length as a table."""
+"""Check a MAT file and read its variables."""
 
 from __future__ import annotations
 
 import io
 import math
+import re
 import struct
 import warnings
 import zlib
-from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ...engine import checks
-from ...engine.checks import Array
-from ...engine.errors import InputError, listing
-from .table import MOST_UNPACKED, Column, LogTable, parsing, require_room, require_unpackable
+from ...engine.errors import InputError
+from .table import MOST_UNPACKED, LogTable, parsing, require_unpackable
+from .variables import table_of_variables
 
-_HEADER, _DEEPEST = 128, 8
-# A shorter vector is more likely a setting than a signal.
-_SIGNAL = 20
+_HEADER = 128
+_DEEPEST = 64
+_HOLDS_READINGS = re.compile("table|timeseries|tscollection|datetime|duration|Dataset|SimulationOutput|iddata")
 # The format's kinds of element: an array, a packed one, and plain numbers or text.
 _ARRAY, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 # Its classes of array. The first four are cells, a structure, an object and text, and 16 is a function.
@@ -35,44 +33,30 @@ def is_mat(content: bytes) -> bool:
 
 def read_mat(content: bytes, like: str | None) -> LogTable:
     """Return the vectors of the commonest length, or `like` one of them. A matrix gives one for each column."""
-    arrays = dict(_numbers("", _variables(content), 0))
-    lengths = Counter(len(values) for values in arrays.values() for _ in values.T)
-    if not lengths:
-        raise InputError("This MAT file holds no vectors of numbers. Save a table or a timeseries as plain vectors.")
-    rows = max(lengths, key=lambda length: length * lengths[length])
-    if like is not None:
-        sizes = {name: len(values) for path, values in arrays.items() for name in (path, path.rpartition(".")[2])}
-        rows = sizes[checks.choice("In a MAT file, --sheet", like, sizes)]
-    others = [path for path, values in arrays.items() if rows != len(values) >= _SIGNAL and like is None]
-    note = f"left out {listing(others, 6)}, which have other lengths. To read such vectors, name one with --sheet."
-    require_room(rows, lengths[rows])
-    columns = {
-        f"{path}_{number}" if values.shape[1] > 1 else path: column
-        for path, values in arrays.items()
-        if len(values) == rows
-        for number, column in enumerate(values.T, 1)
-    }
-    # A field needs its structure's name only to tell it from another.
-    fields = Counter(path.rpartition(".")[2] for path in columns)
-    names = [field if fields[field := path.rpartition(".")[2]] == 1 else path for path in columns]
-    named = [Column(name, each.astype(float)) for name, each in zip(names, columns.values())]
-    return LogTable(named, np.arange(1, rows + 1), [note] if others else [])
+    variables, objects = _variables(content)
+    return table_of_variables(variables, objects, like)
 
 
-def _variables(content: bytes) -> dict[str, object]:
+def _variables(content: bytes) -> tuple[dict[str, object], list[str]]:
+    """Return what SciPy can read, and the objects that it cannot and that may hold readings."""
     from scipy.io import loadmat
 
     if content[_HEADER - 4 : _HEADER] in (b"\0\2IM", b"\2\0MI"):
         raise InputError("This MAT file is of version 7.3, which is HDF5. Save it again with save(..., '-v7').")
     with parsing("MAT file"):
-        _require_sound(content)
-        with warnings.catch_warnings(action="error"):
+        objects = list(_checked_objects(content))
+        # SciPy also warns of what does no harm, such as that it gives all objects one name.
+        with warnings.catch_warnings(action="ignore"):
+            warnings.filterwarnings("error", "Unreadable variable")
             variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
+    return {name: value for name, value in variables.items() if not name.startswith("__")}, objects
 
 
-def _require_sound(content: bytes) -> None:
-    """Check the file's structure, which SciPy's reader trusts so far that a damaged one can crash Python."""
+def _checked_objects(content: bytes) -> Iterator[str]:
+    """Check the file's structure, which SciPy's reader trusts so far that a damaged one can crash Python.
+
+    On the way, yield the name and class of each object that may hold readings.
+    """
     order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
     total = 0
     for kind, data in _elements(memoryview(content)[_HEADER:], order):
@@ -80,7 +64,7 @@ def _require_sound(content: bytes) -> None:
             unpacked = zlib.decompressobj().decompress(data, MOST_UNPACKED - total + 1)
             require_unpackable(total := total + len(unpacked))
             ((kind, data),) = _elements(memoryview(unpacked), order)
-        _require_array(kind, data, order, 0)
+        yield from _checked_array(kind, data, order, 0)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -94,8 +78,8 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         data = data[start + size + (0 if kind == _COMPRESSED else -(start + size) % 8) :]
 
 
-def _require_array(kind: int, data: memoryview, order: str, depth: int) -> None:
-    if kind != _ARRAY or depth > 8 * _DEEPEST:
+def _checked_array(kind: int, data: memoryview, order: str, depth: int) -> Iterator[str]:
+    if kind != _ARRAY or depth > _DEEPEST:
         raise ValueError("an array is missing")
     if not (parts := list(_elements(data, order))):
         return
@@ -108,15 +92,9 @@ def _require_array(kind: int, data: memoryview, order: str, depth: int) -> None:
     shape = [0, 0] if sort == _OPAQUE else np.frombuffer(parts[1][1], f"{order}u4").tolist()
     if len(shape) < 2 or (sort != _SPARSE and math.prod(shape) > len(data)):
         raise ValueError("an array's shape does not fit its bytes")
+    if sort == _OPAQUE:
+        name, _, of_class = (bytes(text).decode("latin-1") for _, text in parts[1:plain])
+        if _HOLDS_READINGS.search(of_class):
+            yield f"{name} ({of_class})" if name else f"a field ({of_class})"
     for part in parts[plain:]:
-        _require_array(*part, order, depth + 1)
-
-
-def _numbers(path: str, value: Any, depth: int) -> Iterator[tuple[str, Array]]:
-    """Yield each real vector or matrix, with its longer side first."""
-    if isinstance(value, dict) and depth < _DEEPEST:
-        for name, field in value.items():
-            yield from _numbers(f"{path}.{name}" if path else name, field, depth + 1)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim in (1, 2) and value.size > 1:
-        matrix = value.reshape(len(value), -1)
-        yield path, matrix if len(matrix) >= matrix.shape[1] else matrix.T
+        yield from _checked_array(*part, order, depth + 1)

@@ -15,6 +15,13 @@ _UNITS = {
     31_557_600: "year",
 }
 _UNIT_WORDS = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+# These give a column its unit too, but do not make it more surely the time than one in a usual unit.
+_RARER_UNITS = {
+    1e-9: "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
+    1e-6: "usec usecs micros microsec microsecond microseconds",
+    1e-3: "msec msecs millisec millisecond milliseconds",
+}
+_ALL_UNIT_WORDS = _UNIT_WORDS | {word: seconds for seconds, words in _RARER_UNITS.items() for word in words.split()}
 
 
 def bare(name: str) -> str:
@@ -48,4 +55,13 @@ def time_rank(name: str) -> int:
 
 def unit_of(column: Column) -> float | None:
     """Return the seconds in the unit of time that a column's name or its row of units gives, if any."""
-    return next((_UNIT_WORDS[word] for word in words_of(f"{column.name} {column.unit}") if word in _UNIT_WORDS), None)
+    if column.duration:
+        return 1
+    words = words_of(re.sub("[µμ]", "u", f"{column.name} {column.unit}"))
+    return next((_ALL_UNIT_WORDS[word] for word in words if word in _ALL_UNIT_WORDS), None)
+
+
+def subsecond_unit(name: str) -> float | None:
+    """Return the seconds in a fraction of a second that is all of a name, or its last field as in "stamp.nsec"."""
+    unit = _ALL_UNIT_WORDS.get(name.rpartition(".")[2].lower(), 1)
+    return unit if unit < 1 else None

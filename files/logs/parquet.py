@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...engine.errors import InputError
+from .digits import written_remainders
 from .table import Column, LogTable, parsing, require_room, require_unpackable
 
 PARQUET = b"PAR1"
@@ -40,8 +41,16 @@ def _column(arrow: Any, name: str, values: Any) -> Column:
     # pandas stores an index that has no name under this one.
     name = "time" if name == "__index_level_0__" and not kinds.is_integer(kind) else name
     if kinds.is_duration(kind):
-        return Column(name, values.to_numpy() / np.timedelta64(1, "s"), unit="s")
-    if kinds.is_integer(kind) or kinds.is_floating(kind) or kinds.is_boolean(kind) or kinds.is_decimal(kind):
+        return Column(name, values.to_numpy() / np.timedelta64(1, "s"), duration=True)
+    if kinds.is_integer(kind):
+        column = Column.of_numbers(name, values.fill_null(0).to_numpy())
+        column.data[values.is_null().to_numpy()] = np.nan
+        return column
+    if kinds.is_decimal(kind):
+        numbers = values.to_pylist()
+        remainders = written_remainders((f"{number or 0:f}" for number in numbers), ".")
+        return Column(name, np.array(numbers, dtype=float), remainders=remainders)
+    if kinds.is_floating(kind) or kinds.is_boolean(kind):
         return Column(name, values.cast(arrow.float64(), safe=False).to_numpy())
     if kinds.is_timestamp(kind):
         cells = np.datetime_as_string(moments := values.to_numpy(), timezone="UTC" if kind.tz else "naive")

@@ -13,14 +13,13 @@ from ...engine.errors import InputError, warn
 from ...engine.storage import PathLike
 from ...sde.timeline import find_column, has_column
 from ..tables import Entry
-from .body import Body
-from .cells import DecimalMarks, may_be_thousands
+from .cells import may_be_thousands
 from .delimited import TextOptions, read_text
 from .formats import with_sample_times
-from .layout import find_layout
 from .mat import is_mat, read_mat
 from .parquet import PARQUET, read_parquet
-from .rows import RUN, key_column, newest_first, restart_warnings, run_starts, widened
+from .rows import RUN, newest_first, restart_warnings, run_starts
+from .signals import long_form, widened
 from .source import ZIP, Source
 from .table import LogTable
 from .timing.calendar import Times
@@ -52,7 +51,8 @@ def read_log(
     Titles, unit rows, encodings, separators and decimal commas are detected. Where a file can be read
     in two ways, the error names the option that settles it; ``--time-format`` is `time_format` here.
     Headers keep their spelling. Rows are sorted by time; repeated times and blank readings stay.
-    Dates become seconds from the earliest row, and numbers keep their unit unless `time_unit` names it.
+    Dates become seconds from the earliest row, and so do milliseconds, microseconds and nanoseconds since 1970.
+    Other numbers keep their unit unless `time_unit` names it.
 
     Parameters
     ----------
@@ -83,7 +83,8 @@ def read_log(
     -------
     pandas.DataFrame
         A column that holds text keeps it, and gives an error only if a model uses it. If the file had dates,
-        ``attrs["epoch"]`` is that of time 0.
+        ``attrs["epoch"]`` is that of time 0. If a model may ask for some columns by other names too,
+        ``attrs["aliases"]`` maps those to the columns' own.
     """
     if time is not None and period is not None:
         raise InputError("Give a time column or a period, not both.")
@@ -92,6 +93,7 @@ def read_log(
     try:
         with Entry(None, str(path)).blamed():
             table = _table(source, TextOptions(header, separator, decimal, encoding), sheet, notes)
+            group = group and table.own_name(group)
             if period is None:
                 table = with_sample_times(table) if time is None else table
                 finder = ClockFinder(table := table.without_empty_rows(), time_format, timezone, unit)
@@ -99,6 +101,7 @@ def read_log(
             else:
                 gap = checks.positive("period", period) * SECONDS_IN[unit or "s"]
                 clock = Clock([], Times(gap * _row_numbers(table, group)))
+            notes += clock.doubts
             log = _frame(table, clock, checks.array("missing", missing).ravel())
             log = _arranged(log, table.lines, clock, group, notes)
     except InputError as error:
@@ -123,9 +126,7 @@ def _table(source: Source, options: TextOptions, sheet: str | None, notes: list[
         return read_parquet(source.whole())
     if not head.startswith(ZIP):
         return read_text(source, options)
-    cells, doubts = read_workbook(source.whole(), sheet)
-    notes += doubts
-    return Body(find_layout(cells, options.header), cells, DecimalMarks(), options.decimal).table()
+    return read_workbook(source.whole(), sheet, options, notes)
 
 
 def _row_numbers(table: LogTable, group: str | None) -> Array:
@@ -149,6 +150,8 @@ def _frame(table: LogTable, clock: Clock, missing: Array) -> pandas.DataFrame:
     log = pandas.DataFrame({place: column.values for place, column in enumerate(kept)}, index, copy=False)
     log = log.mask(log.isin(missing.tolist())) if missing.size else log
     log.columns = [column.name for column in kept]
+    if aliases := {alias: name for alias, name in table.aliases.items() if name in log.columns}:
+        log.attrs["aliases"] = aliases
     return log
 
 
@@ -160,10 +163,16 @@ def _arranged(
     if group == RUN and not has_column(log.columns, RUN):
         log = log.assign(**{RUN: 1.0 + np.searchsorted(run_starts(times), np.arange(len(times)), side="right")})
     group = group and find_column(log.columns, group, "groups")
-    key, value = key_column(log, group) or (None, None)
-    if key and value:
-        return widened(log, key, value, group)
-    if key:
+    form = long_form(log, group)
+    if form and form.value:
+        notes += [
+            f"the column {name!r} keeps changing among one signal's readings, which were left together. If it tells "
+            "signals apart, name it 'tag'. If it does not, name it 'note'."
+            for name in form.doubtful
+        ]
+        return widened(log, form.keys, form.value, group)
+    if form:
+        key = form.keys[0]
         notes.append(
             f"the column {key!r} names several signals, whose readings are mixed in the other columns. "
             f"Give each signal columns of its own, or --group {key!r} if they are experiments."

@@ -1,4 +1,4 @@
-"""What the order and the form of a log's rows say: runs that start again, and one row for each signal."""
+"""What the order of a log's rows says: that it runs backwards, or starts again."""
 
 from __future__ import annotations
 
@@ -9,30 +9,11 @@ import numpy as np
 
 from ...engine.checks import Array
 from ...engine.errors import listing
-from .names import bare, words_of
-from .table import require_room
 
 if TYPE_CHECKING:
     import pandas
 
 RUN = "run"
-_VALUES = {"value", "values", "val", "state", "reading", "measurement", "wert"}
-_KEYS = {
-    "entity",
-    "sensor",
-    "tag",
-    "variable",
-    "channel",
-    "signal",
-    "metric",
-    "parameter",
-    "field",
-    "topic",
-    "key",
-    "device",
-    "name",
-    "id",
-}
 
 
 def newest_first(times: Array) -> bool:
@@ -68,48 +49,3 @@ def restart_warnings(log: pandas.DataFrame, lines: Array) -> Iterator[str]:
         f"the rows were sorted together. If these are separate runs, give --group {group!r} to fit or validate them "
         "apart, or save each in a file of its own."
     )
-
-
-def key_column(log: pandas.DataFrame, group: object) -> tuple[str, str | None] | None:
-    """Return the column that names each row's signal, and the one column of values if there is just one."""
-    if not log.columns.is_unique:
-        return None
-    values = [name for name in log.columns if bare(name).strip("_").lower() in _VALUES]
-    texts = [name for name, kind in log.dtypes.items() if kind.kind != "f"]
-    named = [
-        name for name in log.columns if (words := words_of(bare(name))) and words[0] in _KEYS and set(words) <= _KEYS
-    ]
-    others = [name for name in log.columns if name not in (*texts, *named, *values, group)]
-    # A number that only goes with a name, such as its channel's, is no second value.
-    single = len(values) == 1 and (not others or any(_follow(log, others, name) for name in named))
-    for name in [*named, *(texts if single else ())]:
-        if name not in (*values, group) and (name in texts or single) and not log[name].hasnans:
-            keys = log[name].to_numpy()
-            count, changes = len(set(keys.tolist())), np.count_nonzero(keys[1:] != keys[:-1])
-            # Names that merely follow each other through time, such as a test's phases, are no signals.
-            mixed = changes >= count or not log.index.is_unique or not log.index.is_monotonic_increasing
-            if count > 1 and (name in named or (mixed and count < len(keys))) and (single or mixed):
-                return name, values[0] if single else None
-    return None
-
-
-def _follow(log: pandas.DataFrame, names: list[str], key: str) -> bool:
-    return len(log[[key, *names]].drop_duplicates()) == log[key].nunique() < len(log)
-
-
-def widened(log: pandas.DataFrame, key: str, value: str, group: object) -> pandas.DataFrame:
-    """Return a column for each name. Readings of one time share a row, unless one signal has several."""
-    import pandas
-
-    columns, names = pandas.factorize(log[key].to_numpy())
-    parts = [log.index.to_numpy(), *([] if group is None else [pandas.factorize(log[group].to_numpy())[0]])]
-    repeats = pandas.Series(columns).groupby([*parts, columns]).cumcount().to_numpy()
-    rows = pandas.Series(columns).groupby([*parts, repeats]).ngroup().to_numpy()
-    require_room(rows.max() + 1, len(names))
-    firsts, values, cells = np.unique(rows, return_index=True)[1], log[value].to_numpy(), {}
-    for number, name in enumerate(names):
-        own = np.full(len(firsts), np.nan, dtype=values.dtype)
-        own[rows[columns == number]] = values[columns == number]
-        cells[name if isinstance(name, str) else f"{name:.15g}"] = own
-    wide = pandas.DataFrame(cells, log.index[firsts]).infer_objects()
-    return wide if group is None else wide.assign(**{str(group): log[group].to_numpy()[firsts]})

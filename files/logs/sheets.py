@@ -73,5 +73,5 @@ def find_separator(text: str) -> str:
     # A space also stands inside dates and notes, so it must do clearly better.
     if not (splits and share > math.prod(merit(best)) + 0.2):
         return best
-    later = sample[len(sample) // 2 :]
+    later = [line for line in sample[len(sample) // 2 :] if any(map(is_value, line.replace(best, " ").split()))]
     return " " if all(all(map(is_value, line.split())) for line in later if best in line) else best

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +13,9 @@ import numpy as np
 from ...engine.caching import lazy
 from ...engine.checks import Array
 from ...engine.errors import InputError
+from ...sde.timeline import find_column, has_column
 from .cells import is_blank, read_numbers
+from .digits import WHOLE, integer_remainders
 
 MOST_BYTES = 256 * 2**20
 MOST_UNPACKED = 2 * MOST_BYTES
@@ -59,6 +62,16 @@ class Column:
     unit: str = ""
     sample: Sequence[str] = ()  # some cells that are not blank, as they are written
     decimal: str = "."  # the mark with which those are read
+    remainders: Array | None = None  # of numbers that are too long for a double, what rounding took from each
+    duration: bool = False  # whether the file's own type makes them seconds, whatever the name or the user says
+    alias: str = ""  # another name by which a model may ask for it
+
+    @classmethod
+    def of_numbers(cls, name: str, numbers: Array, alias: str = "") -> Column:
+        """Return a column of numbers of any type."""
+        values = numbers.astype(float)
+        long = numbers.dtype.kind in "iu" and np.abs(values).max() >= WHOLE
+        return cls(name, values, remainders=integer_remainders(numbers) if long else None, alias=alias)
 
     @classmethod
     def of_text(cls, name: str, cells: Sequence[str], mark: str = ".", unit: str = "") -> Column:
@@ -91,6 +104,11 @@ class Column:
         data = self.data[rows]
         return data != data if self.mark is None else data == (b"" if data.dtype.kind == "S" else "")
 
+    def without(self, rows: Array) -> Column:
+        """Return the column less some rows."""
+        remainders = None if self.remainders is None else np.delete(self.remainders, rows)
+        return dataclasses.replace(self, data=np.delete(self.data, rows), remainders=remainders)
+
 
 @dataclass(frozen=True, eq=False)
 class LogTable:
@@ -105,6 +123,18 @@ class LogTable:
         """The columns' names."""
         return [column.name for column in self.columns]
 
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The other names of columns, as far as each stands for one alone."""
+        uses = Counter([*self.names, *(column.alias for column in self.columns)])
+        return {column.alias: column.name for column in self.columns if column.alias and uses[column.alias] == 1}
+
+    def own_name(self, wanted: str) -> str:
+        """Return the name of the column that is wanted by its alias, and any other name as it is."""
+        if has_column(self.names, wanted) or not has_column(self.aliases, wanted):
+            return wanted
+        return self.aliases[find_column(self.aliases, wanted, "option")]
+
     def without_empty_rows(self) -> LogTable:
         """Return the table less the rows that hold nothing at all."""
         empty = np.flatnonzero(self.columns[0].empty())
@@ -114,5 +144,5 @@ class LogTable:
             return self
         if len(empty) == len(self.lines):
             raise InputError("There are no rows of numbers. If there should be, check --separator and --header.")
-        columns = [dataclasses.replace(column, data=np.delete(column.data, empty)) for column in self.columns]
+        columns = [column.without(empty) for column in self.columns]
         return LogTable(columns, np.delete(self.lines, empty), self.warnings)

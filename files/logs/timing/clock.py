@@ -16,16 +16,17 @@ from ....engine.checks import Array
 from ....engine.errors import InputError, listing
 from ....sde.timeline import find_column, has_column
 from ..cells import MOMENT, is_blank, is_moment, plain
-from ..names import time_rank, unit_of
+from ..digits import too_coarse
+from ..names import subsecond_unit, time_rank, unit_of
 from ..table import Column, LogTable
 from .calendar import Times, clock_times, dated_times, disorder, longest_gap
+from .counts import count_doubts, counted_times, split_days, stamp_unit
 from .fields import day_of_packed, field_chain, field_of, may_be_time_of_day, read_fields, time_of_day, unpacked_clock
 from .moments import DAY, Days, Stamps, read_formatted, read_stamps
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
 # How surely some columns are the clock, beside the ranks of names.
-_FIELDS, _MOMENTS, _PAIR = 2.2, 2.5, 3.5
-_MILLISECONDS = re.compile("ms|msec|millis|milliseconds?", re.IGNORECASE)
+_STAMPS, _FIELDS, _MOMENTS, _PAIR = 0.5, 2.2, 2.5, 3.5
 _DOTTED = re.compile(r"[0-9]{1,2}\.[0-9]{2}\.[0-9]{2}")
 # A spreadsheet's day numbers from 1970 to 2100.
 _SERIAL = 25_569, 73_050
@@ -39,6 +40,7 @@ class Clock(NamedTuple):
     places: list[int]
     times: Times
     daily: bool = False  # whether it has only dates
+    doubts: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class ClockFinder:
     def named(self, time: Columns) -> Clock:
         """Read the columns that the user has chosen, by name or by number from 1."""
         if isinstance(time, str):
-            whole = has_column(self.table.names, time) or "," not in time
+            whole = has_column(self.table.names, self.table.own_name(time)) or "," not in time
             time = [time] if whole else [part.strip() for part in time.split(",")]
         places = [self._place(each) for each in (time if isinstance(time, Sequence) else [time])]
         if not places or len(set(places)) < len(places):
@@ -61,15 +63,23 @@ class ClockFinder:
         return self._read(places, chosen=True)
 
     def found(self) -> Clock:
-        """Return the table's clock. A column of milliseconds belongs to it if it tells apart rows of one second."""
+        """Return the table's clock. A column such as "ms" belongs to it if it tells apart rows of one second."""
         clock = self._surest()
         seconds, epoch = clock.times
+        first = self.table.columns[clock.places[0]]
+        numbers = self._kinds[clock.places[0]] == "plain" and epoch is None
+        if numbers and (self.unit not in (None, "s") or unit_of(first) not in (None, 1)):
+            return clock
         for place, column in enumerate(self.table.columns):
-            named = place not in clock.places and _MILLISECONDS.fullmatch(column.name) and column.numeric
-            if named and self._kinds[clock.places[0]] != "plain" and not (seconds % 1).any():
-                finer = seconds + column.values / 1000
-                in_range = column.values.min() >= 0 and column.values.max() < 1000
+            unit = subsecond_unit(column.name)
+            if unit and place not in clock.places and column.numeric and not (seconds % 1).any():
+                fractions = column.values / round(1 / unit)
+                finer = (seconds - seconds.min()) + fractions
+                # A small count, such as "ns" for the number of satellites, is no fraction.
+                in_range = fractions.min() >= 0 and 0.001 <= fractions.max() < 1
                 if in_range and not np.diff(seconds).all() and not disorder(finer):
+                    if numbers and not too_coarse(seconds + fractions):
+                        return Clock([*clock.places, place], Times(seconds + fractions))
                     later = epoch and epoch + timedelta(seconds=finer.min())
                     return Clock([*clock.places, place], Times(finer - finer.min(), later))
         return clock
@@ -87,7 +97,7 @@ class ClockFinder:
                 clocks.append(self._read(places))
         clocks = [clock for clock in clocks if not disorder(clock.times.seconds)] or clocks
         clocks = [clock for clock in clocks if np.ptp(clock.times.seconds)] or clocks
-        if clocks and all(np.allclose(each.times.seconds, clocks[0].times.seconds, 0, 1e-6) for each in clocks):
+        if clocks and all(_agree(each.times, clocks[0].times) for each in clocks):
             return clocks[0]
         names = self.table.names
         problem = (
@@ -99,6 +109,7 @@ class ClockFinder:
 
     def _place(self, wanted: str | int) -> int:
         names = self.table.names
+        wanted = self.table.own_name(wanted) if isinstance(wanted, str) else wanted
         if isinstance(wanted, str) and (has_column(names, wanted) or not re.fullmatch("[0-9]{1,6}", wanted)):
             return names.index(find_column(names, wanted, "time"))
         is_number = isinstance(wanted, str | int | np.integer) and not isinstance(wanted, bool)
@@ -154,11 +165,15 @@ class ClockFinder:
 
     def _number_rank(self, place: int, rank: int) -> float:
         column = self.table.columns[place]
-        if rank > 1 or place:
-            return rank * (rank > 1)
+        if rank > 1:
+            return rank
         # A doubtful name, or a unit of time, will do for a first column that never falls.
-        timely = rank or column.unit.strip("[]()").lower() in ("s", "sec", "second", "seconds", "ms")
-        return float(bool(timely and column.numeric and (np.diff(column.values) >= 0).all()))
+        timely = rank or column.duration or column.unit.strip("[]()").lower() in ("s", "sec", "second", "seconds", "ms")
+        if not place and timely and column.numeric and (np.diff(column.values) >= 0).all():
+            return 1
+        # Stamps since 1970 show by their size.
+        named = not place or re.search(r"stamp|unix|(?<![a-z])ts?(?![a-z])", column.name.lower())
+        return _STAMPS if named and column.numeric and _are_stamps(column) else 0
 
     def _goes_with(self, date: int, partner: list[int]) -> bool:
         """Tell whether a column beside a date is its time of day, and not a time that has elapsed."""
@@ -174,16 +189,21 @@ class ClockFinder:
     def _read(self, places: list[int], chosen: bool = False) -> Clock:
         columns, lines = [self.table.columns[place] for place in places], self.table.lines
         first, kind = columns[0], self._kinds[places[0]]
+        if first.duration and len(places) == 1:
+            return Clock(places, Times(self._numbers(first)))
         if self.time_format == "serial":
-            days = sum(self._numbers(column) for column in columns)
-            assert isinstance(days, np.ndarray)
-            epoch = datetime(1899, 12, 30) + timedelta(days=days.min()) if 61 < days.min() < 2e6 else None
-            return self._in_seconds(places, Times(np.round((days - days.min()) * DAY, 3), epoch))
+            parts = [split_days(self._numbers(column) / (DAY if column.duration else 1)) for column in columns]
+            days, seconds = np.sum(parts, axis=0)
+            row = np.argmin(days * DAY + seconds)
+            epoch = datetime(1899, 12, 30) + timedelta(days[row], seconds[row]) if 61 < days[row] < 2e6 else None
+            elapsed = np.round((days - days[row]) * DAY + (seconds - seconds[row]), 9)
+            return self._in_seconds(places, Times(elapsed, epoch))
         if self.time_format:
             days, stamps = read_formatted(_joined(columns), lines, self.time_format)
             return self._in_seconds(places, self._timed(days and [days], stamps, ""))
         if kind == "plain" and len(places) == 1:
-            return Clock(places, self._elapsed(first, chosen))
+            unit = SECONDS_IN[self.unit] if self.unit else None
+            return Clock(places, self._elapsed(first, unit, chosen), doubts=list(count_doubts(first, unit)))
         if len(places) == 2 and self._kinds[places[1]] == "date" and kind != "date":
             return self._read(places[::-1], chosen)
         if kind == "plain":
@@ -236,15 +256,11 @@ class ClockFinder:
             raise InputError(f"Column {name!r} holds dates or clock times, which become seconds. Drop --time-unit.")
         return Clock(places, times, daily)
 
-    def _elapsed(self, column: Column, chosen: bool) -> Times:
-        """Return a column of numbers as it is, unless it may mean something else."""
+    def _elapsed(self, column: Column, unit: float | None, chosen: bool) -> Times:
+        """Return a column of numbers as counts of a unit, unless it may mean something else."""
         values = self._numbers(column)
-        if self.unit:
-            seconds = SECONDS_IN[self.unit]
-            # Dividing by a whole number keeps 300 ms at exactly 0.3 s.
-            return Times(values * seconds if seconds >= 1 else values / round(1 / seconds))
-        if chosen:
-            return Times(values)
+        if unit or chosen:
+            return counted_times(column, unit)
         keep = f"or --time {column.name!r} to keep them as they are"
         if re.search("date|stamp", column.name.lower()) and values.min() > _SERIAL[0] and values.max() < _SERIAL[1]:
             raise InputError(
@@ -258,7 +274,7 @@ class ClockFinder:
                 f"Column {column.name!r} jumps by {longest_gap(values):g} where a clock's digits would. Give "
                 f"--time-format '%H%M' or '%M%S' to read them so, {keep}."
             )
-        return Times(values)
+        return counted_times(column, None)
 
     def _numbers(self, column: Column) -> Array:
         values = column.values
@@ -277,6 +293,17 @@ class ClockFinder:
         return values
 
 
+def _agree(one: Times, other: Times) -> bool:
+    """Dates count from their first row, so beside them only the gaps can be compared."""
+    offset = one.seconds[0] - other.seconds[0] if one.epoch or other.epoch else 0
+    return np.allclose(one.seconds - offset, other.seconds, 0, 1e-6)
+
+
+def _are_stamps(column: Column) -> bool:
+    values = column.values
+    return bool(stamp_unit(values, unit_of(column)) and np.ptp(values) and not disorder(values))
+
+
 def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
     sample = cells[:: len(cells) // 20 + 1]
     return 2 * sum(map(test, sample)) > len(sample)
@@ -284,7 +311,7 @@ def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
 
 def _kind(column: Column, packed: bool) -> str:
     if not _mostly(is_moment, column.sample):
-        if not (packed and time_rank(column.name) > 1 and column.numeric):
+        if not (packed and time_rank(column.name) > 1 and column.numeric) or column.duration:
             return "plain"
         numbers = column.values[~np.isnan(column.values)]
         try:
