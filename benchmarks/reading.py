@@ -35,6 +35,7 @@ def run():
         "all digits": (values.set_index(seconds), {}),
         "dates, which pandas parses too": (values.round(5).set_index(dates), {"parse_dates": [0]}),
         "dates, which pandas leaves as text": (values.round(5).set_index(dates), {}),
+        "nanoseconds since 1970": (values.round(5).set_index(17 * 10**17 + 10**7 * np.arange(ROWS)), {}),
         "decimal commas and blanks": (
             values.round(5).where(values > -1).set_index(seconds),
             {"sep": ";", "decimal": ","},

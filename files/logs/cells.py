@@ -24,6 +24,7 @@ def _number_pattern(decimal: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {decimal: _number_pattern(decimal) for decimal in ".,"}
+DAY = 86_400
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}"
 _DATE = (

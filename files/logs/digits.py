@@ -1,4 +1,4 @@
-"""Keep the digits of times that are too long for a double, such as nanoseconds since 1970."""
+"""Keep the digits of times that are long numbers, such as nanoseconds since 1970 or a spreadsheet's days."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 
 from ...engine.checks import Array
-from .cells import plain
+from .cells import DAY, plain
 
 # A double holds every whole number up to this one.
 WHOLE = 2**53
@@ -45,3 +45,16 @@ def written_remainders(cells: Iterable[str], decimal: str) -> Array:
         return float(Decimal(digits) - Decimal(float(digits)))
 
     return np.array([remainder(cell) for cell in cells])
+
+
+def split_days(days: Array) -> tuple[Array, Array]:
+    """Return the whole days of a spreadsheet's day numbers, and the seconds beyond those.
+
+    The seconds get the fewest decimals, from three on, that the numbers' own digits allow.
+    """
+    whole, fractions = np.divmod(days, 1)
+    seconds = fractions * DAY
+    written = next((10.0**-digits for digits in range(15) if np.array_equal(np.round(days, digits), days)), 0)
+    error = DAY * (written / 2 + 2 * np.spacing(np.abs(days).max()))
+    decimals = next((each for each in range(3, 9) if np.abs(np.round(seconds, each) - seconds).max() <= error), 9)
+    return whole, np.round(seconds, decimals)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from .layout import holds_data, is_units, value_columns
 from .names import time_rank
 from .sheets import Sheet
 
+_SAMPLE = 10  # rows, beside the widest
 # What may stand before the names: the mark of a comment, and a word that announces them.
 _OPENING = re.compile(r"\s*(?:(?:[#%;!*]|//)+\s*)?(?:(?:columns?|fields|format|names|header|variables)\s*[:=])?", re.I)
 # A word, with any unit in brackets or number sign that follows it.
@@ -17,32 +17,43 @@ _WORD = re.compile(r"(?:[^\s\[(]|\[[^\]]*\]|\([^)]*\))+(?:\s+(?:\[[^\]]*\]|\([^)
 
 
 def with_whole_names(sheet: Sheet, texts: Mapping[int, str]) -> Sheet:
-    """Split the lines above the numbers again, so that they have a cell for each column. `texts` has each line."""
-    filled = [index for index, row in enumerate(sheet.rows) if any(row)]
-    later = [sheet.rows[index] for index in filled[len(filled) // 2 :]]
-    if not (typical := value_columns(later)):
-        return sheet
-    data = [index for index in filled if holds_data(typical, sheet.rows[index])]
-    if not data:
-        return sheet
-    width = max(len(sheet.rows[index]) for index in data[len(data) // 2 :])
-    # A title may look like data too, but is not as wide.
-    usual = Counter(len(sheet.rows[index]) for index in data).most_common(1)[0][0]
-    first = next(index for index in data if len(sheet.rows[index]) >= usual)
-    above = [index for index in filled if index < first and re.search(r"\w", texts[sheet.lines[index]])]
-    rows = list(sheet.rows)
-    has_header = sheet.separator != " " and any(len(rows[index]) >= width for index in above)
+    """Split the names and their units again, if they lack a cell for each column. `texts` has each line."""
+    above, widths = _above_the_numbers(sheet)
+    rows, nearest = list(sheet.rows), True
+    has_header = sheet.separator != " " and any(_has_labels(rows[index], min(widths)) for index in above)
     for index in reversed(above):
         row, text = rows[index], texts[sheet.lines[index]]
-        marked = len(row) == width + 1 and bool(row[0]) and _OPENING.fullmatch(row[0])
-        if len(row) != width and (marked or not has_header):
-            names = next((each for each in _splittings(text) if len(each) == width), row)
-            # A comment stays one, so that it gives way to a true header.
-            rows[index] = [f"#{names[0]}", *names[1:]] if names is not row and row[0].startswith("#") else names
-        # Any title can be split somehow. With spaces for separators, it has been already.
-        if sheet.separator != " " and not is_units(rows[index]):
-            break
+        shifted = len(row) - 1 in widths and row[0] and _OPENING.fullmatch(row[0])
+        if len(row) not in widths and (shifted or not has_header):
+            # Any title can be split somehow, so further up a line must name the time.
+            fitting = (each for each in _splittings(text) if len(each) in widths)
+            if names := next((each for each in fitting if nearest or any(map(time_rank, each))), None):
+                # A comment stays one, so that it gives way to a true header.
+                rows[index] = [f"#{names[0]}", *names[1:]] if row[0].startswith("#") else names
+                if not is_units(names):
+                    break
+        nearest = nearest and (is_units(rows[index]) or not re.search(r"\w", text))
     return Sheet(rows, sheet.lines, sheet.separator)
+
+
+def _above_the_numbers(sheet: Sheet) -> tuple[list[int], set[int]]:
+    """Return the rows above the table's numbers, and its width with and without any empty cells at the rows' ends."""
+    filled = [index for index, row in enumerate(sheet.rows) if any(row)]
+    later = [sheet.rows[index] for index in filled[len(filled) // 2 :]]
+    later = [*later[:: len(later) // _SAMPLE + 1], max(later, key=len, default=[])]
+    typical = value_columns(later)
+    if not (later := [row for row in later if typical and holds_data(typical, row)]):
+        return [], set()
+    used = max(place for row in later for place, cell in enumerate(row) if cell) + 1
+    # A title may look like data too, but is not as wide.
+    narrowest = min(map(len, later))
+    wide = (index for index in filled if len(sheet.rows[index]) >= narrowest)
+    first = next(index for index in wide if holds_data(typical, sheet.rows[index]))
+    return filled[: filled.index(first)], {used, max(map(len, later))}
+
+
+def _has_labels(row: list[str], width: int) -> bool:
+    return len(row) >= width and 2 * sum(map(bool, row)) >= width
 
 
 def _splittings(text: str) -> Iterator[list[str]]:

@@ -69,9 +69,20 @@ def find_separator(text: str) -> str:
         return share > 0 and 2 * sum(len(row) > 1 for row in rows) >= len(rows), share
 
     best = max(_SEPARATORS[:-1], key=merit)
+    # Decimal commas can make more cells look like numbers, where the other columns hold text.
+    if best == "," and sample and not _parts_names(text, sample[-1], best):
+        best = next(
+            (each for each in _SEPARATORS[:-2] if merit(each)[0] and _parts_names(text, sample[-1], each)), best
+        )
     splits, share = merit(" ")
     # A space also stands inside dates and notes, so it must do clearly better.
     if not (splits and share > math.prod(merit(best)) + 0.2):
         return best
     later = [line for line in sample[len(sample) // 2 :] if any(map(is_value, line.replace(best, " ").split()))]
     return " " if all(all(map(is_value, line.split())) for line in later if best in line) else best
+
+
+def _parts_names(text: str, row: str, separator: str) -> bool:
+    """Tell whether one of a text's first lines has as many cells as this row, and no numbers."""
+    lines = (line[:20_000].split(separator) for line in text.split("\n", 60)[:60] if not re.match('"?[-+]?[0-9]', line))
+    return any(len(cells) == row.count(separator) + 1 and not any(map(is_value, cells)) for cells in lines)

@@ -73,7 +73,7 @@ def _is_named(name: str, vocabulary: str) -> bool:
 def _holds_labels(column: pandas.Series | pandas.DataFrame) -> bool:
     """Tell whether a column has text or whole numbers."""
     cells = column.to_numpy()
-    return cells.dtype != float or not (cells % 1 > 0).any()
+    return cells.dtype != float or not (cells > np.floor(cells)).any()
 
 
 def _first_key(log: pandas.DataFrame, group: object) -> tuple[str, str | None] | None:

@@ -16,13 +16,12 @@ import numpy as np
 from ...engine.checks import Array
 from ...engine.errors import InputError, listing, suggest
 from .body import Body
-from .cells import DecimalMarks, is_value
+from .cells import DAY, DecimalMarks, is_value
 from .delimited import TextOptions
+from .digits import split_days
 from .layout import find_layout
 from .sheets import Sheet
 from .table import MOST_CELLS, LogTable, parsing, require_unpackable
-from .timing.counts import split_days
-from .timing.moments import DAY
 
 # A time without a date may run to 9,999 hours. A greater number is a date, though its format hides that.
 _MOST_DAYS = 416

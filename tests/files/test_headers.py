@@ -48,6 +48,11 @@ def test_a_comment_gives_way_to_a_header(read, separator):
     assert_named(read(below(header, separator)), list("tabc"))
 
 
+def test_names_above_further_comments_and_rows_that_end_in_a_separator(read):
+    text = below(f"# {'  '.join(NAMES)}\n# Exported: today", "\t").replace("5\n", "5\t\n")
+    assert_named(read(text), NAMES)
+
+
 def test_words_that_cannot_be_matched_to_columns_are_reported(read):
     with pytest.warns(sde.AccuracyWarning, match="names may be shifted.*two spaces"):
         read(below("# time mark id far range angle", " "))

@@ -151,6 +151,7 @@ def test_hosts_that_share_several_columns_are_reported(read):
         ("table,_time,_value,_field / 0,0,1,a / 0,1,2,a / 1,0,3,a / 1,1,4,a", ["a 0", "a 1"]),
         ("_time,_value,_field,y / 0,1,a,3.5 / 1,2,a,4.5", ["_value", "_field", "y"]),
         ("time,zone,y / 0,a,1 / 1,b,2 / 2,a,3 / 3,b,4", ["zone", "y"]),
+        ("time;sensor;room;value / 0,5;t;a;1,5 / 0,5;t;b;2,5 / 0,5;h;a;1,5 / 1,5;t;b;2,5", ["t a", "t b", "h a"]),
         ("time,id,value / 0,1,5 / 1,2,6 / 2,3,7", ["id", "value"]),
     ],
 )

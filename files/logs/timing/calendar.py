@@ -10,7 +10,8 @@ import numpy as np
 
 from ....engine.checks import Array
 from ....engine.errors import InputError
-from .moments import DAY, EPOCH, Days, Stamps
+from ..cells import DAY
+from .moments import EPOCH, Days, Stamps
 
 # A rival reading is absurd if its longest gap is this many times as long.
 _ABSURD = 20

@@ -15,14 +15,14 @@ from ....engine.caching import lazy
 from ....engine.checks import Array
 from ....engine.errors import InputError, listing
 from ....sde.timeline import find_column, has_column
-from ..cells import MOMENT, is_blank, is_moment, plain
-from ..digits import too_coarse
+from ..cells import DAY, MOMENT, is_blank, is_moment, plain
+from ..digits import split_days, too_coarse
 from ..names import subsecond_unit, time_rank, unit_of
 from ..table import Column, LogTable
 from .calendar import Times, clock_times, dated_times, disorder, longest_gap
-from .counts import count_doubts, counted_times, split_days, stamp_unit
+from .counts import count_doubts, counted_times, stamp_unit
 from .fields import day_of_packed, field_chain, field_of, may_be_time_of_day, read_fields, time_of_day, unpacked_clock
-from .moments import DAY, Days, Stamps, read_formatted, read_stamps
+from .moments import Days, Stamps, read_formatted, read_stamps
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
 # How surely some columns are the clock, beside the ranks of names.

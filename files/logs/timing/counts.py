@@ -1,4 +1,4 @@
-"""Times that are one number: a count of some unit since 1970, since a spreadsheet's first day, or since any start."""
+"""Times that are one number: a count of some unit since 1970, or since any start."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..digits import GLANCE, WHOLE, too_coarse
 from ..names import unit_of
 from ..table import Column
 from .calendar import Times
-from .moments import DAY, EPOCH
+from .moments import EPOCH
 
 # The seconds from 1970 to 1973, 2000 and 2100. No counter runs for three years, so from the first on a count is a date.
 _YEARS, _RECENT, _FAR = 1e8, 9.46e8, 4.1e9
@@ -100,16 +100,3 @@ def _in_seconds(counts: Array, unit: float) -> Array:
         return counts
     # Dividing by a whole number keeps 300 ms at exactly 0.3 s.
     return counts * unit if unit > 1 else counts / round(1 / unit)
-
-
-def split_days(days: Array) -> tuple[Array, Array]:
-    """Return the whole days of a spreadsheet's day numbers, and the seconds beyond those.
-
-    The seconds get the fewest decimals, from three on, that the numbers' own digits allow.
-    """
-    whole, fractions = np.divmod(days, 1)
-    seconds = fractions * DAY
-    written = next((10.0**-digits for digits in range(15) if np.array_equal(np.round(days, digits), days)), 0)
-    error = DAY * (written / 2 + 2 * np.spacing(np.abs(days).max()))
-    decimals = next((each for each in range(3, 9) if np.abs(np.round(seconds, each) - seconds).max() <= error), 9)
-    return whole, np.round(seconds, decimals)

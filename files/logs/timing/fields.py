@@ -10,10 +10,11 @@ import numpy as np
 
 from ....engine.checks import Array
 from ....engine.errors import InputError, listing
+from ..cells import DAY
 from ..names import bare, unit_of
 from ..table import Column
 from .calendar import disorder, runs_through_midnight
-from .moments import DAY, Days, Stamps, day_numbers
+from .moments import Days, Stamps, day_numbers
 
 
 class _DateField(NamedTuple):

@@ -12,10 +12,9 @@ import numpy as np
 
 from ....engine.checks import Array
 from ....engine.errors import InputError
-from ..cells import MOMENT, MONTHS, plain
+from ..cells import DAY, MOMENT, MONTHS, plain
 from ..table import as_text
 
-DAY = 86_400
 # Days count from this date. Dates without a year are put into a leap year only if they need one.
 EPOCH = datetime.datetime(1970, 1, 1)
 _NEW_YEAR = 10  # a change of so many months has passed it
