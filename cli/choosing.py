@@ -13,14 +13,18 @@ from ..engine.errors import AccuracyWarning, NumericalError
 from ..engine.findings import kind_of
 from ..filtering.findings import Doubt
 from ..filtering.kalman.recursion import is_kalman_exact
+from ..filtering.rows import log_samples
 from ..filtering.sensors import SensorBank
 from ..sde.model import model_arguments
+from ..sde.timeline import logged_params
 from .loading import make_filter
 
 # A simulated log has so many rows. Unless their period is given, this many make a time scale of the model.
 _ROWS, _ROWS_IN_A_TIME_SCALE = 100, 5
+_NEGLIGIBLE_BEND = 0.05
+# Beyond so many rows, particles are slow.
+LONG_LOG = 2000
 _NAMES = {"ekf": "extended", "ukf": "unscented"}
-_FAULTS = {Doubt.LOST: "loses track"}
 
 
 class Choice(NamedTuple):
@@ -58,22 +62,44 @@ def choose_filter(
         except NumericalError:
             return Choice("ukf", "The model blows up in a simulation, so no filter could be tried on it.")
         longest = max(log.values(), key=len) if isinstance(log, dict) else log
-        faults = []
+        verdicts = []
         for method, name in _NAMES.items():
-            fault = _fault(make_filter(method, study, options or {}), longest)
-            faults.append(f"the {name} filter {fault or 'passes its checks of one Gaussian'}")
-            if not fault:
-                return Choice(method, f"On {place}, {', but '.join(faults)}.")
-    return Choice(otherwise, f"On {place}, {' and '.join(faults)}.")
+            kept, verdict = _tried(make_filter(method, study, options or {}), longest)
+            verdicts.append(f"the {name} filter {verdict}")
+            if kept:
+                return Choice(method, f"On {place}, {', but '.join(verdicts)}.")
+    return Choice(otherwise, f"On {place}, {' and '.join(verdicts)}.")
 
 
-def _fault(filter: filtering.Filter, log: Any) -> str | None:
-    """Return what shows that one Gaussian will not do, if anything does."""
+def choose_for_one_run(study: files.Study, log: Any, options: Mapping[str, object]) -> Choice:
+    """Return the extended filter if it barely bends on the log. Otherwise particles are worth it, on a short log."""
+    bank = SensorBank.of(study.model, study.sensors)
+    settled = bank.others or options.get("accuracy") == "path" or is_kalman_exact(study.model.dynamics, bank)
+    if settled or len(log) > LONG_LOG:
+        return choose_filter(study, log, options=options, otherwise="particle")
+    recursion = make_filter("ekf", study, options).recursion.varied(logged_params(study.model, log))
+    try:
+        track = recursion.take(recursion.first_state(), log_samples(recursion.model, recursion.sensors, log)).track
+    except NumericalError:
+        return Choice("particle", "On the log, the extended filter breaks down.")
+    bend = track.bends.max()
+    evidence = f"On the log, the model bends by up to {bend:.2g} sd across one Gaussian"
+    if bend > _NEGLIGIBLE_BEND:
+        return Choice("particle", f"{evidence}, so particles are more exact.")
+    return Choice("ekf", f"{evidence}, which is negligible.")
+
+
+def _tried(filter: filtering.Filter, log: Any) -> tuple[bool, str]:
+    """Tell whether to keep a filter, and what it does on the log. A fault of the model is no reason for another."""
     try:
         kinds = set(map(kind_of, filter.run(log).warnings))
     except NumericalError:
-        return "breaks down"
-    return next((fault for kind, fault in _FAULTS.items() if kind in kinds), None)
+        return False, "breaks down"
+    if Doubt.NOT_GAUSSIAN in kinds:
+        return False, "is too far from the mixture filter"
+    if kinds & {Doubt.BENT, Doubt.LOST}:
+        return True, "is in doubt, but nothing shows that a mixture of Gaussians does better"
+    return True, "passes its check that one Gaussian will do"
 
 
 def _simulated(study: files.Study, period: float | None, inputs: Any) -> Any:

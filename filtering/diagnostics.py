@@ -1,7 +1,7 @@
 """Test a filter's innovations, and give the flags of its rows the facts that their wording needs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from ..engine.floats import HUGE, LARGE
 from ..sde import Model
 from ..sde.findings import StepDoubt
 from ..sde.model import parameter_values
-from .findings import MOST_SPLITS, STRAY_READINGS, Doubt, Misfit
+from .findings import MOST_SPLITS, OUTLIER, STRAY_READINGS, Doubt, Misfit
 from .rows import LogRows, Track
 from .sensors import SensorBank
 from .state import FilterState
@@ -23,6 +23,9 @@ from .state import FilterState
 _FALSE_ALARMS = 1e-4
 # A cloud has collapsed when less than this share of it carries the weight.
 _COLLAPSED = 0.01
+# A right model's readings now and then fall in a tail. That does little harm while it happens in no more than this
+# share of the rows, and leaves so many particles that the mean is good to half an sd.
+_RARE, _MILD_ESS = 0.05, 5
 _LAGS = 10
 # Fewer readings than this say too little about a sensor's innovations.
 _LEAST_READINGS = 20
@@ -31,7 +34,7 @@ _HARMLESS_RMS = 0.7, 1.3
 
 
 class Verdict(NamedTuple):
-    """One sensor's normalised innovations. A right model has mean 0, rms 1 and no correlation."""
+    """One sensor's scores. A right model has mean 0, rms 1 and no correlation."""
 
     readings: int
     mean: float
@@ -81,13 +84,13 @@ def chi_square_tail(statistic: float, freedom: int) -> float:
     return min(odd + float(np.exp(powers * math.log(half) - half - gammas).sum()), 1.0)
 
 
-def misfits(bank: SensorBank, innovations: Array, fitted: float = 0) -> Iterator[str]:
-    """Yield a warning for each sensor whose innovations, taken together, contradict the model.
+def misfits(bank: SensorBank, scores: Array, fitted: float = 0) -> Iterator[str]:
+    """Yield a warning for each sensor whose scores, taken together, contradict the model.
 
     So many values were `fitted` for each reading. That alone correlates neighbours by about minus as much.
     """
     for index in bank.gaussian:
-        verdict = judge(innovations[:, index])
+        verdict = judge(scores[:, index])
         name = bank.names[index]
         if verdict.readings < _LEAST_READINGS:
             continue
@@ -141,11 +144,21 @@ def numerical_doubts(rows: LogRows, track: Track, instability: Callable[[LogRows
 
 
 def wild_readings(bank: SensorBank, rows: LogRows, track: Track) -> Iterator[str]:
-    """Yield a warning for each sensor whose readings were far out, and for each whose readings were skipped."""
-    for kind in Doubt.OUTLIER, Doubt.SKIPPED:
+    """Yield a warning for each sensor whose readings were near a jump, far out or skipped, and for conflicts."""
+    for kind in Doubt.UNWRAPPED, Doubt.OUTLIER, Doubt.SKIPPED:
         for name, where in zip(bank.names, kind.among(track.sensor_flags).T):
             if where.any():
                 yield kind(name=name, count=where.sum(), times=_times(rows, where))
+    if (where := Doubt.CONFLICT.among(track.flags)).any():
+        yield Doubt.CONFLICT(times=_times(rows, where))
+
+
+def first_outlier(bank: SensorBank, gates: Sequence[float], rows: LogRows, track: Track) -> Iterator[str]:
+    """Yield the warning about the first far reading that a failed pass used, which may be the failure's cause."""
+    sizes = np.abs(track.scores)
+    far = (sizes > OUTLIER) & (sizes <= gates) & ~np.isnan(rows.readings)
+    for row, sensor in np.argwhere(far[:, bank.gaussian])[:1]:
+        yield Doubt.OUTLIER(name=bank.names[bank.gaussian[sensor]], times=_times(rows, np.array([row])))
 
 
 def collapse_limit(particles: int) -> float:
@@ -154,8 +167,9 @@ def collapse_limit(particles: int) -> float:
 
 
 def collapses(bank: SensorBank, rows: LogRows, track: Track, particles: int, remedy: str) -> Iterator[str]:
-    """Yield a warning if the cloud collapsed."""
-    if not (thin := np.flatnonzero(Doubt.COLLAPSED.among(track.flags))).size:
+    """Yield a warning if the cloud collapsed, unless that was both rare and mild."""
+    thin = np.flatnonzero(Doubt.COLLAPSED.among(track.flags))
+    if len(thin) <= _RARE * len(rows.times) and (track.ess[thin] >= _MILD_ESS).all():
         return
     worst = thin[np.argmin(track.ess[thin])]
     surprise = np.nan_to_num(np.abs(track.innovations[worst]), posinf=HUGE)

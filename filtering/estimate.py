@@ -35,11 +35,12 @@ class RowInnovations(NamedTuple):
     spreads: Array  # the sd of the prediction
     rejected: Array
     lost: Array
+    scores: Array
 
     @property
     def used(self) -> Array:
-        """The innovations, with NaN for the readings that were rejected."""
-        return np.where(self.rejected, np.nan, self.innovations)
+        """The scores, with NaN for the readings that were rejected."""
+        return np.where(self.rejected, np.nan, self.scores)
 
     def series(self, sensors: Sequence[str], epoch: datetime | None, experiment: str = "") -> list[Series]:
         """Return each sensor's readings beside their predictions, in the rows that have an innovation."""
@@ -159,6 +160,9 @@ class Estimate:
     def diagnostics(self) -> pandas.DataFrame:
         """Return, for each sensor, the size and the whiteness of the innovations that were used.
 
+        Each counts as the standard normal number with the reading's quantile of its prediction, whatever that
+        prediction's shape.
+
         A right model has mean 0, rms 1, a lag-one correlation near 0 and a Ljung-Box p that is not small.
 
         Returns
@@ -178,7 +182,7 @@ class Estimate:
         """
         import pandas
 
-        times, _, innovations, _, rejected, _ = self.by_row
+        times, _, innovations, _, rejected, *_ = self.by_row
         places = row, sensor = np.nonzero(~np.isnan(innovations))
         columns = {
             "sensor": np.array(self.sensors)[sensor],
@@ -259,7 +263,9 @@ def estimate_from(rows: LogRows, track: Track, **settings: Any) -> Estimate:
     times, innovations = rows.times, track.innovations
     log_likelihoods, rejected = track.log_likelihoods, track.rejected
     lost = Doubt.LOST.among(track.flags)
-    by_row = RowInnovations(times.copy(), rows.readings.copy(), innovations, track.spreads, track.rejected, lost)
+    by_row = RowInnovations(
+        times.copy(), rows.readings.copy(), innovations, track.spreads, track.rejected, lost, track.scores
+    )
     last: Array | slice = slice(None)
     if (times[1:] == times[:-1]).any():
         times, first, group = np.unique(times, return_index=True, return_inverse=True)

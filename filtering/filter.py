@@ -161,12 +161,8 @@ class Filter:
         self._at_prior = at_prior
         self._state = taken.state
         estimate = recursion.estimate(taken, smooth, log_epoch(log))
-        if restart:
-            estimate = dataclasses.replace(
-                estimate, warnings=(*silent_sensors(recursion.sensors, samples.readings), *estimate.warnings)
-            )
-        warn(estimate.warnings)
-        return estimate
+        silent = silent_sensors(recursion.sensors, samples.readings) if restart else ()
+        return _with_warnings(estimate, *silent, *recursion.second_opinion(start, taken))
 
     def update(self, time: float, readings: Vector | None = None, inputs: Vector | None = None) -> Array:
         """Take one row of a log.
@@ -208,11 +204,11 @@ class Filter:
         require_values(self.model)
         edges, values = forecast_inputs(self.model, self._now, times, inputs)
         blanks = np.full((len(edges), len(self.recursion.sensors.names)), np.nan)
-        state, rows, track = self.recursion.take(self._state, Samples(edges, blanks, values))
+        start = self._state
+        state, rows, track = taken = self.recursion.take(start, Samples(edges, blanks, values))
         wanted = np.isin(edges, times)
         estimate = self.recursion.estimate(Pass(state, rows.part(wanted), track.part(wanted)))
-        warn(estimate.warnings)
-        return estimate
+        return _with_warnings(estimate, *self.recursion.second_opinion(start, taken))
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, from which `resume` goes on with exactly the same results.
@@ -253,3 +249,9 @@ class Filter:
             "accuracy": settings.accuracy,
             **({"particles": settings.particles} if settings.particles else {}),
         }
+
+
+def _with_warnings(estimate: Estimate, *first: str) -> Estimate:
+    """Put more warnings before an estimate's own, and issue them all."""
+    warnings = warn((*first, *estimate.warnings))
+    return dataclasses.replace(estimate, warnings=warnings) if first else estimate

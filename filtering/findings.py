@@ -12,13 +12,16 @@ STRAY_READINGS, STRAY = 10, 4
 MOST_SHARPENING = 1e26, 1e9
 # A Gaussian of the mixture gets this many rounds of splits at one time.
 MOST_SPLITS = 24
+# Below the first bend one Gaussian will do. Above the second it seldom does. Between them, a second opinion tells.
+SLIGHT_BEND, STRONG_BEND = 0.15, 0.75
 
+MIXTURE_REMEDY = "Use the mixture filter (MixtureFilter, or --method mixture)."
 MODEL_REMEDY = "Check the model, the unit of time and the prior; raise the noise or fit it; widen any gate."
 FITTED_REMEDY = "Check the model, the unit of time and the prior; add a noise that is missing; widen any gate."
 
 
 class Doubt(Kind):
-    """What a row may have got wrong. Exported C has the bits of the first four, and one more for all others."""
+    """What a row may have got wrong. Exported C has the bits of those in `SUMMARIES`, and one more for all others."""
 
     SKIPPED = (
         "Sensor {name!r}: skipped {count} readings that were beyond its gate or impossible, at the times {times}. "
@@ -41,6 +44,23 @@ class Doubt(Kind):
     EXACT = (
         "Sensor {name!r} has an sd of {sd:.3g} at the times {times}, and its readings were used. "
         "If that accuracy stands for no reading, blank them."
+    )
+    BENT = (
+        "One Gaussian may not do {when}, where the model or a sensor bends strongly across the belief. "
+        f"{{check}}. {MIXTURE_REMEDY}"
+    )
+    UNWRAPPED = (
+        "Sensor {name!r} reads an angle near the half turn at which arctan2 jumps, at the times {times}. "
+        "Give it wrap, such as 2 pi or 360, or the filter takes the two sides to be a whole turn apart."
+    )
+    CONFLICT = (
+        "The readings at the times {times} were far from what the others of their row imply. "
+        "They were used. If some are faults, give those sensors a gate."
+    )
+    NOT_GAUSSIAN = (
+        "One Gaussian will not do: from time {first:.12g} to {last:.12g}, its estimate of {name!r} differs from the "
+        "mixture filter's by {rms:.2f} sd rms. At time {time:.12g} its mean is {shift:.2g} sd off, and its sd is "
+        f"{{ratio:.2g}} times the mixture's. {MIXTURE_REMEDY}"
     )
     ROUND_OFF = (
         f"At the times {{times}} a reading was over {MOST_SHARPENING[0] ** 0.5:.0e} times as precise as its "
@@ -78,8 +98,10 @@ SUMMARIES = {
     Doubt.OUTLIER: f"a reading was over {OUTLIER} sd from its prediction, and was used",
     Doubt.LOST: f"a sensor was over {STRAY} sd off {STRAY_READINGS} times in a row: do not trust the estimate",
     Doubt.COLLAPSED: "the estimate rests on under 1% of the particles",
+    Doubt.BENT: "the model or a sensor bends strongly across the belief, so one Gaussian may not do",
+    Doubt.UNWRAPPED: "a sensor without wrap read an angle near the jump of arctan2",
 }
-INACCURATE = "a step was too long, or digits or particles were lost"
+INACCURATE = "a step was too long, readings disagreed, or digits or particles were lost"
 
 
 class Misfit(Kind):

@@ -75,6 +75,16 @@ class Online:
         if flags & _COUNTED & ~self._familiar:
             self._familiar |= flags & _COUNTED
             self._tell_news()
+        if flags & Doubt.BENT.bit & ~self._familiar:
+            self._familiar |= Doubt.BENT.bit
+            warn(
+                [
+                    Doubt.BENT(
+                        when=f"from time {run.kept.time:.12g} on", check="A run over a log would measure the error"
+                    )
+                ]
+            )
+        flags &= ~Doubt.BENT.bit
         if flags & ~self._familiar:
             findings = self._recursion.incidents(Pass(run.state(), run.rows, run.track))
             self._told.update(map(kind_of, findings))

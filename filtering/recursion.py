@@ -19,7 +19,8 @@ from ..sde.holds import CUBIC
 from ..sde.model import model_arguments, parameter_values, require_model
 from . import diagnostics
 from .estimate import Estimate, estimate_from
-from .findings import FITTED_REMEDY, MODEL_REMEDY
+from .findings import FITTED_REMEDY, MIXTURE_REMEDY, MODEL_REMEDY
+from .gates import gates_of
 from .integrals import Setup, with_integrals
 from .prior import Prior, TracedPrior
 from .rows import LogRows, Samples, Track, spline_slopes
@@ -74,13 +75,13 @@ class Recursion(abc.ABC):
     # Whether many closed loops run as the paths of one kernel, and so are cheap.
     batched: ClassVar[bool] = False
     # What to try when this kind of filter loses track.
-    remedy: str = "Use the mixture filter (MixtureFilter, or --method mixture)."
+    remedy: str = MIXTURE_REMEDY
 
     def __init__(self, model: Model, sensors: Sensors, prior: Prior | TracedPrior, particles: int = 0) -> None:
         require_model(model)
         self.given = Setup(model, SensorBank.of(model, sensors), TracedPrior.of(model, prior))
         self.model, self.sensors, self.prior = with_integrals(self.given)
-        self.gates = self.sensors.gates
+        self.gates = gates_of(self.sensors, self.model.dynamics)
         self.seed = 0
         self.particles = particles
         self.layouts = Layouts(self.kept, dimensions(self.model.dynamics, self.sensors) | {"particles": particles})
@@ -120,6 +121,10 @@ class Recursion(abc.ABC):
     def instability(self, rows: LogRows, means: Array) -> str | None:
         """Return a message if a given step is unstable in these rows, which the step has found suspect."""
         return None
+
+    def second_opinion(self, start: FilterState, taken: Pass) -> list[str]:
+        """Return a warning if a filter that does not share this one's approximation disagrees with a pass."""
+        return []
 
     def exported(self, samples: Samples) -> Job:
         """Return the routine at the prior, made to do without Python on samples like these."""
@@ -195,10 +200,14 @@ class Recursion(abc.ABC):
 
     def _followed(self, run: Run, rows: LogRows, tick: Progress) -> Pass:
         track = run.follow(rows)
+        track.scores[:] = np.nan  # for the rows that a failure leaves
         try:
             self.process(run, tick)
         except NumericalError as error:
-            causes = diagnostics.exact_readings(self.model, self.sensors, rows)
+            causes = (
+                *diagnostics.exact_readings(self.model, self.sensors, rows),
+                *diagnostics.first_outlier(self.sensors, self.gates, rows, track),
+            )
             raise NumericalError(" ".join([*causes, str(error)])) from None
         return Pass(run.state(), rows, track.of_first(len(self.given.model.states)))
 
@@ -224,7 +233,7 @@ class Recursion(abc.ABC):
         If so many values were `fitted` for each reading, no warning advises a fit.
         """
         state, rows, track = taken
-        misfits = diagnostics.misfits(self.sensors, np.where(track.used, track.innovations, np.nan), fitted)
+        misfits = diagnostics.misfits(self.sensors, np.where(track.used, track.scores, np.nan), fitted)
         return estimate_from(
             rows,
             track,

@@ -137,8 +137,10 @@ class Track(Record):
     log_likelihoods: Value = entry()
     innovations: Value = entry("sensors")
     spreads: Value = entry("sensors")  # the sd of each reading's prediction
+    scores: Value = entry("sensors")  # the standard normal number at each reading's quantile of its prediction
     used: Value = entry("sensors")
     ess: Value = entry()
+    bends: Value = entry()  # of a filter with one Gaussian
     flags: Value = entry()  # of each `Doubt`. A step raises its own, and those of the sensors are added
     sensor_flags: Value = entry("sensors")
 

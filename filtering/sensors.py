@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -26,6 +26,7 @@ from .distributions import DISTRIBUTIONS, Distribution, count_formulas, drawn_co
 
 MOST_SENSORS = 100
 _LEAST_COUNT_VARIANCE = 0.5
+_HALF_TURNS = -math.pi, math.pi
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Sensor(Portable):
         The full turn of an angle, such as ``2 * np.pi`` or 360. Errors are taken the short way round.
         A sensor that reads a wrapped state, or a fixed multiple of one, needs none.
     gate : float, optional
-        Skip and report a reading that is more than this many standard deviations from its prediction.
+        Skip and report a reading that is more than this many standard deviations from its prediction, or from what
+        the row's other readings make of that. By default 1000 for Gaussian errors, or 1e12 on a linear model.
     correlation : mapping of str to float, optional
         The correlation of a Gaussian error with that of other sensors, by their names.
     log_density : callable, optional
@@ -196,6 +198,11 @@ class SensorBank:
         """The sensors whose errors are not Gaussian."""
         return sorted(set(range(len(self.names))) - set(self.gaussian))
 
+    @property
+    def cross_checked(self) -> bool:
+        """Whether gates must weigh a row's readings together."""
+        return len(self.gates) > 1 and min(self.gates) < math.inf
+
     @lazy
     def with_logged_sd(self) -> list[int]:
         """The sensors whose sd comes from the inputs, and not from the state."""
@@ -232,6 +239,18 @@ class SensorBank:
     def noise_factor(self, *point: Symbolic) -> Symbolic:
         """Return S, for which the errors' covariance is S S'."""
         return ca.diag(self.sd(*point)) @ ca.sparsify(ca.DM(np.linalg.cholesky(self.correlation)))
+
+    def cuts(self, *point: Symbolic) -> Iterator[tuple[int, Symbolic, Symbolic]]:
+        """Yield each sensor that has an arctan2 but no wrap, with its values at the angles -pi and pi."""
+        for sensor, formula in enumerate(self.values):
+            for place, (operation, *_) in enumerate(() if self.wraps[sensor] else formula.nodes):
+                if operation == "atan2":
+                    before, after = formula.nodes[:place], formula.nodes[place + 1 :]
+                    ends = (
+                        dataclasses.replace(formula, nodes=(*before, ("const", end), *after)) for end in _HALF_TURNS
+                    )
+                    low, high = (end.symbolic(*point) for end in ends)
+                    yield sensor, low, high
 
     def wrapped(self, difference: Symbolic) -> Symbolic:
         """Take each angle's difference the short way round."""
@@ -278,11 +297,6 @@ class SensorBank:
             dispersion = self.dispersions[sensor]
             readings[sensor] = drawn_counts(values[sensor], dispersion and dispersion(*point)[0], normals[sensor])
         return readings
-
-
-def within_gates(present: Any, innovations: Any, gates: Any) -> Any:
-    """Return 1 for the readings that are present and not beyond their gate. These may be symbols or arrays."""
-    return present * (1 - (innovations > gates)) * (1 - (-innovations > gates))
 
 
 def _errors(model: Model, sensor: Sensor, value: Formula) -> tuple[Formula, Formula | None, Formula | None]:

@@ -27,8 +27,10 @@ from .state import FilterState, dimensions
 
 # In single precision, round-off nears 0.05 sd where a prediction's sd is below this share of the reading.
 _RESOLVED = 2e-6
-# Exported C has this bit for every doubt from here on.
-INACCURATE_BIT = Doubt.EXACT.bit
+# Exported C has this bit for its own doubt, and for every doubt from the second on.
+INACCURATE_BIT, _FIRST_FOLDED = Doubt.EXACT.bit, Doubt.CONFLICT.bit
+# A reading is near the jump of an angle within so many sd of its prediction, and within this share of a turn.
+_NEAR_CUT = 3, 1 / 8
 
 
 class Request(enum.IntEnum):
@@ -154,22 +156,26 @@ def _judge(frame: Frame, step: FilterStep, place: Index) -> None:
     sds = bank.sd(time, zero, row.inputs.get(), frame.params.get()) if bank.with_logged_sd else 0
     exact = routine.scratch("exact", (sds <= 0) * _only(bank.with_logged_sd, bank))
     gaussian = routine.scratch("gaussian", _only(bank.gaussian, bank))
-    kinds: list[Doubt] = [Doubt.SKIPPED, Doubt.OUTLIER, Doubt.LOST, Doubt.EXACT]
+    cut = routine.scratch("cut", _near_cuts(bank, row, track, time, frame.params.get()))
+    kinds: list[Doubt] = [Doubt.SKIPPED, Doubt.OUTLIER, Doubt.LOST, Doubt.EXACT, Doubt.UNWRAPPED]
     counts = routine.variable(ca.SX.zeros(len(kinds)))
     readings, coarse = routine.variable(0), routine.variable(0)
     with routine.count(len(bank.names)) as sensor:
-        fields = row.readings, track.used, track.innovations, track.spreads, kept.strays, exact, gaussian
-        reading, used, innovation, spread, strays, is_exact, is_gaussian = (each.part(sensor).get() for each in fields)
+        fields = row.readings, track.used, track.innovations, track.spreads, track.scores, kept.strays
+        reading, used, innovation, spread, score, strays = (each.part(sensor).get() for each in fields)
+        is_exact, is_gaussian, is_cut = (each.part(sensor).get() for each in (exact, gaussian, cut))
         present = is_number(reading)
         innovation = routine.variable(ca.if_else(present, innovation, math.nan))
-        size = ca.fabs(innovation)
+        score = routine.variable(ca.if_else(is_number(innovation), score, math.nan))
+        size = ca.fabs(score)
         strays = routine.variable(ca.if_else(size <= STRAY, 0, strays + (size > STRAY)))
         outlier = used * is_gaussian * (size > OUTLIER)
-        found = present - used, outlier, is_number(innovation) * (strays >= STRAY_READINGS), present * is_exact
+        found = present - used, outlier, is_number(innovation) * (strays >= STRAY_READINGS), present * is_exact, is_cut
         unresolved = used * (spread < routine.by_precision(0, _RESOLVED) * ca.fabs(reading))
         routine.set((counts, counts + column(*found)), (readings, readings + present), (coarse, coarse + unresolved))
         kept.strays.part(sensor).put(strays)
         track.innovations.part(sensor).put(innovation)
+        track.scores.part(sensor).put(score)
         track.spreads.part(sensor).put(ca.if_else(present, spread, math.nan))
         track.sensor_flags.part(sensor).put(Doubt.flags(dict(zip(kinds, found))))
 
@@ -181,11 +187,22 @@ def _judge(frame: Frame, step: FilterStep, place: Index) -> None:
     if frame.agenda:
         kept.innovations.copy(track.innovations)
         return
-    flags = ca.fmod(flags, INACCURATE_BIT) + INACCURATE_BIT * ca.logic_or(flags >= INACCURATE_BIT, coarse)
+    lacks_bit = ca.fmod(flags, 2 * INACCURATE_BIT) < INACCURATE_BIT
+    flags = ca.fmod(flags, _FIRST_FOLDED) + INACCURATE_BIT * lacks_bit * ca.logic_or(flags >= _FIRST_FOLDED, coarse)
     # In C, a call that only changes the inputs must not hide what the readings of that time showed.
     with routine.when(ca.logic_or(time != routine.instant(row.starts.get()), readings + flags)):
         kept.innovations.copy(track.innovations)
         routine.field("flags", "kept").put(flags)
+
+
+def _near_cuts(bank: SensorBank, row: LogRows, track: Track, time: Symbolic, p: Symbolic) -> Symbolic:
+    """Tell which readings lie near where their sensor's value jumps by a turn."""
+    near = ca.SX.zeros(len(bank.names))
+    for sensor, low, high in bank.cuts(time, track.mean.get(), row.inputs.get(), p):
+        reading, spread = (field.part(sensor).get() for field in (row.readings, track.spreads))
+        reach = ca.fmin(_NEAR_CUT[0] * spread, _NEAR_CUT[1] * ca.fabs(high - low))
+        near[sensor] += (ca.fabs(reading - low) < reach) + (ca.fabs(reading - high) < reach)
+    return near
 
 
 def _only(sensors: list[int], bank: SensorBank) -> Symbolic:

@@ -12,7 +12,7 @@ ORDER = """
     engine/compiler/factors.py engine/compiler/__init__.py engine/archive.py
     sde/integrals sde sde/schemes sde/simulation sde/__init__.py
     filtering filtering/filter.py filtering/kalman filtering/transition.py
-    filtering/particle filtering/mixture
+    filtering/particle filtering/mixture filtering/kalman/filters.py
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/linear_quadratic control/draft.py control/trajectory
     control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral

@@ -2,8 +2,11 @@
 
 A filter's error in a row is that of a state's mean, in exact standard deviations, or the logarithm of the ratio of
 the two sd if that is larger. It is right if each state's errors have an rms of at most 0.25 over the log, and none
-exceeds 1. Each problem is also solved on a grid with two thirds of the cells, and is drawn again if the two answers
-differ by a tenth of that limit.
+exceeds 1. A far peak with a thousandth of the mass can triple the exact sd, so any sd between that and the sd without
+the furthest 1% of the mass has no error.
+
+Each problem is also solved on a grid with two thirds of the cells. It is drawn again if the two answers differ by a
+tenth of that limit, or the belief comes near the grid's edge.
 """
 
 import functools
@@ -138,13 +141,14 @@ def separate_states(generator, drifts, sensors):
     )
 
 
-def error_of(mean, sd, exact_mean, exact_sd):
-    errors = np.maximum(np.abs(mean - exact_mean) / exact_sd, np.abs(np.log(sd / exact_sd)))
+def error_of(mean, sd, exact):
+    exact_mean, exact_sd, inner_sd = exact
+    errors = np.maximum(np.abs(mean - exact_mean) / exact_sd, np.abs(np.log(sd / np.clip(sd, inner_sd, exact_sd))))
     return max(np.sqrt(np.mean(errors**2, axis=0)).max() / RMS, errors.max() / WORST)
 
 
 def solved(draw, generator):
-    """Return a problem that the grid resolves, with its readings, its means and its sd."""
+    """Return a problem that the grid resolves, with its readings and the exact moments."""
     while True:
         problem = draw(generator)
         states = len(problem.mean)
@@ -153,11 +157,11 @@ def solved(draw, generator):
         for cells in CELLS[states], CELLS[states] * 2 // 3:
             grids = [np.linspace(-REACH, REACH, cells)] * states
             setting = grids, problem.predictor(grids), problem.mean, problem.sd, sensors
-            readings, *answer = grid_filter(*setting, generator, ROWS, readings)
+            readings, answer = grid_filter(*setting, generator, ROWS, readings)
             answers.append(answer)
-        mean, sd = answers[0]
-        if error_of(*answers[1], mean, sd) < 0.1 and (np.abs(mean) + 3.5 * sd).max() < REACH:
-            return problem, readings, mean, sd
+        mean, sd, _ = answers[0]
+        if error_of(*answers[1][:2], answers[0]) < 0.1 and (np.abs(mean) + 3.5 * sd).max() < REACH:
+            return problem, readings, answers[0]
 
 
 def filters_of(problem, readings, seed):
@@ -180,10 +184,10 @@ def filters_of(problem, readings, seed):
 def family(draw):
     @functools.wraps(draw)
     def solve(generator):
-        problem, readings, mean, sd = solved(draw, generator)
+        problem, readings, exact = solved(draw, generator)
         filters, log = filters_of(problem, readings, int(generator.integers(2**31)))
         outcomes = [
-            attempt(name, functools.partial(filter.run, log), lambda found: error_of(found.mean, found.sd, mean, sd))
+            attempt(name, functools.partial(filter.run, log), lambda found: error_of(found.mean, found.sd, exact))
             for name, filter in filters.items()
         ]
         read_as = " and ".join(words for words, *_ in problem.sensors)

@@ -61,7 +61,7 @@ def oscillator(positions, rates, force, damping, noise, gap, steps):
 
 
 def grid_filter(grids, predict, mean, sd, sensors, generator, rows, readings=None):
-    """Return the (row, sensor) readings, and the filter's (row, state) means and sd.
+    """Return the (row, sensor) readings, and the filter's (row, state) means, sd and sd without the furthest 1%.
 
     Each sensor is a function of the states and the sd of its error. Unless the readings are given, each row's are
     drawn from their exact prediction, which gives them the law of a simulated plant's.
@@ -70,7 +70,7 @@ def grid_filter(grids, predict, mean, sd, sensors, generator, rows, readings=Non
     mass = np.exp(-sum(((x - centre) / width) ** 2 for x, centre, width in zip(states, mean, sd)) / 2)
     values = np.array([np.broadcast_to(value(states), mass.shape).ravel() for value, _ in sensors])
     errors = np.array([error for _, error in sensors])
-    drawn, means, sds = [], [], []
+    drawn, moments = [], []
     for row in range(rows):
         mass = predict(mass) if row else mass
         if readings is None:
@@ -82,6 +82,12 @@ def grid_filter(grids, predict, mean, sd, sensors, generator, rows, readings=Non
         mass = mass * np.exp((misses.min() - misses) / 2).reshape(mass.shape)
         mass /= mass.sum()
         margins = [np.moveaxis(mass, axis, 0).reshape(len(grid), -1).sum(axis=1) for axis, grid in enumerate(grids)]
-        means.append([margin @ grid for margin, grid in zip(margins, grids)])
-        sds.append([np.sqrt(margin @ (grid - margin @ grid) ** 2) for margin, grid in zip(margins, grids)])
-    return np.array(drawn), np.array(means), np.array(sds)
+        moments.append(list(map(moments_of, margins, grids)))
+    return np.array(drawn), np.moveaxis(moments, -1, 0)
+
+
+def moments_of(mass, grid):
+    squares = (grid - mass @ grid) ** 2
+    order = np.argsort(-squares)
+    inner = np.clip(np.cumsum(mass[order]) - 0.01, 0, mass[order])
+    return mass @ grid, np.sqrt(mass @ squares), np.sqrt(inner @ squares[order])

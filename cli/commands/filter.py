@@ -10,8 +10,11 @@ import numpy as np
 
 from ... import files, filtering
 from ...engine.errors import AccuracyWarning, warn
+from ...engine.findings import kind_of
 from ...filtering.diagnostics import judge
+from ...filtering.findings import Doubt
 from ..arguments import NUMERICS
+from ..choosing import choose_filter, choose_for_one_run
 from ..loading import given, load_log, load_study, make_filter
 from ..outcome import LIKELIHOOD_PRECISION, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
@@ -20,10 +23,10 @@ from ..output import write_csv
 def run(arguments: Namespace) -> Outcome:
     """Filter a log."""
     study, log = load_study(arguments), load_log(arguments)
-    filter, estimate = _filtered(arguments, study, log)
+    filter, estimate, reason = _filtered(arguments, study, log)
     if arguments.out:
         write_csv(arguments.out, estimate.to_pandas())
-    outcome = describe(study.model.name, estimate)
+    outcome = describe(study.model.name, estimate, reason)
     if arguments.runs is None:
         return outcome
     trials = filtering.monte_carlo(filter, log, progress=True, **given(arguments, "runs", "smooth", "seed", "executor"))
@@ -39,31 +42,37 @@ def run(arguments: Namespace) -> Outcome:
     )
 
 
-def _filtered(arguments: Namespace, study: files.Study, log: Any) -> tuple[filtering.Filter, filtering.Estimate]:
-    """Run the chosen filter. If the user chose nothing and the particles fail, run the mixture filter instead."""
+def _filtered(
+    arguments: Namespace, study: files.Study, log: Any
+) -> tuple[filtering.Filter, filtering.Estimate, str | None]:
+    """Run the filter that the user named, or else the one that the log calls for. Also return why it was chosen."""
     options = given(arguments, "particles", *NUMERICS)
-    filter = make_filter(arguments.method or "particle", study, options)
-    if given(arguments, "method", "particles") or arguments.accuracy == "path":
-        return filter, filter.run(log, smooth=arguments.smooth, progress=True)
+    method, reason = arguments.method or "particle", None
+    if not given(arguments, "method", "particles"):
+        method, reason = choose_for_one_run(study, log, options)
+    filter = make_filter(method, study, options)
+    if not reason or method != "particle" or arguments.accuracy == "path":
+        return filter, filter.run(log, smooth=arguments.smooth, progress=True), reason
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         estimate = filter.run(log, smooth=arguments.smooth, progress=True)
-    if not (failures := np.append(estimate.collapsed, estimate.lost)).size:
+    if not {Doubt.COLLAPSED, Doubt.LOST} & set(map(kind_of, estimate.warnings)):
         warn(estimate.warnings)
-        return filter, estimate
-    filter = make_filter("mixture", study, options)
-    estimate = filter.run(log, smooth=arguments.smooth, progress=True)
-    change = (
-        f"The particle filter's cloud collapsed or lost track at time {failures.min():.12g}, so these are the results "
-        "of the mixture filter. Give --method mixture to go straight to it, or --method particle to see the failure."
-    )
-    warn([change])
-    return filter, estimate
+        return filter, estimate, reason
+    failures = np.append(estimate.collapsed, estimate.lost)
+    method, evidence = choose_filter(study, log, options=options)
+    reason = f"The particle filter's cloud collapsed or lost track at time {failures.min():.12g}. {evidence}"
+    if method in ("particle", "mixture"):
+        method = "mixture"
+        reason += " So these are the results of the mixture filter."
+    filter = make_filter(method, study, options)
+    return filter, filter.run(log, smooth=arguments.smooth, progress=True), reason
 
 
-def describe(name: str, estimate: filtering.Estimate) -> Outcome:
+def describe(name: str, estimate: filtering.Estimate, reason: str | None = None) -> Outcome:
     """Return the outcome of a filter's run."""
     facts = {"log_likelihood": estimate.log_likelihood, "rows": len(estimate.times)}
-    facts |= settings(estimate, "method", "particles", "scheme", "order", "accuracy", "step", "seed")
+    facts |= {"method": estimate.method} | ({"chosen_because": reason} if reason else {})
+    facts |= settings(estimate, "particles", "scheme", "order", "accuracy", "step", "seed")
     if estimate.ess is not None:
         facts["least_ess"] = float(estimate.ess.min())
     last = list(zip(estimate.names, estimate.mean[-1].tolist(), estimate.sd[-1].tolist()))

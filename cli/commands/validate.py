@@ -5,8 +5,8 @@ from argparse import Namespace
 from ... import filtering
 from ...engine.errors import listing, warn
 from ..arguments import NUMERICS
-from ..choosing import choose_filter
-from ..loading import given, load_experiments, load_study, make_filter
+from ..choosing import LONG_LOG, choose_filter
+from ..loading import FEW_PARTICLES, given, load_experiments, load_study, make_filter
 from ..outcome import Outcome, Table, digits, rounded, settings
 from ..output import write_csv
 
@@ -16,6 +16,11 @@ def run(arguments: Namespace) -> Outcome:
     study, logs = load_study(arguments), load_experiments(arguments, arguments.logs)
     options = given(arguments, "particles", *NUMERICS)
     method, reason = (arguments.method, None) if arguments.method else choose_filter(study, logs, options=options)
+    if reason and method == "mixture":
+        options = {"particles": FEW_PARTICLES} | options
+        if sum(map(len, logs.values() if isinstance(logs, dict) else [logs])) > LONG_LOG:
+            warn([f"{reason} The bands may be wrong: give --method mixture, which is slow on so many rows."])
+            method, reason = "ekf", "The mixture filter would be slow on so many rows."
     filter = make_filter(method, study, options)
     result = filtering.validate(filter, logs, arguments.ahead, progress=True)
     if study.each:

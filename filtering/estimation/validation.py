@@ -177,7 +177,7 @@ def _predicted(record: Recording, ahead: float | None, tick: Progress) -> tuple[
         taken = blind.follow(state, rows.part(slice(origin, group[-1] + 1)), tick=scaled(tick, share))
         note(taken, group, origin)
     never = np.zeros(innovations.shape, bool)
-    by_row = RowInnovations(rows.times, rows.readings, innovations, spreads, rejected=never, lost=never[:, 0])
+    by_row = RowInnovations(rows.times, rows.readings, innovations, spreads, never, never[:, 0], innovations)
     return by_row.series(recursion.sensors.names, record.epoch, record.name), list(doubts.values())
 
 

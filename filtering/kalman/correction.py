@@ -27,6 +27,7 @@ class Expected(NamedTuple):
     values: Symbolic
     variances: Symbolic
     error_variances: Symbolic
+    line: Linearisation
 
 
 class Evidence(NamedTuple):
@@ -86,7 +87,7 @@ class Corrector:
         sds = Matrix.of(program, root(error_variances))
         elementwise(operator.mul, self._correlation, sds.repeated(self._count, self._count), out=self._own_errors)
         variances = error_variances + sum(read(squared_lengths(part)).T for part in [odd, even][: 1 + curved])
-        return Expected(program.variable(column(values)), program.variable(variances), error_variances)
+        return Expected(program.variable(column(values)), program.variable(variances), error_variances, line)
 
     def _error_variances(self, point: Point, mean: Symbolic) -> Symbolic:
         """Return the errors' variances, averaged over the belief."""
@@ -104,13 +105,30 @@ class Corrector:
             program.set((extra, extra + squares(mean + deviation) + squares(mean - deviation) - 2 * centre))
         return program.variable(centre + program.sum_spans(extra) / (2 * reach**2))
 
+    def _parts(self) -> list[Matrix]:
+        """Return the blocks of a factor of the expected readings' covariance."""
+        return [self._rows.rows(0, self._count), self._errors]
+
+    def covariance(self) -> Symbolic:
+        """Return the covariance of the expected readings."""
+        return sum(read(part @ part.T) for part in self._parts())
+
+    def predicted_factor(self, wanted: Symbolic) -> Matrix:
+        """Return the lower factor of that covariance, with zeros for the readings that are not `wanted`."""
+        whole, *blocks = side_by_side(self._program, self._count, *(part.shape[1] for part in self._parts()))
+        self._mask(Matrix.of(self._program, wanted.T), blocks)
+        return triangulate(whole)
+
+    def _mask(self, wanted: Matrix, blocks: list[Matrix]) -> None:
+        for part, block in zip(self._parts(), blocks):
+            elementwise(lambda entry, flag: ca.if_else(flag, entry, 0), part, wanted.T.repeated(*part.shape), out=block)
+
     def update(self, innovations: Symbolic, used: Symbolic, cuts: Matrix | None) -> Evidence:
         """Correct the belief by the readings that are `used`. Their likelihood is that within the `cuts`."""
         mass = log_mass(self._belief, cuts)
         program, belief, count, size = self._program, self._belief, self._count, self._belief.size
         wanted, corner = Matrix.of(program, used.T), Matrix.empty(program, count + size, count)
-        for part in self._rows.rows(0, count), self._errors:
-            elementwise(lambda entry, flag: ca.if_else(flag, entry, 0), part, wanted.T.repeated(*part.shape), out=part)
+        self._mask(wanted, self._parts())
         corner.clear()
         if self._correlated or self._curved:
             triangulate(self._errors, out=corner.rows(0, count))

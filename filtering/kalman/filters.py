@@ -7,9 +7,23 @@ from collections.abc import Sequence
 from ...sde import Model
 from ...sde.schemes.method import SchemeName
 from ..filter import Filter
+from ..findings import SLIGHT_BEND
 from ..prior import Prior
+from ..recursion import Pass
 from ..sensors import Sensor
+from ..state import FilterState
 from .recursion import GAUSSIAN_TOLERANCE, KalmanRecursion
+
+
+class CheckedRecursion(KalmanRecursion):
+    """Asks the mixture filter about a pass that was bent."""
+
+    def second_opinion(self, start: FilterState, taken: Pass) -> list[str]:
+        if taken.track.bends.max() <= SLIGHT_BEND:
+            return []
+        from ..mixture.second_opinion import second_opinion  # most runs need not load the mixture filter
+
+        return second_opinion(self, self.numerics, self.order, start, taken)
 
 
 class GaussianFilter(Filter):
@@ -27,8 +41,9 @@ class GaussianFilter(Filter):
         order: float | None = None,
         step: float | None = None,
         tolerance: float = GAUSSIAN_TOLERANCE,
+        check: bool = True,
     ) -> None:
-        super().__init__(KalmanRecursion(self._method, model, sensors, prior, order, step, tolerance, scheme))
+        super().__init__(CheckedRecursion(self._method, model, sensors, prior, order, step, tolerance, scheme, check))
 
 
 class ExtendedKalmanFilter(GaussianFilter):
@@ -53,6 +68,9 @@ class ExtendedKalmanFilter(GaussianFilter):
         The longest step. By default steps adapt. Without an `order`, a linear model needs none.
     tolerance : float
         The error of the adaptive steps between two rows, in standard deviations of the belief.
+    check : bool
+        Measure how the model and the sensors bend across the belief, and warn if one Gaussian will not do. Where they
+        bend, `run` and `forecast` compare some rows with the mixture filter, which may take seconds.
     """
 
 
@@ -63,7 +81,7 @@ class UnscentedKalmanFilter(GaussianFilter):
 
     Parameters
     ----------
-    model, sensors, prior, scheme, order, step, tolerance
+    model, sensors, prior, scheme, order, step, tolerance, check
         As for `ExtendedKalmanFilter`.
     """
 

@@ -12,11 +12,13 @@ from ...engine.compiler.formula import Formula, ca, column, finite
 from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths, variable, write_rows
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
-from ..findings import MOST_SHARPENING, Doubt
+from ..findings import MOST_SHARPENING, OUTLIER, STRONG_BEND, Doubt
+from ..gates import consistent, within_gates
 from ..rows import LogRows, Track, is_number
-from ..sensors import SensorBank, within_gates
+from ..sensors import SensorBank
 from ..state import dimensions
 from .belief import Belief
+from .bend import BendGauge
 from .bounds import Walls, confine, cuts
 from .correction import Corrector
 from .prediction import BROKEN, Limits, Moments, Predictor
@@ -28,6 +30,7 @@ class Variant:
 
     solo: bool = False  # one filter, as quickly as can be. Otherwise each path is a filter
     linked: bool = False  # for a smoother, each belief holds the row before too
+    gauged: bool = False  # it measures its bend
     # With the prior's mean and covariance, it starts there. Each path has its own parameters, and a direction in them.
     prior: tuple[Formula, Formula] | None = None
 
@@ -61,7 +64,8 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
     else:
         belief.read("belief")
     walls = Walls(program, dynamics, singular) if dynamics.space.bounded else None
-    predictor = Predictor(belief, moments, program.read("steps", 2), limits, walls)
+    gauge = BendGauge(program, dynamics, bank, moments.points == "held") if variant.gauged else None
+    predictor = Predictor(belief, moments, program.read("steps", 2), limits, walls, gauge)
     corrector = Corrector(belief, dynamics, bank, unscented=moments.points != "none")
     status, sound_rows, longest, forced = (program.variable(0, constant=True) for _ in range(4))
 
@@ -70,6 +74,9 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         belief.mark_origin()
         belief.restart(row.restarts)
         start = row.start(dynamics, p)
+        present = is_number(row.readings)
+        if gauge:
+            gauge.begin(present)
         crossing = predictor.predict(start, row.times)
         unfinished = program.variable(crossing.unfinished, constant=True)
         # This makes the later rows quick, and keeps them from passing for results.
@@ -77,11 +84,16 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
 
         end = start.replace(t=row.times, x=belief.own_mean(), u=row.inputs)
         expected = corrector.expect(end)
-        present = is_number(row.readings)
         residuals = program.variable(bank.wrapped(ca.if_else(present, row.readings, 0) - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(within_gates(present, innovations, gates), constant=True)
+        if bank.cross_checked and not variant.prior:
+            used = consistent(program, used, residuals, gates, corrector.predicted_factor)
+        if gauge:
+            gauge.across_sensors(belief, expected, end, used)
         evidence = corrector.update(residuals, used, cuts(program, dynamics, end))
+        if gauge:
+            gauge.after_readings(belief, expected, used)
         if variant.linked or moments.points == "held":
             # The smoother solves with the factor, and the usual sigma points are those of Cholesky's.
             triangulate(variable(program, belief.factor), out=belief.factor)
@@ -100,15 +112,28 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         else:
             mean, cov = _reported(belief, dynamics, end)
             sharpening = ca.mmax(ca.if_else(used, expected.variances / expected.error_variances, 0))
+            bend = gauge.bend if gauge else 0
+            alone, together = (ca.mmax(ca.if_else(used, ca.fabs(each), 0)) for each in (innovations, evidence.whitened))
             doubts = {
+                Doubt.BENT: bend > STRONG_BEND,
+                Doubt.CONFLICT: (together > OUTLIER) * (alone <= OUTLIER),
                 Doubt.ROUND_OFF: sharpening > program.by_precision(*MOST_SHARPENING),
                 Doubt.UNSTABLE: moments.suspect(end.replace(x=read(mean).T, u=row.held), crossing.longest),
                 Doubt.UNSEEN_SWITCH: crossing.unsure,
                 Doubt.SLIDING: crossing.forced,
             }
-            spreads = ca.sqrt(expected.variances)
             track = Track(
-                mean, cov, evidence.log_likelihood, innovations, spreads, used, math.nan, Doubt.flags(doubts), None
+                mean=mean,
+                cov=cov,
+                log_likelihoods=evidence.log_likelihood,
+                innovations=innovations,
+                spreads=ca.sqrt(expected.variances),
+                scores=innovations,
+                used=used,
+                ess=math.nan,
+                bends=bend,
+                flags=Doubt.flags(doubts),
+                sensor_flags=None,
             )
             for name, value in track.named().items():
                 if isinstance(value, Matrix):

@@ -29,6 +29,7 @@ from ...sde.timeline import step_count, step_counts
 from ..recursion import FilterSettings
 from ..rows import LogRows
 from .belief import Belief
+from .bend import BendGauge
 from .columns import Moving, Points
 from .exponential import Exponential, LinearGap, is_linear
 from .runge_kutta import RungeKutta
@@ -152,12 +153,19 @@ class Predictor(Carrier):
     """Appends predictions of a belief to a program. `steps` holds the explicit and the exponential step to try next."""
 
     def __init__(
-        self, belief: Belief, moments: Moments, steps: Symbolic, limits: Limits, hook: BetweenSteps | None
+        self,
+        belief: Belief,
+        moments: Moments,
+        steps: Symbolic,
+        limits: Limits,
+        hook: BetweenSteps | None,
+        gauge: BendGauge | None = None,
     ) -> None:
         program = self._program = belief.program
         self._moments = moments
         self._limits = limits
         self._hook = hook
+        self._gauge = gauge
         self._moving = Moving.of(belief, moments.points)
         self._before = Matrix.empty(program, 2, belief.states)
         self._linear = LinearGap(program, moments.dynamics) if moments.exact else None
@@ -270,6 +278,9 @@ class Predictor(Carrier):
                 (self._taken, ca.if_else(taken, h, self._taken)),
                 (self._moved, ca.logic_or(self._moved, taken)),
             )
+            if self._gauge:
+                with program.when(taken):
+                    self._gauge.across_step(moving, self._start.after(elapsed + h, None), self._span, rule.line)
 
         return Attempt(program.variable(ratio, constant=True), keep)
 

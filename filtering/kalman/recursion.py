@@ -63,15 +63,18 @@ class KalmanRecursion(Recursion):
         step: float | None,
         tolerance: float,
         scheme: str,
+        check: bool = False,
     ) -> None:
         super().__init__(model, sensors, prior)
         self.method, model = method, self.model
         self.sensors.require_gaussian(method)
         self.numerics = Method.of(1.5 if order is None else order, step, "law", tolerance, scheme)
+        self.order = order
         self._moments = Moments.of(model.dynamics, "held" if method == "ukf" else "none", self.numerics, order)
         # No other method does better on a linear model.
         linear = is_kalman_exact(model.dynamics, self.sensors)
         self.remedy = MODEL_REMEDY if linear else f"{self.remedy} {MODEL_REMEDY}"
+        self.gauged = check and (not linear or any(self.sensors.wraps))
         # This only tells how long a run may take, so that a long one can be interrupted.
         start = model_arguments(model, self.prior.time or 0, self.prior.moments(model)[0], None)
         self._time_scale = 1 / (float(model.dynamics.rate(*start)) + TINY)
@@ -90,7 +93,7 @@ class KalmanRecursion(Recursion):
 
     def _job(self, state: FilterState, stiff: bool, smooth: bool, exported: bool) -> Job:
         moments = self._moments.when_stiff if stiff else self._moments
-        step = GaussianStep(self.model.dynamics, self.sensors, moments, smooth)
+        step = GaussianStep(self.model.dynamics, self.sensors, moments, smooth, self.gauged)
         return self.job_for(step, state, {"limits": Limits.of(self.numerics)}, _LIMITS, exported)
 
     def caller(self, state: GaussianState, binding: Binding, span: float, rows: int) -> Callable[[], int]:

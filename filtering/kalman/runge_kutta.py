@@ -84,7 +84,7 @@ class RungeKutta(BeliefRule):
             with program.when(number < stages - 1 + self.adaptive):
                 t, _, u, p = point.after(time * h, point.x).arguments
                 rates = history.rows(stage + 1).reshaped(*trial.shape)
-                columns.move(lambda x: dynamics.drift.symbolic(t, x, u, p), trial, rates, h, widening)
+                self.line = columns.move(lambda x: dynamics.drift.symbolic(t, x, u, p), trial, rates, h, widening)
                 noise, extra = columns.noise(lambda x: dynamics.diffusion.symbolic(t, x, u, p), trial, widening)
                 from_spread.put(ca.sparsify(extra * h).T)
                 self._force(columns.block(rates, 2), noise, self._table.rows(stage).columns(4 + stages, self._terms), h)

@@ -35,6 +35,7 @@ class GaussianStep(FilterStep):
 
     moments: Moments
     linked: bool
+    gauged: bool
 
     def write(self, frame: Frame) -> Callable[[], None]:
         routine, kept, states = frame.routine, frame.kept, self.dynamics.states
@@ -63,7 +64,7 @@ class GaussianStep(FilterStep):
         if self.linked:
             arrays["linked"] = routine.field("linked", "result", (1 + 2 * states) * 2 * states, "rows")[frame.first]
             records["linked"] = frame.count * (1 + 2 * states)
-        variant = Variant(solo=bool(frame.agenda), linked=self.linked)
+        variant = Variant(solo=bool(frame.agenda), linked=self.linked, gauged=self.gauged)
         routine.launch("filter", gaussian_kernel(self.moments, self.bank, variant), arrays, records)
 
         account = BeliefAccount.layout().split(arrays["account"].get())

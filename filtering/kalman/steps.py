@@ -13,6 +13,7 @@ from ...sde.advance import Pace, whole_and_halves
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from .columns import Moving
+from .linearisation import Linearisation
 
 
 class StepError(NamedTuple):
@@ -30,6 +31,8 @@ class BeliefRule(abc.ABC):
     movement_share: ClassVar[float]
     # The errors of a gap's steps add up, so each gets its share of the tolerance. It is no less than this.
     least_share: ClassVar[float]
+    # The drift about the end of the last attempt, if the rule has it at hand.
+    line: Linearisation | None = None
 
     def __init__(self, program: Program, dynamics: Dynamics, adaptive: bool) -> None:
         self.program, self.dynamics, self.adaptive = program, dynamics, adaptive

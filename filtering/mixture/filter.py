@@ -10,7 +10,7 @@ from ...sde.schemes.method import Method, SchemeName
 from ..filter import Filter
 from ..prior import Prior
 from ..sensors import Sensor
-from .recursion import MixtureRecursion
+from .recursion import MIXTURE_TOLERANCE, MixtureRecursion
 
 
 class MixtureFilter(Filter):
@@ -49,7 +49,7 @@ class MixtureFilter(Filter):
         scheme: SchemeName = "auto",
         order: float | None = None,
         step: float | None = None,
-        tolerance: float = 0.003,
+        tolerance: float = MIXTURE_TOLERANCE,
         seed: int | None = None,
         threads: int | None = None,
     ) -> None:

@@ -15,7 +15,7 @@ from ..kalman.belief import Belief
 from ..kalman.bounds import cuts
 from ..kalman.correction import Corrector
 from ..kalman.prediction import STALLED, Limits, Moments, Predictor
-from ..particle.weighing import Prediction
+from ..particle.predictive import Prediction
 from ..rows import LogRows, is_number
 from ..sensors import SensorBank
 from ..state import dimensions
@@ -73,6 +73,7 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     corrector = Corrector(belief, dynamics, bank, unscented=True)
     expected = corrector.expect(point)
     residuals = program.variable(bank.wrapped(y - expected.values))
+    cov = program.variable(corrector.covariance()) if bank.cross_checked else None
     # The states that move have met their walls already.
     still = [state for state in range(dynamics.states) if state not in dynamics.walled]
     bounds = cuts(program, dynamics, point.replace(x=belief.own_mean()), still)
@@ -88,7 +89,7 @@ def mixture_kernel(moments: Moments, bank: SensorBank, linked: bool) -> Kernel:
     before.write("beliefs")
     program.write("steps", predictor.steps, between.stride)
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
-    prediction = Prediction.of(sound, log_weight, residuals, expected.variances)
+    prediction = Prediction.of(sound, log_weight, residuals, expected.variances, cov)
     totals = Totals(
         stalled=crossing.unfinished == STALLED,
         splits=splitter.splits,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...engine import checks
 from ...engine.checks import Array
 from ...engine.compiler import Job, Status, random_key, thread_count
 from ...engine.errors import NumericalError, state_text
-from ...engine.floats import HUGE, TINY
+from ...engine.floats import HUGE, LARGE, TINY
 from ...engine.progress import Progress
 from ...sde import Model
 from ...sde.integrals.sampler import balanced_normals
@@ -21,16 +21,16 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ...sde.timeline import step_counts
 from ..algebra import lower_factor, standard_deviations, weighted_moments
-from ..findings import MODEL_REMEDY, Doubt
+from ..findings import MODEL_REMEDY, STRAY, Doubt
+from ..gates import passing
 from ..kalman.bounds import confined
-from ..kalman.prediction import Limits, Moments
+from ..kalman.prediction import MOST_ATTEMPTS, Limits, Moments
+from ..particle.predictive import Prediction
 from ..particle.resampling import evenly_picked, systematic
-from ..particle.weighing import Prediction
-from ..prior import Prior
-from ..recursion import FilterSettings, Recursion
-from ..rows import LogRows
+from ..prior import Prior, TracedPrior
+from ..recursion import FilterSettings, Recursion, Sensors
+from ..rows import LogRows, Track
 from ..run import Run
-from ..sensors import Sensor
 from ..state import FilterState
 from ..step import FilterStep, Frame, Request
 from .kernel import BendLimits, Totals, mixture_kernel
@@ -38,6 +38,7 @@ from .merging import merged
 from .screening import Weighed, screen
 from .smoother import Lineages
 
+MIXTURE_TOLERANCE = 0.003
 # A particle's work goes with the cube of the states. By default there is this much, within these numbers of particles.
 _USUAL_WORK, _FEWEST, _MOST = 160_000, 200, 20_000
 # The default bend falls with the root of the particles, as the error of sampling does.
@@ -48,6 +49,9 @@ _ROWS_BETWEEN_MERGES = 8
 # the second. It is tightened again by the third after each row that leaves plenty.
 _ENOUGH = 100
 _EASING, _MOST_EASED, _TIGHTENING = 4, 256, 0.8
+# A reading this many sd off may throw the Gaussians to where steps are very short, and no split would mend that. So one
+# of them goes on alone, until the readings agree with it again.
+_THROWN = 100
 # The particles are resampled when fewer than this share of them count.
 _THRESHOLD = 0.5
 # A bend may ask for this many steps in a time scale of the model, within these numbers in a gap.
@@ -57,6 +61,11 @@ _STEPS_IN_A_TIME_SCALE, _STEPS_IN_A_GAP = 16, (8, 1024)
 # The progress bar moves after so many rows.
 _ROWS_AT_ONCE = 8
 _TOTALS = Totals.layout()
+
+
+def usual_particles(states: int) -> int:
+    """Return the default number of particles."""
+    return min(max(_USUAL_WORK // states**3, _FEWEST), _MOST)
 
 
 class MixtureState(FilterState):
@@ -75,6 +84,11 @@ class MixtureState(FilterState):
     eased: float = 1.0  # the factor on the bend that the dynamics are allowed
     eased_rows: int = 0
     distinct: int = 0  # in a checkpoint, which has all particles: how many of them there really are
+
+    @property
+    def thrown(self) -> bool:
+        """Whether nothing is split, since a wild reading."""
+        return self.eased == LARGE
 
     def single(self, belief: Array, steps: Array) -> MixtureState:
         """Return the state in which this particle stands for all."""
@@ -107,24 +121,27 @@ class MixtureRecursion(Recursion):
     def __init__(
         self,
         model: Model,
-        sensors: Sequence[Sensor] | Sensor,
-        prior: Prior,
+        sensors: Sensors,
+        prior: Prior | TracedPrior,
         particles: int | None,
         bend: float | None,
         numerics: Method,
         order: float | None,
         seed: int | None,
         threads: int | None,
+        attempts: int = MOST_ATTEMPTS,
     ) -> None:
         super().__init__(model, sensors, prior)
         model = self.model
-        usual = min(max(_USUAL_WORK // len(model.states) ** 3, _FEWEST), _MOST)
+        usual = usual_particles(len(model.states))
         self.particles = checks.count("particles", usual if particles is None else particles, least=2)
         checks.memory("The particles", 4 * self.particles * (len(model.states) + 2) ** 2, "Use fewer.")
         self._bend = _BEND_TIMES_ROOT / math.sqrt(self.particles) if bend is None else checks.positive("bend", bend)
         self._numerics = numerics
+        self._attempts = attempts  # in a gap, after which a particle counts as failed
+        self._gaussian = np.isin(range(len(self.sensors.names)), self.sensors.gaussian)
         self._moments = Moments.of(model.dynamics, "redrawn", numerics, order)
-        self._prediction = Prediction.layout({"sensors": len(self.sensors.names)})
+        self._prediction = Prediction.layout_for(self.sensors)
         self.seed = checks.seed(seed)
         self._threads = thread_count(threads)
 
@@ -209,10 +226,10 @@ class MixtureRecursion(Recursion):
             state = state.picked(parents)
         present = ~np.isnan(row.readings)
         weigh = functools.partial(self._weigh, state, row, run.smooth)
-        everything = self._weigh_or_ease(state, weigh, present)
-        with np.errstate(all="ignore"):
-            track.innovations[index], track.spreads[index] = everything.prediction.in_sd(np, 1e-15)
-        weighed, used, impossible = screen(weigh, everything, present, track.innovations[index], self.gates)
+        weighed = weigh(present)
+        used = self._judged(weighed.prediction, present, track.part(slice(index, index + 1)))
+        weighed = weighed if (used == present).all() else weigh(used)
+        weighed, used, impossible = screen(weigh, self._eased(state, weigh, weighed, used), used)
         if weighed.top == -np.inf:
             raise self._breakdown(state, row)
 
@@ -228,17 +245,44 @@ class MixtureRecursion(Recursion):
             Doubt.UNSPLIT: weighed.totals.unsplit * track.ess[index] > 1,
         }
         track.flags[index] = Doubt.flags(doubts)
+        parents = np.resize(parents, len(weights))
+        beliefs = weighed.beliefs
+        if self._is_thrown(state, track.scores[index], used):
+            best = [int(weights.argmax())]
+            state = state.picked(np.array(best))
+            parents, beliefs, weights = parents[best], beliefs[..., best], np.ones(1)
         if run.smoother:
-            run.smoother.extend(np.resize(parents, len(weights)), np.moveaxis(weighed.beliefs, -1, 0), weights)
+            run.smoother.extend(parents, np.moveaxis(beliefs, -1, 0), weights)
         elif len(weights) > 1 and state.rows % _ROWS_BETWEEN_MERGES == 0:
             means = self.model.space.gathered(state.beliefs[0], weights)
             if (belief := merged(means, state.beliefs[1:], weights)) is not None:
                 return state.single(belief, np.median(state.steps, axis=1))
         return state
 
-    def _weigh_or_ease(self, state: MixtureState, weigh: Callable[[Array], Weighed], used: Array) -> Weighed:
-        """Weigh the particles. If splits have left too few that count, and wider Gaussians mend that, take those."""
-        best = weighed = weigh(used)
+    def _is_thrown(self, state: MixtureState, scores: Array, used: Array) -> bool:
+        """Note in the state whether a wild reading has thrown the belief, or a sound one has ended that."""
+        furthest = np.abs(scores).max(initial=0, where=used & self._gaussian)
+        if furthest > _THROWN and not self._moments.exact:
+            state.eased = LARGE
+        elif state.thrown and 0 < furthest < STRAY:
+            state.eased = 1.0
+        return state.thrown
+
+    def _judged(self, prediction: Prediction, present: Array, track: Track) -> Array:
+        """Note in a row's track where its readings lie in their prediction, and tell which pass their gates."""
+        with np.errstate(all="ignore"):
+            residuals = prediction.summary(np, self.sensors, self.particles, 1e-15)
+            track.innovations[:] = residuals.innovations
+            cov = prediction.covariance(residuals.means) if self.sensors.cross_checked else None
+        track.spreads[:] = residuals.spreads
+        track.scores[:] = residuals.scores
+        return passing(self.gates, present, residuals.scores, residuals.means, cov)
+
+    def _eased(self, state: MixtureState, weigh: Callable[[Array], Weighed], weighed: Weighed, used: Array) -> Weighed:
+        """If splits have left too few particles that count, and wider Gaussians mend that, return those."""
+        if state.thrown:
+            return weighed
+        best = weighed
         enough = min(_ENOUGH, self.particles / 8)
         eased = state.eased
         if weighed.log_weights.size == 1 or weighed.ess > 2 * enough:
@@ -260,8 +304,8 @@ class MixtureRecursion(Recursion):
         strides = np.where(state.steps[2:], state.steps[2:], shortest)
         stiff = stiff or bool(state.steps[1].any())
         arrays = {
-            "allowed": [*BendLimits(self._bend, self._bend * state.eased, shortest)],
-            "limits": Limits.of(self._numerics),
+            "allowed": [*BendLimits(LARGE if state.thrown else self._bend, self._bend * state.eased, shortest)],
+            "limits": Limits.of(self._numerics, self._attempts),
             "row": self.layouts.rows.pack(row.replace(readings=np.where(used, row.readings, np.nan))),
             "sds": standard_deviations(state.cov),
             "p": parameter_values(self.model),

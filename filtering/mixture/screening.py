@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.checks import Array
-from ..particle.weighing import Prediction
-from ..sensors import within_gates
+from ..particle.predictive import Prediction
 from .kernel import Totals
 
 
@@ -36,15 +35,11 @@ class Weighed(NamedTuple):
         return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def screen(
-    weigh: Callable[[Array], Weighed], everything: Weighed, present: Array, innovations: Array, gates: Sequence[float]
-) -> tuple[Weighed, Array, bool]:
-    """Weigh by the readings, less those beyond a gate and those that no particle explains.
+def screen(weigh: Callable[[Array], Weighed], weighed: Weighed, used: Array) -> tuple[Weighed, Array, bool]:
+    """Leave out the readings that no particle explains, if the particles as `weighed` by the `used` ones show any.
 
-    `everything` is the result with all readings. Also return which are used, and whether one was impossible.
+    Also return which are used then, and whether one was impossible.
     """
-    used = within_gates(present, innovations, gates) > 0
-    weighed = everything if (used == present).all() else weigh(used)
     if weighed.top > -np.inf:
         return weighed, used, False
     candidates = np.flatnonzero(used)

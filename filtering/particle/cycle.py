@@ -10,12 +10,13 @@ from ...engine.compiler import Field, Layout, Status, Value, entry
 from ...engine.compiler.formula import Symbolic, ca, column, split
 from ..algebra import unpack
 from ..findings import Doubt
+from ..gates import by_covariance, consistent, within_gates
 from ..rows import is_number
-from ..sensors import within_gates
 from ..step import Frame
+from .predictive import Prediction, Residuals
 from .propagation import CloudAccount, CloudState, CloudStep, Propagation
 from .resampling import Purpose, Resampler
-from .weighing import Prediction, Proposal, circling_kernel, copying_kernel, summing_kernel, weighing_kernel
+from .weighing import Proposal, circling_kernel, copying_kernel, summing_kernel, weighing_kernel
 
 
 class ParticleState(CloudState):
@@ -64,9 +65,10 @@ class _Cycle:
         self._resampled = self._resample()
         self._weigh(present)
         self._account = CloudAccount.layout().split(self._totals.part(0, CloudAccount.layout().size).get())
-        innovations, spreads = map(routine.variable, self._predicted().in_sd(ca, routine.by_precision(1e-15, 1e-6)))
+        summary = self._predicted().summary(ca, step.bank, self._moving.size, routine.by_precision(1e-15, 1e-6))
+        residuals = Residuals(*map(routine.variable, summary))
         doubts = self._moving.doubts(self._account)
-        used, impossible = self._screen(present, innovations)
+        used, impossible = self._screen(present, residuals)
         self._failed = self._predicted().failed
         self._log_total, self._ess, mean, cov = self._sum_up()
 
@@ -74,15 +76,16 @@ class _Cycle:
         track.mean.put(mean)
         track.cov.put(cov)
         track.log_likelihoods.put(ca.if_else(impossible, -math.inf, ca.if_else(ca.sum1(used), self._log_total, 0)))
-        track.innovations.put(innovations)
-        track.spreads.put(spreads)
+        track.innovations.put(residuals.innovations)
+        track.spreads.put(residuals.spreads)
+        track.scores.put(residuals.scores)
         track.used.put(used)
         track.ess.put(self._ess)
         track.flags.put(Doubt.flags(doubts | {Doubt.FAILED: self._failed}))
 
     @property
     def _prediction(self) -> Layout[Prediction]:
-        return Prediction.layout({"sensors": self._sensors})
+        return Prediction.layout_for(self._step.bank)
 
     def _predicted(self) -> Prediction:
         return self._prediction.split(self._totals.part(CloudAccount.layout().size, self._prediction.size).get())
@@ -137,13 +140,17 @@ class _Cycle:
                 routine.set((self._top, log_weight), (self._best, number))
             routine.set((number, number + 1))
 
-    def _screen(self, present: Symbolic, innovations: Symbolic) -> tuple[Symbolic, Symbolic]:
+    def _screen(self, present: Symbolic, residuals: Residuals) -> tuple[Symbolic, Symbolic]:
         """Weigh without the readings beyond a gate and those that no particle explains.
 
         Return which are used, and whether one was impossible.
         """
         routine = self._routine
-        used = routine.variable(within_gates(present, innovations, self._frame.gates.get()))
+        gates = self._frame.gates.get()
+        used = routine.variable(within_gates(present, residuals.scores, gates))
+        if self._step.bank.cross_checked:
+            factor = by_covariance(routine, self._predicted().covariance(residuals.means))
+            used = consistent(routine, used, residuals.means, gates, factor)
         with routine.when(ca.sum1(present - used)):
             self._weigh(used)
         impossible = routine.variable(self._top == -math.inf)

@@ -25,10 +25,11 @@ from ...sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, Method, SchemeNam
 from ...sde.schemes.steps import each_interval
 from ..algebra import LOG_ROOT_TWO_PI, weighted_moments
 from ..findings import Doubt
+from ..gates import passing
 from ..prior import Prior, TracedPrior
 from ..rows import LogRows
 from ..run import Run
-from ..sensors import Sensor, SensorBank, within_gates
+from ..sensors import Sensor, SensorBank
 from ..step import Frame, Request
 from .cloud import CloudFilter, CloudRecursion
 from .genealogy import longest_lag
@@ -177,34 +178,34 @@ class EnsembleRecursion(CloudRecursion):
         moved[:] = recent[-1]
         return None
 
-    def _residuals(self, row: LogRows, x: Array) -> tuple[Array, Array]:
-        """Return each member's readings less its predictions, and the covariance of the sensors' errors."""
+    def _residuals(self, row: LogRows, x: Array) -> tuple[Array, Array, Array]:
+        """Return the readings less their mean prediction, the members' offsets from it, and the errors' covariance."""
         bank = self.sensors
         p = parameter_values(self.model)
         predicted, sd = bank.read(float(row.times), x, row.inputs, p)
-        residuals = row.readings[:, None] - predicted
+        # Members are unwrapped about the mean state's reading, and only that is taken the short way round.
+        centre = predicted[:, :1]
         if any(bank.wraps):
-            # Members are unwrapped about the mean state's reading, and only that is taken the short way round.
             centre = bank.read(float(row.times), x.mean(axis=1, keepdims=True), row.inputs, p)[0]
-            residuals = bank.space.minus(row.readings[:, None], centre, axis=0) + bank.space.minus(
-                centre, predicted, axis=0
-            )
-        return residuals, sd @ sd.T / self.particles * bank.correlation
+        offsets = bank.space.minus(predicted, centre, axis=0)
+        shift = offsets.mean(axis=1, keepdims=True)
+        innovation = bank.space.minus(row.readings[:, None], centre, axis=0) - shift
+        return innovation[:, 0], offsets - shift, sd @ sd.T / self.particles * bank.correlation
 
     def _correction(self, run: Run, x: Array) -> _Update | None:
         """Record the row's innovations, and return the update by the readings that are used."""
         track, index = run.track, run.pending.start
         row = run.rows.part(index)
-        residuals, error_cov = self._residuals(row, x)
-        innovation = residuals.mean(axis=1)
+        innovation, offsets, error_cov = self._residuals(row, x)
         present = ~np.isnan(row.readings)
-        if not np.isfinite((residuals + error_cov.diagonal()[:, None])[present]).all():
+        if not np.isfinite((offsets + error_cov.diagonal()[:, None])[present]).all():
             raise self.failure(Status.NOT_FINITE, run, "A member of the ensemble, or its predicted reading,")
-        anomalies = (innovation[:, None] - residuals) / math.sqrt(self.particles - 1)
+        anomalies = offsets / math.sqrt(self.particles - 1)
         spreads = np.sqrt(np.square(anomalies).sum(axis=1) + error_cov.diagonal())
-        track.innovations[index] = innovation / spreads
+        track.innovations[index] = track.scores[index] = innovation / spreads
         track.spreads[index] = spreads
-        track.used[index] = within_gates(present, track.innovations[index], self.gates)
+        cov = anomalies @ anomalies.T + error_cov if self.sensors.cross_checked else None
+        track.used[index] = passing(self.gates, present, track.scores[index], innovation, cov)
         track.log_likelihoods[index] = 0
         if not (used := track.used[index] > 0).any():
             return None

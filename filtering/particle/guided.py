@@ -19,6 +19,8 @@ _UNGUIDED = 0.1
 _UNGUIDED_BELOW = -1.2815515655446004  # the normal's quantile at that share
 # The aim comes from a linearisation, so the proposal trusts it less than the linear model would.
 _WIDENING = 2
+# An aim of more sd than this is at a wild reading, and could take a particle to where its steps never end.
+_FURTHEST_AIM = 100
 # The look ahead takes this many steps in a time scale of the model, and no fewer in all.
 _STEPS_AHEAD = 3
 
@@ -63,7 +65,7 @@ def _aim(
     identity = ca.SX.eye(response.shape[1])
     posterior = cholesky(identity + gain.T @ gain)
     centre = solve_upper(*posterior, solve_lower(*posterior, gain.T @ innovation))
-    sound = finite(column(centre, gain))
+    sound = finite(column(gain)) * (ca.sumsqr(centre) < _FURTHEST_AIM**2)
     return ca.if_else(sound, centre, 0), identity + ca.if_else(sound, gain.T @ gain, 0) / _WIDENING
 
 

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.caching import built_once
-from ...engine.compiler import Kernel, Program, Record, Value, entry
+from ...engine.compiler import Kernel, Program
 from ...engine.compiler.formula import Symbolic, ca, column, finite, split
-from ...engine.floats import TINY
 from ...sde.schemes.integrator import Integrator
 from ...sde.schemes.loop import Path, Stepper
 from ...sde.schemes.steps import each_interval
 from ...sde.space import StateSpace
 from ..algebra import pack
 from ..sensors import SensorBank
+from .predictive import Prediction
 from .propagation import CloudAccount
 
 
@@ -28,29 +28,6 @@ class Reading(NamedTuple):
     y: Symbolic
     present: Symbolic
     time_scales: Symbolic  # how many of the model's have passed since the last row
-
-
-class Prediction(Record):
-    """Totals over the particles before they are weighed by a row's readings."""
-
-    failed: Value = entry()
-    weight: Value = entry()
-    residuals: Value = entry("sensors")
-    squares: Value = entry("sensors")  # of the residuals, with the variances of the errors
-
-    @classmethod
-    def of(cls, sound: Symbolic, log_weight: Symbolic, residuals: Symbolic, variances: Symbolic) -> Prediction:
-        """Return one particle's share."""
-        weight = ca.exp(log_weight)
-        weighted = (ca.if_else(sound, weight * each, 0) for each in (1, residuals, residuals**2 + variances))
-        return cls(1 - sound, *weighted)
-
-    def in_sd(self, library: Any, round_off: Symbolic) -> tuple[Value, Value]:
-        """Return each residual's mean in its standard deviations, and that sd. The `library` is CasADi or NumPy."""
-        mean = self.residuals / self.weight
-        square = self.squares / self.weight
-        sd = library.sqrt(library.fmax(square - mean**2, round_off * square + TINY))
-        return mean / sd, sd
 
 
 # Moves a particle up to the reading, and returns the log of the model's density over the proposal's.
@@ -87,7 +64,9 @@ def weighing_kernel(integrator: Integrator, bank: SensorBank, proposal: Proposal
     sound = ca.logic_and(finite(x), posterior < np.inf)
     program.write("moved", ca.if_else(sound, x, before))
     program.write("posterior", ca.if_else(sound, posterior, -np.inf))
-    prediction = Prediction.of(sound, log_weight, bank.wrapped(reading.y - bank.value(*point)), bank.sd(*point) ** 2)
+    residuals = bank.wrapped(reading.y - bank.value(*point))
+    cov = bank.noise_factor(*point) @ bank.noise_factor(*point).T if bank.cross_checked else None
+    prediction = Prediction.of(sound, log_weight, residuals, bank.sd(*point) ** 2, cov)
     program.total("prediction", *CloudAccount.of(integrator, path), *prediction)
     return program.compile()
 

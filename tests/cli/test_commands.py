@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from itokit import control
+from itokit import control, files
+from itokit.cli.choosing import choose_filter
 from itokit.engine.storage import replacing
 
 
@@ -20,15 +21,50 @@ def test_filter_writes_the_estimate_and_its_plot(itokit):
 
 @pytest.mark.slow
 def test_a_cloud_that_collapses_gives_way_to_the_mixture_unless_the_user_chose_it(itokit):
-    model = '[states.x]\ndrift = 0\ninitial = { mean = 0, sd = 100 }\n[sensors.y]\nvalue = "x"\nsd = 0.01'
-    Path("wide.toml").write_text(model)
-    Path("y.csv").write_text("time,y\n0,5\n1,5.02\n")
+    model = '[states.x]\ndrift = 0\ninitial = { mean = 0, sd = 100 }\n[sensors.y]\nvalue = "x"\nsd = 0.01\n'
+    Path("wide.toml").write_text(model + '[sensors.z]\nvalue = "x"\nsd = 100\ndof = 4')
+    Path("y.csv").write_text("time,y,z\n0,5,\n1,5.02,\n2,,5\n")
     result = itokit("filter wide.toml y.csv --json")
-    assert result["method"] == "mixture" and "results of the mixture filter" in result["warnings"][0]
-    assert result["last_state"]["x"] == pytest.approx({"mean": 5.01, "sd": 0.01 / 2**0.5})
+    assert result["method"] == "mixture" and "'z'" in result["chosen_because"]
+    assert "cloud collapsed" in result["chosen_because"]
+    assert result["last_state"]["x"] == pytest.approx({"mean": 5.01, "sd": 0.01 / 2**0.5}, abs=2e-4)
     for choice in ("--method particle", "--particles 10000"):
         result = itokit(f"filter wide.toml y.csv {choice} --json")
         assert result["method"] == "particle" and "--method mixture" in " ".join(result["warnings"])
+        assert "chosen_because" not in result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("value", "once", "usual"),
+    [
+        ("x", "ekf is exact", "ekf is exact"),
+        ("x + 0.002 * x^2", "ekf is negligible", "ekf passes"),
+        ("abs(x)", "particle are more exact", "mixture too far from the mixture"),
+    ],
+)
+def test_the_commands_choose_their_filter_on_evidence_and_say_why(itokit, value, once, usual):
+    state = '[states.x]\ndrift = "-x"\nnoise.w = 1\ninitial = { mean = 0.5, sd = 0.5 }\n'
+    Path("m.toml").write_text(f'{state}[sensors.y]\nvalue = "{value}"\nsd = 0.2')
+    Path("y.csv").write_text("time,y\n" + "".join(f"{row / 2},{0.2 + row % 3 / 4}\n" for row in range(12)))
+    for command, expected in {"filter": once, "validate": usual}.items():
+        method, reason = expected.split(" ", 1)
+        result = itokit(f"{command} m.toml y.csv --json")
+        assert (result["method"], result["warnings"]) == (method, []) and reason in result["chosen_because"]
+    simulated = choose_filter(files.load("m.toml"), period=1, otherwise="particle")
+    assert simulated.method == once.split()[0] and ("simulated" in simulated.reason) == (value != "x")
+
+
+def test_a_wild_reading_in_the_starter_log_is_named_and_skipped(itokit):
+    itokit("new rig")
+    command = "filter rig/model.toml {} --set damping=0.3 --set stiffness=1 --set sensor_sd=0.05 --json"
+    log = pd.read_csv("rig/log.csv", comment="#")
+    for name, value in {"wild": -9999, "blank": None}.items():
+        log.loc[100, "position"] = value
+        log.to_csv(f"{name}.csv", index=False)
+    wild, blank = itokit(command.format("wild.csv")), itokit(command.format("blank.csv"))
+    assert wild["log_likelihood"] == blank["log_likelihood"] and not blank["warnings"]
+    assert len(wild["warnings"]) == 1 and "at the times 20." in wild["warnings"][0]
 
 
 def test_simulate_lands_on_the_last_time_and_reports_its_step(itokit):

@@ -101,7 +101,8 @@ def test_the_unscented_update_is_filterpys(table):
     ours = filtering.UnscentedKalmanFilter(
         OSCILLATOR, [Sensor("y", lambda t, x, u, p: sense(x), 0.1)], Prior(mean, cov)
     )
-    assert ours.update(0, [2.5]) == pytest.approx(theirs.x)
+    with pytest.warns(sde.AccuracyWarning, match="One Gaussian may not do"):
+        assert ours.update(0, [2.5]) == pytest.approx(theirs.x)
     assert ours.cov == pytest.approx(theirs.P)
 
 

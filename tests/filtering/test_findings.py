@@ -72,7 +72,7 @@ def test_many_skipped_readings_each_warn_but_in_few_different_words(walk, sensor
 
 def test_an_update_says_once_that_steps_slid_along_a_switch(sensor):
     model = sde.Model(lambda t, x, u, p: -np.sign(x), lambda t, x, u, p: 1e-6, states=1)
-    filter = EKF(model, sensor(), Prior(0.5, start=0))
+    filter = EKF(model, sensor(), Prior(0.5, start=0), check=False)
     with pytest.warns(sde.AccuracyWarning, match="kept crossing a switch"):
         filter.update(1.0)
     filter.update(2.0)

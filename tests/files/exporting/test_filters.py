@@ -9,7 +9,7 @@ from itokit.filtering import Prior, Sensor
 
 EKF, UKF = filtering.ExtendedKalmanFilter, filtering.UnscentedKalmanFilter
 BAD_TIME, BAD_VALUE, NOT_FINITE, TOO_MANY_STEPS = 1, 2, 3, 4
-SKIPPED = 1
+SKIPPED, BENT, UNWRAPPED = 1, 32, 64
 slow = pytest.mark.slow
 # The logs have faults on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
@@ -184,6 +184,26 @@ def test_after_a_failed_update_the_state_is_the_last_good_one(machine, growth, k
     assert not board.warnings("filter")
     assert board.update(0.21, [50]) == 0
     assert board.warnings("filter") == SKIPPED
+
+
+@slow
+@pytest.mark.parametrize(("kind", "float32"), [(EKF, False), (UKF, True), (filtering.ParticleFilter, False)])
+def test_gates_weigh_a_row_together_and_skip_a_wild_reading(machine, kind, float32):
+    model = sde.Model(lambda t, x, u, p: -np.sin(x), lambda t, x, u, p: 1, states=1)
+    readers = [Sensor(name, lambda t, x, u, p: x[0], 0.1, gate=gate) for name, gate in zip("abc", (5, 5, None))]
+    options = {"particles": 2000, "seed": 1} if kind is filtering.ParticleFilter else {}
+    board = machine(kind(model, readers, Prior(0, sd=1), **options), float32=float32)
+    for time, readings in enumerate([[0.2, 1.7, 0.3], [0.2, 0.3, -9999], [0.2, 0.3, 1e30]]):
+        assert board.update(time, readings) == 0
+        assert board.warnings("filter") & SKIPPED and board.mean(1) == pytest.approx(0.25, abs=0.02)
+
+
+@slow
+def test_a_strong_bend_and_a_missing_wrap_have_their_own_flags(machine):
+    model = sde.Model(lambda t, x, u, p: -x, lambda t, x, u, p: 1, states=1)
+    board = machine(EKF(model, Sensor("y", lambda t, x, u, p: np.arctan2(x[0], -10), 0.05), Prior(0.1, sd=0.5)))
+    assert board.update(0, [3.13]) == 0
+    assert board.warnings("filter") == BENT + UNWRAPPED
 
 
 @slow

@@ -23,7 +23,7 @@ def orbit(t, x, u=None, p=None):
 def test_an_orbit_keeps_its_thin_directions_for_ten_revolutions(kind, sensor):
     perigee, sds = 24400 * 0.27, np.array([0.01, 0.01, 1e-5, 1e-5])
     start, end = np.array([perigee, 0, 0, np.sqrt(MU * 1.73 / perigee)]), 20 * np.pi * np.sqrt(24400**3 / MU)
-    ahead = kind(sde.Model(orbit, states=4), [sensor()], Prior(start, sd=sds, start=0)).forecast([end])
+    ahead = kind(sde.Model(orbit, states=4), [sensor()], Prior(start, sd=sds, start=0), check=False).forecast([end])
     assert np.hypot(*ahead.sd[0, :2]) == pytest.approx(98.0, rel=0.005)
     assert ahead.mean[0, :2] == pytest.approx(start[:2], abs=1)
     assert (ahead.sd > 0).all()
@@ -53,7 +53,7 @@ def test_a_state_that_is_driven_into_a_wall_leaves_it_on_time(kind, sensor, tabl
     tank = sde.Model(lambda t, x, u, p: [u[0], x[0]], states=["level", "sum"], inputs=1, bounds={"level": (0, 1)})
     times = np.linspace(0, 5, rows)
     log = table(times, u1=np.where(times < 4, 1, -0.5), y=np.nan)
-    estimate = kind(tank, [sensor()], Prior([0.5, 0], sd=[0.1, 0])).run(log)
+    estimate = kind(tank, [sensor()], Prior([0.5, 0], sd=[0.1, 0]), check=False).run(log)
     assert estimate.mean[-1] == pytest.approx([0.5, 0.37 + 3.5 + 0.75], abs=0.03)
     assert estimate.sd[-1, 0] < 0.02
 
@@ -78,7 +78,7 @@ def test_a_tank_runs_empty(kind, sensor, table):
     tank = sde.Model(lambda t, x, u, p: [-x[1] * np.sqrt(x[0]), 0], states=["h", "k"], bounds={"h": (0, None)})
     times = np.arange(0, 10, 0.25)
     levels = np.maximum(2 - times / 4, 0) ** 2 + np.random.default_rng(0).normal(0, 0.05, 40)
-    estimate = kind(tank, [sensor(sd=0.05)], Prior([4, 0.4], sd=[1, 0.2])).run(table(times, y=levels))
+    estimate = kind(tank, [sensor(sd=0.05)], Prior([4, 0.4], sd=[1, 0.2]), check=False).run(table(times, y=levels))
     assert estimate.mean[-1] == pytest.approx([0, 0.5], abs=0.015)
 
 
