@@ -98,7 +98,7 @@ LOG_OPTIONS: dict[str, _Option] = {
 }
 _ROWS = "--from", "--until"
 _FILTERS = ["particle", "guided", "mixture", "ekf", "ukf", "enkf"]
-_DESIGNERS = ["ilqg", "mpc", "lqr", "gradient", "dp", "mppi"]
+_DESIGNERS = ["auto", "ilqg", "mpc", "lqr", "gradient", "dp", "mppi"]
 
 
 class _CommandParser(argparse.ArgumentParser):
@@ -149,7 +149,7 @@ def parser() -> argparse.ArgumentParser:
     add = command(
         "filter", "estimate the states from a log", "model", "log", *_ROWS, "--particles", *_NUMERICS, "--plot"
     )
-    add("--method", choices=_FILTERS, help="(default: particle, and mixture if that cloud collapses)")
+    add("--method", choices=_FILTERS, help="(default: the simplest that passes its checks on the log)")
     add("--runs", type=float, metavar="N", help="also test the filter on N simulated logs like this one")
     add("--smooth", action="store_true", help="let later readings improve each row too")
     add("--out", metavar="FILE", help="write the estimate as CSV")
@@ -163,7 +163,12 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="maximise with any filter (by default particle, with --particles or counts)",
     )
-    add("--starts", type=int, metavar="N", help="searches from the guess and around it (default 4)")
+    add(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="searches in the first round: from the guess, and from decades around it (default 12)",
+    )
     add("--profile", action="store_true", help="take the 95%% intervals from the profile likelihood")
     add("--samples", type=float, metavar="N", help="draws in each MCMC chain (default 1000)")
     add("--chains", type=int, metavar="N", help="MCMC chains (default 2)")
@@ -171,7 +176,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("validate", "score a model's predictions of other logs", *experiments)
     add("--ahead", type=number_or_fraction, metavar="T", help="predict this far ahead (default: a free simulation)")
-    add("--method", choices=_FILTERS, help="(default: ekf, or particle if a sensor is not Gaussian)")
+    add("--method", choices=_FILTERS, help="(default: the simplest that passes its checks on the log)")
     add("--out", metavar="FILE", help="write the readings and their predictions as CSV")
 
     common = "model", "--inputs", "--seed", "--threads", "--set", "--plot"
@@ -186,12 +191,18 @@ def parser() -> argparse.ArgumentParser:
     add = command(
         "control", "design a controller and measure its cost", "model", "--inputs", "--particles", *_NUMERICS, "--plot"
     )
-    add("--method", choices=_DESIGNERS, default="ilqg", help="the designer (default ilqg)")
+    add(
+        "--method", choices=_DESIGNERS, default="auto", help="the designer (default auto: the best of those that apply)"
+    )
     add("--period", type=number_or_fraction, required=True, metavar="DT", help="time for which each input is held")
     add("--lookahead", type=float, metavar="T", help="for mpc and mppi: how far to plan (default: by trial)")
     add("--until", type=float, metavar="T", help="last time of the measured runs, for a cost with horizon = inf")
     add("--feedback", choices=["state", "filter"], default="state", help="what the controller sees (default state)")
-    add("--filter", choices=_FILTERS, help="for --feedback filter (default: ukf, or particle with mppi)")
+    add(
+        "--filter",
+        choices=_FILTERS,
+        help="for --feedback filter (default: the simplest that passes its checks, or particle with mppi)",
+    )
     add("--policy", choices=["network", "affine"], help="for gradient (default network)")
     add("--cvar", type=float, metavar="LEVEL", help="for gradient: minimise the mean cost beyond this quantile")
     add(
@@ -204,7 +215,12 @@ def parser() -> argparse.ArgumentParser:
 
     numerics = "--scheme", "--order", "--step", "--tolerance", "--seed", "--set"
     add = command("export", "write a filter and a controller as C", "model", "--log", *_ROWS, *numerics)
-    add("--filter", choices=[*_FILTERS, "none"], metavar="KIND", help="ekf (default), ukf, particle or none")
+    add(
+        "--filter",
+        choices=[*_FILTERS, "none"],
+        metavar="KIND",
+        help="ekf, ukf, particle or none (default: the one that the controller was scored with, or else ekf)",
+    )
     add("--particles", type=float, metavar="N", help="size of the cloud (default 1000)")
     add("--controller", metavar="FILE", help="a controller that itokit control has saved")
     add("--float32", action="store_true", help="compute in single precision")

@@ -16,6 +16,7 @@ if TYPE_CHECKING or not deferred(__name__):
     from .policy_search.gradient import gradient
     from .predictive.mpc import mpc
     from .saved import load
+    from .selection import design
     from .trajectory.ilqg import ilqg
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Evaluation",
     "Law",
     "OperatingPoint",
+    "design",
     "dp",
     "evaluate",
     "gradient",

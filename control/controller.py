@@ -7,7 +7,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -62,6 +62,28 @@ def common_fields(problem: Problem, method: str) -> Common:
     )
 
 
+class FilterChoice(NamedTuple):
+    """A kind of filter, by its name on the command line, and the size of its cloud if it has one."""
+
+    method: str
+    particles: int | None
+
+    @classmethod
+    def of(cls, filter: Filter) -> FilterChoice:
+        """Describe a filter."""
+        return cls(filter.recursion.method, filter.recursion.particles or None)
+
+
+class Attempt(NamedTuple):
+    """A row of the table of `design`. Without a cost, the `remark` says why the designer was left out."""
+
+    method: str
+    cost: float | None
+    cost_se: float | None
+    violation: float | None
+    remark: str
+
+
 @dataclass(kw_only=True, eq=False)
 class Controller(abc.ABC):
     """A designed controller. Call it with ``(t, x)`` once every period, and hold the input that it returns.
@@ -80,6 +102,10 @@ class Controller(abc.ABC):
     warnings : tuple of str
     notes : tuple of str
         What the design had to do without, such as a first guess that failed. These cast no doubt on its checks.
+    tried : tuple of (method, cost, cost_se, violation, remark)
+        From `design`, a named tuple for each designer: its cost on common paths, or None and why it was left out.
+    feedback : (method, particles) or None
+        The kind of filter that it was designed or scored with. ``itokit export`` writes that one.
     times : ndarray, shape (period + 1,)
         The edges of the periods that the design covers.
     endless : bool
@@ -105,6 +131,8 @@ class Controller(abc.ABC):
     converged: bool = True
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = field(default=(), repr=False)
+    tried: tuple[Attempt, ...] = field(default=(), repr=False)
+    feedback: FilterChoice | None = field(default=None, repr=False)
     times: Array = field(repr=False)
     about: OperatingPoint | None = field(default=None, repr=False)
     endless: bool = False
@@ -295,7 +323,7 @@ class Controller(abc.ABC):
         path : str or path-like
         """
         named = "kind", "method", "period", "states", "inputs", "scheme", "converged", "warnings", "notes", "about"
-        content = {name: getattr(self, name) for name in (*named, "endless", "slew")} | {
+        content = {name: getattr(self, name) for name in (*named, "tried", "feedback", "endless", "slew")} | {
             "edges": self.times,
             "limits": self.bounds,
             "held": None if np.isnan(self.state.held).any() else self.state.held,

@@ -22,7 +22,8 @@ class Cost(Portable):
     running, terminal : callable, optional
         Functions of ``(t, x, u, p)``. The terminal cost may depend on known inputs only.
     horizon : float
-        The length of the run, from the prior's `start` or from time 0. `lqr`, `mpc` and `mppi` take ``np.inf``.
+        The length of the run, from the prior's `start` or from time 0. `design`, `lqr`, `mpc` and `mppi` take
+        ``np.inf``.
     discount : float
         A cost that comes a time s after the start counts ``exp(-discount * s)``.
     constraints, terminal_constraints : callable, optional

@@ -70,6 +70,10 @@ class DesignDoubt(Kind):
 
     LQR_INERT = "The regulator does no better than no control. {remedy}"
     LQR_CONSTRAINED = "lqr ignores the constraints. Use ilqg, mpc, gradient or dp to keep them."
+    LQR_UNSTABLE = (
+        "The cheapest feedback leaves the loop unstable, with a mode that grows at the rate {rate:.3g}. "
+        "Lower the discount, or check that the inputs reach that mode."
+    )
     LQR_STOP = "lqr designs as if no run ever stopped. Use dp or mppi to make use of the stop."
 
     PLAN_UNSETTLED = (
@@ -99,17 +103,19 @@ class DesignDoubt(Kind):
     GRADIENT_STOP = "A path's gradient does not see the chance that it stops, so the design may not be optimal. Try dp."
 
 
-# What to try when a designer's controller fails on trial paths, or a baseline does better there.
+# What to try when a designer's controller fails on trial paths, or another does better there.
+_DESIGN = "design (--method auto)"
 REMEDIES = {
+    "design": "Check the model, the cost and the inputs' bounds.",
     "lqr": (
         "About its operating point, the problem is not close to linear and quadratic. "
-        "Give another `about`, or use ilqg or mpc."
+        f"Give another `about`, or use {_DESIGN}."
     ),
-    "ilqg": "The noise may carry the paths far from the plan. Use mpc, gradient or dp, or more starts.",
-    "mpc": "Lengthen the lookahead.",
-    "mppi": "Use mpc, or give more candidates, scenarios or lookahead.",
-    "dp": "Give narrower ranges or more points.",
-    "gradient": "Give another policy, or more iterations.",
+    "ilqg": f"The noise may carry the paths far from the plan. Use {_DESIGN}, or more starts.",
+    "mpc": f"Lengthen the lookahead or, as a plan does not foresee the noise, use {_DESIGN}.",
+    "mppi": f"Give more candidates, scenarios or lookahead, or use {_DESIGN}.",
+    "dp": f"Give narrower ranges or more points, or use {_DESIGN}.",
+    "gradient": f"Give another policy or more iterations, or use {_DESIGN}.",
 }
 
 
@@ -125,7 +131,25 @@ class DesignNote(Kind):
     NO_LOOKAHEAD = (
         "No lookahead does as well on trial paths as the plan over the whole span. The best, {lookahead:g}, is used."
     )
+    UNCHALLENGED = (
+        "The problem is far from linear and quadratic where the paths go, but neither dp nor gradient applies, so "
+        "nothing tells how much that costs."
+    )
+    UNCOUNTED = "The cost does not count {names}, which would run away. The gain is the cheapest that holds the plant."
+    STAND_IN = "The {method} filter is too slow to tune a policy through, so an unscented filter stood in for it there."
     GRADIENTS_LEFT_OUT = (
         "The gradient was not finite on {share:.2g} of the paths, and the search left those parts out. "
         "Look for a root or a division at zero, or for a loop that blows up."
     )
+
+
+class LeftOut(Kind):
+    """Why `design` has not tried a designer."""
+
+    NO_HORIZON = "It needs a horizon."
+    CONSTRAINTS = "It ignores the constraints."
+    NO_EXPORT = "It cannot be exported, so it runs only if you ask for it."
+    EXACT = "Not needed, as lqr is exact for this problem."
+    RUNAWAY = "It would let a state that costs nothing run away."
+    GRID_SUFFICES = "Not needed, as dp has found the global optimum."
+    PLAN_SUFFICES = "Not needed, as the paths stay near the plan of ilqg."

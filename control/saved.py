@@ -9,7 +9,7 @@ import numpy as np
 from ..engine import archive, checks
 from ..engine.checks import Array
 from ..engine.storage import PathLike
-from .controller import CONTROLLER_FORMAT, Common, Controller
+from .controller import CONTROLLER_FORMAT, Attempt, Common, Controller, FilterChoice
 from .dynamic_programming.tabulated import restored_tables
 from .equilibrium import OperatingPoint
 from .forecast import Forecast, SavedForecast
@@ -26,7 +26,7 @@ _KINDS: dict[str, Callable[[Any, Common], Controller]] = {
 
 
 class SavedController(TypedDict):
-    """What every kind has in a file. Controllers of format 1 had no use for those that are not required."""
+    """What every kind has in a file. Earlier releases did not write those that are not required."""
 
     kind: str
     method: str
@@ -39,6 +39,8 @@ class SavedController(TypedDict):
     limits: Array
     memory: Array | None
     notes: NotRequired[list[str]]
+    tried: NotRequired[list[tuple[str, float | None, float | None, float | None, str]]]
+    feedback: NotRequired[tuple[str, int | None] | None]
     scheme: NotRequired[str | None]
     about: NotRequired[list[Array] | None]
     endless: NotRequired[bool]
@@ -65,6 +67,10 @@ def load(path: PathLike) -> Controller:
         controller.converged = bool(content["converged"])
         controller.warnings = tuple(map(str, content["warnings"]))
         controller.notes = tuple(map(str, content.get("notes", ())))
+        controller.tried = tuple(Attempt(*row) for row in content.get("tried", ()))
+        if feedback := content.get("feedback"):
+            method, particles = feedback
+            controller.feedback = FilterChoice(str(method), particles and checks.count("Its particles", particles))
         if about := content.get("about"):
             controller.about = OperatingPoint(*(checks.array("Its operating point", part) for part in about))
         _resume(controller, content)

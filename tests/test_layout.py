@@ -15,8 +15,9 @@ ORDER = """
     filtering/particle filtering/mixture filtering/kalman/filters.py
     filtering/estimation filtering/experiments filtering/__init__.py
     control control/closed_loop control/linear_quadratic control/draft.py control/trajectory
-    control/predictive control/linear_quadratic/lqr.py control/dynamic_programming control/path_integral
-    control/policy_search
+    control/dynamic_programming control/policy_search control/portfolio.py
+    control/linear_quadratic/lqr.py control/trajectory/ilqg.py control/dynamic_programming/dp.py
+    control/policy_search/gradient.py control/predictive control/path_integral control/selection.py
     control/saved.py control/__init__.py
     files files/logs files/logs/timing files/logs/reading.py files/exporting files/__init__.py cli cli/commands
 """.split()  # noqa: SIM905

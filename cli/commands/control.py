@@ -8,8 +8,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 from ... import control, files, filtering
+from ...control.controller import Attempt, FilterChoice
 from ...engine.errors import InputError, NumericalError, listing, warn
 from ..arguments import NUMERICS
+from ..choosing import choose_filter
 from ..loading import FEW_PARTICLES, given, load_forecast, load_study, make_filter
 from ..outcome import Fact, Outcome, Table, digits, rounded, settings, with_error
 from ..output import write_csv
@@ -33,24 +35,19 @@ def run(arguments: Namespace) -> Outcome:
     inputs = load_forecast(arguments)
     if inputs is None and study.model.known:
         raise InputError(f"The model has the known inputs {listing(study.model.known)}. Give their log with --inputs.")
-    feedback, kind = None, arguments.filter or ("particle" if arguments.method == "mppi" else "ukf")
-    if arguments.feedback == "filter":
-        feedback = make_filter(
-            kind, study, {"particles": FEW_PARTICLES} | given(arguments, "particles", "seed", "threads")
-        )
-    elif given(arguments, "filter", "particles"):
-        raise InputError("--filter and --particles apply only with --feedback filter.")
+    feedback, filter_facts = _feedback(arguments, study, inputs)
     controller = _design(arguments, study, feedback, inputs)
-    slow = arguments.method == "mppi" or (feedback is not None and kind not in ("ekf", "ukf"))
+    controller.feedback = feedback and FilterChoice.of(feedback)
+    slow = controller.method == "mppi" or (feedback is not None and not feedback.recursion.batched)
     periods = max(round(((arguments.until or controller.times[-1]) - controller.times[0]) / controller.period), 1)
-    paths = min(max(_SLOW_CALLS // periods, 100), 1000) if slow else 2000 if arguments.method == "mpc" else 20_000
+    paths = min(max(_SLOW_CALLS // periods, 100), 1000) if slow else 2000 if controller.method == "mpc" else 20_000
     options = {"period": arguments.period, "inputs": inputs, "paths": paths, "progress": True}
     options |= given(arguments, *NUMERICS, "paths", "executor", "until")
     evaluate: Any = functools.partial(
         control.evaluate, study.model, cast(control.Cost, study.cost), study.prior, **options
     )
     result = evaluate(controller, feedback=feedback)
-    evaluations = {arguments.method: result}
+    evaluations = {controller.method: result}
     try:
         evaluations["no control"] = evaluate(None)
     except NumericalError:
@@ -59,12 +56,44 @@ def run(arguments: Namespace) -> Outcome:
         write_csv(arguments.out, result.to_pandas())
     elif arguments.out:
         controller.save(arguments.out)
-    facts = {"method": arguments.method, "feedback": kind if feedback else "state", "converged": controller.converged}
+    facts = {"method": controller.method, **filter_facts, "converged": controller.converged}
     facts |= {"lookahead": ahead} if (ahead := getattr(controller, "lookahead", None)) else {}
     outcome = describe(f"Controlled: {study.model.name}", evaluations, facts | {"period": controller.period})
     notes = [Table("Notes on the design", (), [(note,) for note in controller.notes])] if controller.notes else []
-    details = {**outcome.details, "notes": list(controller.notes)}
-    return dataclasses.replace(outcome, details=details, tables=[*outcome.tables, *notes])
+    tried = [_designers(controller.tried)] if controller.tried else []
+    details = {**outcome.details, "notes": list(controller.notes), "tried": [row._asdict() for row in controller.tried]}
+    return dataclasses.replace(outcome, details=details, tables=[*outcome.tables, *tried, *notes])
+
+
+def _feedback(arguments: Namespace, study: files.Study, inputs: Any) -> tuple[filtering.Filter | None, dict[str, Fact]]:
+    """Return the filter that the controller sees, if any, and the facts about it."""
+    if arguments.feedback != "filter":
+        if given(arguments, "filter", "particles"):
+            raise InputError("--filter and --particles apply only with --feedback filter.")
+        return None, {"feedback": "state"}
+    options = {"particles": FEW_PARTICLES} | given(arguments, "particles", "seed", "threads")
+    if arguments.filter:
+        kind, reason = arguments.filter, None
+    elif arguments.method == "mppi":
+        kind, reason = "particle", "The designer mppi plans from the particles."
+    else:
+        kind, reason = choose_filter(
+            study, period=arguments.period, inputs=inputs, options=options, otherwise="particle"
+        )
+    return make_filter(kind, study, options), {"feedback": kind} | ({"chosen_because": reason} if reason else {})
+
+
+def _designers(tried: Iterable[Attempt]) -> Table:
+    rows = [
+        (
+            method,
+            *(with_error(cost, se) if cost is not None and se is not None else (None, None)),
+            violation and digits(violation, 2),
+            remark,
+        )
+        for method, cost, se, violation, remark in tried
+    ]
+    return Table("The designers, on common trial paths", ("designer", "cost", "se", "violation", "remark"), rows)
 
 
 def _design(
@@ -73,7 +102,7 @@ def _design(
     options = {} if arguments.method == "lqr" else given(arguments, *NUMERICS, "policy", "cvar", "lookahead")
     if arguments.method not in ("lqr", "mppi"):
         options |= {"feedback": feedback, "progress": True}
-    designer = getattr(control, arguments.method)
+    designer = getattr(control, "design" if arguments.method == "auto" else arguments.method)
     return designer(study.model, study.cost, study.prior, period=arguments.period, inputs=inputs, **options)
 
 

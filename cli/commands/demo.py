@@ -1,10 +1,12 @@
 """itokit demo"""
 
 import dataclasses
+import warnings
 from argparse import Namespace
 from typing import Any
 
 from ... import control, files, filtering
+from ...engine.errors import AccuracyWarning
 from ...engine.storage import make_folder
 from ..loading import given
 from ..outcome import Outcome
@@ -21,11 +23,14 @@ def run(arguments: Namespace) -> Outcome:
     model, cost, prior, arguments.model_text = study.model, study.cost, study.prior, study.text
     filter = filtering.UnscentedKalmanFilter(model, study.sensors, prior)
     options = given(arguments, "seed", "threads") | {"feedback": filter, "progress": True}
+    # The regulator is here to be beaten, so its own warning of that would only confuse.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        regulator = control.lqr(model, dataclasses.replace(cost, constraints=None), prior, period=_PERIOD)
     controllers = {
         "chance-constrained": control.gradient(
             model, cost, prior, period=_PERIOD, policy="affine", iterations=300, **options
         ),
-        "LQG": control.lqr(model, dataclasses.replace(cost, constraints=None), prior, period=_PERIOD),
+        "LQG": regulator,
     }
     results = {name: control.evaluate(model, cost, prior, each, **options) for name, each in controllers.items()}
     outcome = describe(f"{model.name}, simulated: stay under {model.params['limit']:g} K in 95% of runs", results, {})

@@ -18,6 +18,7 @@ from ...engine.errors import InputError
 from ...engine.parallel import batches, each
 from ...engine.progress import Progress, silent
 from ...filtering import Filter, Sensor
+from ...filtering.kalman.recursion import GAUSSIAN_TOLERANCE, KalmanRecursion
 from ...filtering.rows import LogRows
 from ...filtering.sensors import SensorBank
 from ...sde.model import parameter_values
@@ -29,6 +30,8 @@ from .batch import ControllerBatch
 
 # Where each call is slow, a batch is a share of the paths for one worker.
 SLOW_BATCH = 32
+# Where steps adapt, a period has about so many. A filter with a cloud takes about so many operations for one.
+_USUAL_STEPS, _CLOUD = 4, 2e5
 
 
 class Episodes(NamedTuple):
@@ -46,34 +49,24 @@ class Episodes(NamedTuple):
     flags: Array  # of the controller's findings in any period
 
 
-class Agent:
-    """A controller with its state and its filters, at work in a batch of loops."""
+class Estimators:
+    """The sensors and a filter for each of a batch of loops."""
 
-    def __init__(self, loop: ClosedLoop, first: int, count: int) -> None:
-        self._loop = loop
+    def __init__(self, problem: Problem, filter: Filter, sensors: SensorBank, key: int, first: int, count: int) -> None:
+        self._problem = problem
+        self._filter = filter
+        self._sensors = sensors
+        self._key = key
         self._first = first
-        self._key = loop.key
-        threads = loop.problem.options.threads
-        seen_model, owner = (loop.filter.model, "filter") if loop.filter else (loop.problem.model, "plant")
-        self._seen = places(loop.controller.states, seen_model.states, owner)
-        self._observers = loop.filter and loop.filter.recursion.observers(first, count, self._key, threads)
-        self.batch = ControllerBatch(loop.controller, count, loop.problem.limits, threads)
+        self._observers = filter.recursion.observers(first, count, key, problem.options.threads)
 
-    def choose(self, period: int, x: Array, held: Array) -> tuple[Array, Array, Any]:
-        """Return the inputs for the plant's states x, the estimates of those, and which filters are sound."""
-        problem, controller = self._loop.problem, self._loop.controller
-        mean, cloud, sound = x, x[None], True
-        if self._observers:
-            mean, cloud = self._observers.observe(self._rows(period, x, held), controller.belief_samples)
-            sound, cloud = np.isfinite(cloud).all(axis=(0, 1)), np.nan_to_num(cloud)
-        t = float(problem.edges[period])
-        forecast = problem.forecast if controller.forecast.names else controller.forecast
-        return self.batch.step(t, cloud[:, self._seen], held if period else None, forecast), mean, sound
+    def observe(self, period: int, x: Array, held: Array, samples: int = 1) -> tuple[Array, Array]:
+        """Read the plant's states x at the start of a period. Return the filters' means and some samples."""
+        return self._observers.observe(self._rows(period, x, held), samples)
 
     def _rows(self, period: int, x: Array, held: Array) -> LogRows:
         """Return the log of the last period: a row for each of the forecast's, and the readings at its end."""
-        problem, filter, sensors = self._loop.problem, self._loop.filter, self._loop.sensors
-        assert filter and sensors
+        problem, filter, sensors = self._problem, self._filter, self._sensors
         times = problem.edges[[max(period - 1, 0), period]]
         times = problem.forecast.timeline(times).edges if period and not problem.forecast.constant else times
         inputs = np.array([problem.model_inputs(held, known) for known in problem.forecast.at(times)])
@@ -85,6 +78,31 @@ class Agent:
         slopes = np.zeros((len(readings), dynamics.slope_size, x.shape[1]))
         slopes[:, : len(dynamics.degrees)] = np.diff(inputs, axis=0) * rates[..., None]
         return LogRows(times[:-1], times[1:], inputs[:-1], slopes, inputs[1:], readings, readings[:, :0])
+
+
+class Agent:
+    """A controller with its state and its filters, at work in a batch of loops."""
+
+    def __init__(self, loop: ClosedLoop, first: int, count: int) -> None:
+        self._loop = loop
+        problem = loop.problem
+        seen_model, owner = (loop.filter.model, "filter") if loop.filter else (problem.model, "plant")
+        self._seen = places(loop.controller.states, seen_model.states, owner)
+        self._estimators = None
+        if loop.filter and loop.sensors:
+            self._estimators = Estimators(problem, loop.filter, loop.sensors, loop.key, first, count)
+        self.batch = ControllerBatch(loop.controller, count, problem.limits, problem.options.threads)
+
+    def choose(self, period: int, x: Array, held: Array) -> tuple[Array, Array, Any]:
+        """Return the inputs for the plant's states x, the estimates of those, and which filters are sound."""
+        problem, controller = self._loop.problem, self._loop.controller
+        mean, cloud, sound = x, x[None], True
+        if self._estimators:
+            mean, cloud = self._estimators.observe(period, x, held, controller.belief_samples)
+            sound, cloud = np.isfinite(cloud).all(axis=(0, 1)), np.nan_to_num(cloud)
+        t = float(problem.edges[period])
+        forecast = problem.forecast if controller.forecast.names else controller.forecast
+        return self.batch.step(t, cloud[:, self._seen], held if period else None, forecast), mean, sound
 
 
 @dataclass(frozen=True)
@@ -108,6 +126,15 @@ class ClosedLoop:
     def slow(self) -> bool:
         """Whether the controller or the filter takes far longer than the plant."""
         return self.controller.batch <= SLOW_BATCH or (self.filter is not None and not self.filter.recursion.batched)
+
+    @property
+    def operations(self) -> float:
+        """About how many one path takes in a period."""
+        problem = self.problem
+        steps = max(problem.steps.table.total_steps / problem.periods, _USUAL_STEPS)
+        plant = steps * len(problem.names) * len(problem.task.dynamics.drift.nodes)
+        filter = 0 if self.filter is None else len(problem.names) * plant if self.filter.recursion.batched else _CLOUD
+        return plant + filter + self.controller.operations
 
     def run_all(self, paths: int, kept: int, executor: Executor | None = None, tick: Progress = silent) -> Episodes:
         """Run the paths in batches, and keep the trajectories of the first `kept`."""
@@ -167,6 +194,15 @@ class ClosedLoop:
         return Episodes(
             costs, margins, stop_times, longest, forced * alive, unstable, *kept_paths, flags=agent.batch.flags
         )
+
+
+def quick_loop(problem: Problem, controller: Controller, filter: Filter | None) -> ClosedLoop:
+    """Return a loop that can run thousands of paths. An unscented filter stands in for one that has a cloud."""
+    sensors = plant_sensors(problem, filter)
+    if filter and not filter.recursion.batched:
+        model, own, prior = filter.recursion.given
+        filter = Filter(KalmanRecursion("ukf", model, own.as_gaussian(), prior, None, None, GAUSSIAN_TOLERANCE, "auto"))
+    return ClosedLoop(problem, controller, filter, sensors)
 
 
 def plant_sensors(

@@ -9,7 +9,8 @@ import numpy as np
 from ...engine.checks import Array
 from ...engine.compiler import random_key
 from ...engine.floats import LARGE
-from ..laws import Feedback, no_feedback
+from ..controller import Controller
+from ..laws import no_feedback
 from ..problem import Problem
 from .baselines import TrialCosts
 from .loop import ClosedLoop
@@ -34,7 +35,7 @@ class PilotRuns(NamedTuple):
     reach: Array
 
 
-def pilot_runs(problem: Problem, guess: Feedback | None) -> PilotRuns:
+def pilot_runs(problem: Problem, guess: Controller | None) -> PilotRuns:
     """Run a guess at the controller, and then random inputs of the size that it uses."""
     half_range = problem.limits.half_range
     reach = np.where((half_range > 0) & (half_range < np.inf), half_range, 1)
@@ -60,7 +61,7 @@ def pilot_runs(problem: Problem, guess: Feedback | None) -> PilotRuns:
     return PilotRuns(problem, visited, reach)
 
 
-def _on_a_grid(problem: Problem, guess: Feedback | None) -> Problem:
+def _on_a_grid(problem: Problem, guess: Controller | None) -> Problem:
     """Choose one grid for all paths: the guess's or, if its loop cannot be followed, that of no control."""
     if guess:
         found = with_chosen_steps(ClosedLoop(problem, guess), _PATHS, common_grid=True)
@@ -82,7 +83,7 @@ def _wander(problem: Problem, sd: Array) -> Array:
     return np.array(states)[:, :plant]
 
 
-def _helps(problem: Problem, guess: Feedback) -> bool:
+def _helps(problem: Problem, guess: Controller) -> bool:
     ours, idle = (TrialCosts.of(problem, each).costs for each in (guess, no_feedback(problem)))
     return bool(np.median(idle - ours) > _SAVING * np.median(np.abs(idle)))
 

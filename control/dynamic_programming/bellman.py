@@ -63,6 +63,15 @@ class _Transitions(NamedTuple):
     costs: Array
 
 
+def _scenarios(problem: Problem) -> int:
+    return _SCENARIOS[len(problem.model.states)] if problem.task.dynamics.noises else 1
+
+
+def transitions_from_a_point(problem: Problem) -> int:
+    """Return how many are simulated: one for each choice of the inputs and each scenario."""
+    return _CANDIDATES[len(problem.inputs)] ** len(problem.inputs) * _scenarios(problem)
+
+
 class Grid:
     """Even points over a box, whose columns are the ends of the states and then of the inputs."""
 
@@ -71,10 +80,10 @@ class Grid:
         self.box = box
         states, inputs = len(problem.model.states), len(problem.inputs)
         self.shape, self.choices = (points,) * states, (_CANDIDATES[inputs],) * inputs
-        self.scenarios = _SCENARIOS[states] if problem.task.dynamics.noises else 1
+        self.scenarios = _scenarios(problem)
         self.cost_range = 0.0  # of one period, over the grid
         cells = math.prod(self.shape)
-        floats = cells * (math.prod(self.choices) * self.scenarios * 3 * (states + 3) + problem.periods * (inputs + 1))
+        floats = cells * (transitions_from_a_point(problem) * 3 * (states + 3) + problem.periods * (inputs + 1))
         checks.memory("The grid", floats, "Use fewer points.")
         self.axes = [np.linspace(low, high, size) for low, high, size in zip(*box, self.shape + self.choices)]
         pairs = np.array(np.meshgrid(*self.axes[states:], *self.axes[:states], indexing="ij")).reshape(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.caching import built_once, exclusive
 from ...engine.checks import Array
-from ...engine.compiler.formula import Formula, Symbolic, ca, column, dependence, split, symbols
+from ...engine.compiler.formula import Formula, Symbolic, ca, column, dependence, entries, split, symbols
 from ...engine.errors import NumericalError
 from ...engine.floats import SMALL
 from ...sde.edges import find_edges
@@ -116,3 +116,13 @@ def is_exact(problem: Problem) -> bool:
     ]
     smooth = not any(find_edges(each).sides.outputs for each in (whole_model(task.dynamics), task.terminal))
     return smooth and not dependence(slopes, column(x, u[: task.chosen])).any()
+
+
+@built_once
+def has_quadratic_cost(task: Task) -> bool:
+    """Tell whether the running and the terminal cost are quadratic in the state and the chosen inputs."""
+    _, x, u, _ = point = symbols(*task.dynamics.sizes)
+    z = column(x, u[: task.chosen])
+    costs = Formula.of(point, column(task.dynamics.drift.symbolic(*point)[-1], task.terminal.symbolic(*point)))
+    hessians = [ca.vec(ca.hessian(each, z)[0]) for each in entries(costs.symbolic(*point))]
+    return not (find_edges(costs).sides.outputs or dependence(column(*hessians), z).any())

@@ -8,7 +8,7 @@ from ...engine.floats import LARGE
 from ...sde import Model
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts, outdone
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts
 from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
@@ -17,9 +17,8 @@ from ..draft import Draft
 from ..findings import REMEDIES, DesignDoubt
 from ..laws import Feedback, no_feedback
 from ..options import ControlOptions
+from ..portfolio import Portfolio
 from ..problem import Problem
-from ..trajectory.ilqg import doing_without_a_plan
-from ..trajectory.search import MultiStart
 from .expansion import is_exact
 
 
@@ -36,6 +35,7 @@ def lqr(
 
     The input is held over each period, and the noise may depend on state and input. Other problems are
     expanded about an operating point. Bounds and slew limits only clip the input, and constraints are ignored.
+    Without a horizon, the gain is the cheapest that stabilises the plant, also where the cost does not count a state.
 
     Parameters
     ----------
@@ -57,15 +57,8 @@ def lqr(
     """
     draft = Draft("lqr", Problem.of(model, cost, prior, period, ControlOptions.checked(), inputs, about))
     problem = draft.problem
-    controller = draft.riccati.controller
-    # An expansion that is exact is so about any point.
-    if not (exact := is_exact(problem)):
-        draft.warnings += draft.trim.warnings
-    if problem.constrained:
-        draft.warnings.append(DesignDoubt.LQR_CONSTRAINED())
-    if cost.stop:
-        draft.warnings.append(DesignDoubt.LQR_STOP())
-    if not (problem.constrained or (exact and controller.params["gain"].any())):
+    controller = draft.own_regulator()
+    if not (problem.constrained or (is_exact(problem) and controller.params["gain"].any())):
         try:
             _check_on_trial_paths(draft, controller)
         except NumericalError as error:
@@ -83,10 +76,9 @@ def _check_on_trial_paths(draft: Draft, controller: Feedback) -> None:
         return
     ours = TrialCosts.of(problem, controller)
     before = len(draft.warnings)
-    draft.compare(problem, ours)
-    if not draft.warnings:
-        with doing_without_a_plan(draft):
-            search = MultiStart(draft, problem)
-            draft.warnings += outdone(problem, ours, {"ilqg": search.feedback(search.optima()[0])}, remedy)
+    # Others would do better only by letting the plant run away.
+    if not draft.riccati.uncounted:
+        draft.compare(ours)
+        Portfolio(draft).challenge(ours)
     if len(draft.warnings) == before and ours.costs.max() >= LARGE:
         draft.warnings.append(DesignDoubt.FAILS(remedy=remedy))

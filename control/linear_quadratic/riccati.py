@@ -6,6 +6,7 @@ A cost to go is a form in (x - x*, 1, u - u*). At the start of a period, its u i
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -23,13 +24,17 @@ from .expansion import QuadraticExpansion
 
 # Noise that grows with the state adds a cost that depends on the solution, which is repeated until it settles.
 _MOST_REPEATS, _SETTLED = 500, 1e-9
+# A mode that grows by less than this share in a period may be round-off on an integrator.
+_GROWING = 1e-6
 
 
 class Regulator(NamedTuple):
-    """The controller, and for a problem without end the periods in which its slowest mode falls by a factor e."""
+    """The controller and, for a problem without end, some facts about its loop."""
 
     controller: Feedback
-    time_constant: float = 0.0
+    time_constant: float = 0.0  # the periods in which its slowest mode falls by a factor e
+    uncounted: tuple[str, ...] = ()  # the states that it keeps stable although they cost nothing
+    growth: float = 0.0  # the rate of its fastest mode, if that still grows
 
 
 class _Minimum(NamedTuple):
@@ -37,6 +42,15 @@ class _Minimum(NamedTuple):
 
     law: Array
     form: Array
+
+
+class _Stationary(NamedTuple):
+    """A period's form before its input is chosen, its transition without the discount, and facts for `Regulator`."""
+
+    form: Array
+    transition: Array
+    time_constant: float
+    uncounted: tuple[str, ...]
 
 
 class _Chooser:
@@ -67,7 +81,9 @@ class _Chooser:
 
 def regulator(problem: Problem, trim: Trim) -> Regulator:
     """Solve backwards from the horizon or, without one, from the time after which nothing changes."""
-    choose, time_constant, choices, first = _Chooser(problem, trim), 0.0, [], []
+    choose = _Chooser(problem, trim)
+    choices, first = [], []
+    steady = None
 
     def step(form: Array, t: float) -> Array:
         choices.append(choose(form, problem.limits.moves, t))
@@ -77,9 +93,10 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
     if problem.endless:
         if problem.timed:
             raise InputError("lqr needs a horizon where time appears in the model or the cost. Give one, or use mpc.")
-        problem, (period_form, time_constant) = _while_changing(problem), _stationary(problem, trim, choose)
+        steady = _stationary(problem, trim, choose)
+        problem = _while_changing(problem)
         expansion, edges = QuadraticExpansion(problem, trim), problem.edges[:-1]
-        form = step(period_form, edges[-1])
+        form = step(steady.form, edges[-1])
     else:
         expansion, edges = QuadraticExpansion(problem, trim), problem.edges
         form = expansion.terminal
@@ -88,7 +105,11 @@ def regulator(problem: Problem, trim: Trim) -> Regulator:
     controller = affine_feedback(problem, "lqr", *(_affine(problem, trim, each[::-1]) for each in (choices, first)))
     states = len(trim.x)
     controller.params["riccati"] = np.array([each.form[:states, :states] for each in first[::-1]])
-    return Regulator(controller, time_constant)
+    if steady is None:
+        return Regulator(controller)
+    closed = steady.transition @ np.vstack([np.eye(states + 1, len(form)), choices[0].law])
+    growth = math.log(np.abs(np.linalg.eigvals(closed)).max())
+    return Regulator(controller, steady.time_constant, steady.uncounted, (growth > _GROWING) * growth / problem.period)
 
 
 def _affine(problem: Problem, trim: Trim, choices: list[_Minimum]) -> Affine:
@@ -108,31 +129,53 @@ def _while_changing(problem: Problem) -> Problem:
     return problem.over(periods)
 
 
-def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> tuple[Array, float]:
-    """Return a period's form, before its input is chosen, when there is no end; and the loop's time constant."""
+def _stationary(problem: Problem, trim: Trim, choose: _Chooser) -> _Stationary:
+    """Solve for when there is no end."""
     from scipy.linalg import expm
 
     problem = dataclasses.replace(problem, forecast=problem.forecast.held_from(settled_time(problem)))
     expansion, period, role = QuadraticExpansion(problem, trim), problem.period, roles(problem.task)
     size, inputs = expansion.size, len(trim.u)
-    transition = expm(expansion.at(0, 0, trim.known)[2] * period) * math.exp(-problem.cost.discount * period / 2)
+    drift = expansion.at(0, 0, trim.known)[2]
+    plain = expm(drift * period)
+    transition = plain * math.exp(-problem.cost.discount * period / 2)
     # The matrices act on (z, u): the state, 1, the last input, and the new one.
     acting, move = np.delete(np.eye(size + inputs), np.s_[size - inputs : size], axis=0), np.eye(size + inputs)
     move = move[size:] - move[size - inputs : size]
-    steered = np.concatenate([role.steered & ~role.idle, [False], (problem.limits.moves > 0) & choose.free])
-    others = np.concatenate([~role.steered & ~role.idle, [True], np.zeros(inputs, dtype=bool)])
+    uncounted = _unstable_among(role.idle, drift[: len(trim.x), : len(trim.x)] * period, role.steered)
+    counted = ~role.idle | uncounted
+    steered = np.concatenate([role.steered & counted, [False], (problem.limits.moves > 0) & choose.free])
+    others = np.concatenate([~role.steered & counted, [True], np.zeros(inputs, dtype=bool)])
     form = np.zeros((size, size))
     for _ in range(_MOST_REPEATS):
         cost = expansion.before(form, 0, period) - transition.T @ form @ transition
         cost = acting.T @ cost @ acting + move.T @ np.diag(problem.limits.moves) @ move
         previous, (form, radius) = form, _algebraic(transition @ acting, cost, steered, others, choose.free, trim)
         if not expansion.noisy or np.abs(form - previous).max() <= _SETTLED * np.abs(form).max():
-            return expansion.before(form, 0, period), -1 / math.log(max(radius, TINY))
+            names = tuple(itertools.compress(problem.model.states, uncounted & role.steered))
+            return _Stationary(expansion.before(form, 0, period), plain, -1 / math.log(max(radius, TINY)), names)
         if np.abs(form).max() > LARGE**0.5:
             break
     raise NumericalError(
         "The noise grows so fast with state and input that no gain keeps the cost finite. Give a horizon or a discount."
     )
+
+
+def _unstable_among(idle: Array, drift: Array, steered: Array) -> Array:
+    """Tell which of the states that cost nothing have a mode that grows and that inputs reach, or drive such states.
+
+    With them in the equation, its stabilising solution is the cheapest gain that holds the plant. The other idle
+    states, such as a distance gone, are left to drift.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+    reads = drift != 0
+    wanted = np.zeros(len(idle), dtype=bool)
+    count, groups = connected_components(reads, connection="strong")
+    for members in (np.flatnonzero(groups == group) for group in range(count)):
+        if np.linalg.eigvals(drift[np.ix_(members, members)]).real.max() > _GROWING and steered[members].any():
+            wanted[breadth_first_order(reads, members[0], return_predecessors=False)] = True
+    return wanted & idle
 
 
 def _algebraic(step: Array, cost: Array, steered: Array, others: Array, free: Array, trim: Trim) -> tuple[Array, float]:

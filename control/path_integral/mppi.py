@@ -24,10 +24,11 @@ from ..cost import Cost
 from ..draft import Draft
 from ..laws import Affine, Feedback
 from ..options import DESIGN_TOLERANCE, ControlOptions
+from ..portfolio import Portfolio
 from ..predictive.mpc import periods_ahead
 from ..problem import Problem
-from ..trajectory.ilqg import PlannedDesign, doing_without_a_plan, planned
 from ..trajectory.optimiser import CostToGo
+from ..trajectory.planning import PlannedDesign
 from .planner import Planner, Sampling, check_search
 from .rollouts import Guide
 
@@ -101,11 +102,9 @@ def mppi(
     if sds is not None and (sds < 0).any():
         raise InputError(f"exploration is a standard deviation and must not be negative, not {sds}.")
 
-    design = None
+    portfolio = Portfolio(draft)
     # A plan would move every input, and does not see the chance of a stop.
-    if (sds is None or sds.all()) and not cost.stop:
-        with doing_without_a_plan(draft):
-            design = planned(draft)
+    design = portfolio.plan if (sds is None or sds.all()) and not cost.stop else None
     guess = design.controller() if design else draft.regulator
     pilot = pilot_runs(design.problem if design else draft.problem, guess)
     problem = pilot.problem.evenly_stepped()
@@ -142,7 +141,8 @@ def mppi(
     controller.failed_rollouts = 0
     draft.warnings += problem.steps.warnings
     if not (draft.warnings or draft.forecast.missing) and sds.all():
-        draft.compare(problem, ours, lqr=draft.regulator, ilqg=design and guess)
+        draft.compare(ours, lqr=draft.regulator)
+        portfolio.challenge(ours)
     return draft.finished(controller)
 
 

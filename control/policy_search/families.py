@@ -13,14 +13,17 @@ from ...engine.caching import exclusive
 from ...engine.checks import Array
 from ...engine.compiler.formula import Formula, ca, column, split, symbols
 from ...engine.errors import InputError
+from ..closed_loop.loop import ClosedLoop
 from ..closed_loop.pilot import PilotRuns
-from ..controller import common_fields
+from ..controller import Controller, common_fields
 from ..equilibrium import Trim
 from ..interpolation import hat_functions
 from ..laws import Affine, Feedback, Law, affine_feedback, own_feedback
 from ..problem import Problem
 
 _KNOTS = 17
+# An imitation is fitted on so many paths, with this penalty on its weights. A path that runs away counts as this far.
+_EXAMPLES, _RIDGE, _FAR = 1024, 1e-3, 10
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Family:
     scale: Array
     held: Array  # what the law sees as the input before the first
     finish: Callable[[Array], Feedback]  # makes the controller from weights
+    own: bool = False  # whether it is a user's law, which has few weights
 
 
 def own_family(problem: Problem, law: Law) -> Family:
@@ -46,13 +50,16 @@ def own_family(problem: Problem, law: Law) -> Family:
 
     # These have no layers behind them, so they can move faster than a network's weights.
     scale = 3 * np.where(template.weights[0] == 0, 1, np.abs(template.weights[0]))
-    return Family(template, [template.weights], np.ones((1, 1)), scale, problem.rest[:, 0], finish)
+    return Family(template, [template.weights], np.ones((1, 1)), scale, problem.rest[:, 0], finish, own=True)
 
 
 @exclusive
-def network_family(pilot: PilotRuns, trim: Trim, guesses: Sequence[Feedback], hidden: int) -> Family:
+def network_family(
+    pilot: PilotRuns, trim: Trim, guesses: Sequence[Feedback], hidden: int, example: Controller | None = None
+) -> Family:
     """Return an affine law plus one layer of tanh units, which starts from each of some affine controllers.
 
+    Before those comes a start that imitates the `example`, which may be any controller without a memory.
     The search changes the weights by amounts that are piecewise linear in time.
     """
     problem, visited, reach = pilot
@@ -88,6 +95,20 @@ def network_family(pilot: PilotRuns, trim: Trim, guesses: Sequence[Feedback], hi
         direct = np.dstack([law.gains * width, law.offsets + law.gains @ middle]) / reach[:, None]
         return np.hstack([direct.reshape(periods, -1), np.tile(layer, (periods, 1)), law.centres])
 
+    def imitation(controller: Controller) -> Array:
+        """With the inner weights given, each period's others follow from a ridge regression on the example's runs."""
+        runs = ClosedLoop(problem, controller).run(0, _EXAMPLES, _EXAMPLES)
+        rows = []
+        for x, u in zip(runs.states, runs.inputs):
+            centre = np.median(x, axis=1)
+            near = problem.model.space.nearest(x.T, centre)
+            plain = np.column_stack([np.clip((near - middle) / width, -_FAR, _FAR), np.ones(_EXAMPLES)])
+            features = np.hstack([plain, np.tanh(plain @ layer[: sizes[1]].reshape(hidden, seen + 1).T)])
+            gram = features.T @ features + _RIDGE * _EXAMPLES * np.eye(features.shape[1])
+            direct, outer = np.split(np.linalg.solve(gram, features.T @ u.T / reach), [seen + 1])
+            rows.append(np.concatenate([direct.T.ravel(), layer[: sizes[1]], outer.ravel(), centre]))
+        return np.array(rows)
+
     def finish(weights: Array) -> Feedback:
         centres, opening = weights[:, -seen:].copy(), weights.copy()
         centres[0, states:] = first[states:]
@@ -105,7 +126,7 @@ def network_family(pilot: PilotRuns, trim: Trim, guesses: Sequence[Feedback], hi
     blend, scale = np.column_stack([blend, np.ones(periods)]), np.repeat([1.0, 0.0], [sum(sizes[:3]), seen])
     return Family(
         template,
-        [start(each.affine(periods, seen)) for each in guesses],
+        ([imitation(example)] if example else []) + [start(each.affine(periods, seen)) for each in guesses],
         blend,
         scale,
         first[states:] if problem.remembers else trim.u,

@@ -2,50 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
-import itertools
-import math
 from typing import Literal
 
-import numpy as np
-
 from ...engine import checks
-from ...engine.checks import Array, Vector
-from ...engine.errors import InputError, NumericalError
-from ...engine.floats import LARGE, TINY
-from ...engine.progress import Progress, silent
+from ...engine.checks import Vector
+from ...engine.errors import InputError
 from ...filtering import Filter
 from ...sde import Model
 from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TrialCosts
-from ..closed_loop.loop import ClosedLoop
+from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts
+from ..closed_loop.loop import quick_loop
 from ..closed_loop.pilot import pilot_runs
-from ..closed_loop.risk import RiskCheck, robust_sd
-from ..closed_loop.trials import grid_warnings
 from ..controller import Controller
 from ..cost import Cost
 from ..draft import Draft
-from ..findings import DesignDoubt, DesignNote
-from ..laws import Law, no_feedback
+from ..laws import Law
 from ..options import DESIGN_TOLERANCE, ControlOptions
+from ..portfolio import Portfolio
 from ..problem import Problem
-from ..trajectory.ilqg import doing_without_a_plan, keeping_the_risk, planned
-from .descent import Descent
-from .families import Family, network_family, own_family
-from .pathwise import Simulator
-
-_CALIBRATIONS = 6
-_EXTENSIONS = 2
-# Converged means that following the gradient further gains less than this share of the cost.
-_GAIN = 0.005
-_HIDDEN_UNITS = {"affine": 0, "network": 12}
-# By default, a batch has the paths that measure the cost to this share, within these limits.
-_PRECISION, _FEWEST_PATHS, _MOST_PATHS = 0.01, 32, 1024
-# A start that is nearly optimal would be spoilt by full steps, so the best is also tried at this share of them.
-_GENTLE = 0.05
+from .families import own_family
+from .tuning import tuned
 
 
 def gradient(
@@ -72,8 +50,9 @@ def gradient(
 ) -> Controller:
     """Optimise a policy with exact gradients through the scheme. It suits many states, and finds a local optimum.
 
-    The search starts from the best of `ilqg`, `lqr` and a constant input, and never ends worse than a start that
-    keeps the constraints. Those are kept with the probability ``1 - risk``, which is checked on fresh paths.
+    The search starts from the best of `ilqg`, `lqr` and a constant input. With few states, where noise takes the paths
+    far from a plan, a network also starts as an imitation of `dp`. It never ends worse than a start that keeps the
+    constraints. Those are kept with the probability ``1 - risk``, which is checked on fresh paths.
 
     Parameters
     ----------
@@ -84,7 +63,8 @@ def gradient(
     cvar : float, optional
         A level such as 0.9: minimise the mean of the worst tenth of the costs, not the mean of all.
     feedback : filtering.Filter, optional
-        The filter that the controller will see. Constraints are tightened until they hold in that loop.
+        The filter that the controller will see. The policy is tuned on its estimates, and constraints are tightened
+        until they hold in that loop.
     iterations : int
         Up to as many again are added while the cost still falls, and more to settle constraints.
     paths : int, optional
@@ -98,149 +78,24 @@ def gradient(
         Look at its ``converged`` and ``warnings``.
     """
     options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
-    draft = Draft("gradient", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
+    draft = Draft(
+        "gradient", Problem.of(model, cost, prior, period, options, inputs, about), feedback, needs_horizon=True
+    )
     iterations = checks.count("iterations", iterations, least=0)
     paths = None if paths is None else checks.count("paths", paths)
     if cvar is not None and not 0 <= checks.number("cvar", cvar) < 1:
         raise InputError(f"cvar is a level from 0 to below 1, such as 0.9, not {cvar!r}.")
-    problem, family = _family(draft, policy, feedback)
-    batches = itertools.count()
-    tail = 1 - (cvar or 0)
-    check = RiskCheck(problem, feedback)
-    simulator = Simulator(problem, family)
-    safe = [
-        each
-        for each in family.starts
-        if not problem.constrained or check.holds(check.margins(family.finish(each), True))
-    ]
-    paths = paths or _enough_paths(simulator, safe or family.starts, tail)
-    paths = max(paths, math.ceil(20 / cost.risk)) if problem.constrained else paths
-    checks.memory("The paths' tape", 16 * paths * simulator.floats_per_path, "Use fewer paths or a longer step.")
-    descents = [Descent(simulator, family, start, paths, tail, batches) for start in family.starts]
-    if not isinstance(policy, Law):
-        descents.append(Descent(simulator, family, family.starts[0], paths, tail, batches, _GENTLE))
-    trial = iterations // 6
-    rest = iterations - trial
-
-    complaints = []
-    with draft.progress(trial * len(descents) + rest) as tick:
-        descent = _descend(_best(descents, safe, trial, tick), rest, tick)
-        if problem.constrained and iterations:
-            complaints = _calibrate(descent, check, iterations // 4)
-        elif iterations:
-            _finish(descent, iterations)
-    if safe:
-        descent.weights = descent.best_of(safe if complaints else [descent.weights, *safe])
-    else:
-        draft.warnings += complaints
-    if not (descent.moved or (iterations and descent.at_a_minimum())):
-        draft.warnings.append(DesignDoubt.GRADIENT_STUCK())
-    elif (gain := descent.promise()) > _GAIN:
-        draft.warnings.append(DesignDoubt.GRADIENT_UNSETTLED(gain=gain))
-    if cost.stop and model.noises:
-        draft.warnings.append(DesignDoubt.GRADIENT_STOP())
-    if simulator.left_out:
-        draft.notes.append(DesignNote.GRADIENTS_LEFT_OUT(share=simulator.left_out / simulator.differentiated))
-    controller = family.finish(descent.weights)
-    draft.warnings += grid_warnings(ClosedLoop(problem, controller), paths) + check.warnings
-    if not (draft.warnings or cvar):
-        draft.compare(problem, TrialCosts.of(problem, controller))
-    return draft.finished(controller)
-
-
-def _family(draft: Draft, policy: str | Law, feedback: Filter | None) -> tuple[Problem, Family]:
-    """Return the problem with its steps, and the family to search, whose first start is the most promising."""
+    table = None
     if isinstance(policy, Law):
         problem = pilot_runs(draft.problem, draft.regulator).problem
-        return problem, own_family(problem, policy)
-    hidden = _HIDDEN_UNITS[checks.choice("policy", policy, tuple(_HIDDEN_UNITS))]
-    guesses = [draft.regulator] if draft.regulator else []
-    with doing_without_a_plan(draft):
-        # Gradients cannot find a manoeuvre such as a swing-up, but they can polish a plan.
-        design = planned(draft)
-        guesses.insert(0, keeping_the_risk(design, RiskCheck(design.problem, feedback))[0])
-    pilot = pilot_runs(draft.problem, guesses[0] if guesses else None)
-    guesses.append(no_feedback(pilot.problem, draft.trim.u))
-    return pilot.problem, network_family(pilot, draft.trim, guesses, hidden)
-
-
-def _enough_paths(simulator: Simulator, starts: list[Array], tail: float) -> int:
-    """Return the paths that the noise calls for under the best of the starts."""
-    trials = (np.nan_to_num(simulator(each, 4 * _FEWEST_PATHS, 0).costs, nan=LARGE) for each in starts)
-    costs = np.clip(min(trials, key=np.median), -LARGE, LARGE)
-    wanted = (costs.std() / (_PRECISION * abs(costs.mean()) + TINY)) ** 2
-    return math.ceil(min(max(wanted, _FEWEST_PATHS) / tail, _MOST_PATHS))
-
-
-def _best(descents: list[Descent], safe: list[Array], iterations: int, tick: Progress) -> Descent:
-    """Give each start a short run, and return the best on common paths. One that moved wins a tie."""
-    judges, survivors = next(descents[0].batches), []
-    feasible = []
-    for search in descents:
-        # A search that blows up drops out, and leaves its start as it was.
-        with contextlib.suppress(NumericalError):
-            (trial := copy.copy(search)).run(iterations, 1, 0.2, tick, leak=True)
-            survivors.append(trial)
-            if any(search.weights is each for each in safe):
-                feasible.append(trial)
-    # Breaking the constraint must cost what it costs a start that keeps it. If none does, the price is not settled
-    # yet, and a start that comes close by doing nothing must not win by that.
-    penalty = max(
-        (search.multiplier for search in feasible),
-        default=min((search.multiplier for search in survivors), default=0),
-    )
-
-    def merit(search: Descent) -> tuple[float, bool]:
-        search.multiplier = penalty
-        return search.objective(search.simulator(search.weights, 4 * search.paths, judges)), not search.moved
-
-    return min(survivors, key=merit, default=descents[0])
-
-
-def _descend(descent: Descent, iterations: int, tick: Progress) -> Descent:
-    """Run the main search. If a wild batch throws it somewhere worse than it began, run it again more gently."""
-    before, judges = copy.copy(descent), 0
-    with contextlib.suppress(NumericalError):
-        descent.run(iterations, 1, 0.03, tick)
-        began, ended = (
-            before.objective(before.simulator(each.weights, before.paths, judges)) for each in (before, descent)
-        )
-        if not ended > began + abs(began) / 2:
-            return descent
-    before.run(iterations, 0.3, 0.03, silent)
-    return before
-
-
-def _finish(descent: Descent, iterations: int) -> None:
-    """Go on while the cost still falls. Line searches then take what Adam's noisy steps leave."""
-    for _ in range(_EXTENSIONS):
-        if descent.promise() <= _GAIN / 2:
-            break
-        descent.run(iterations // 2, 0.3, 0.02, silent)
+        family = own_family(problem, policy)
     else:
-        for _ in range(iterations // 30):
-            if descent.promise(take=True) <= _GAIN / 4:
-                break
-
-
-def _calibrate(descent: Descent, check: RiskCheck, iterations: int) -> list[str]:
-    """Shift the constraint until the risk on fresh paths is surely within the limit, but not far within."""
-    safe, rounds = None, itertools.count()
-    while True:
-        margins = check.margins(descent.family.finish(descent.weights))
-        safe = descent.weights if check.holds(margins) else safe
-        snug = descent.back_off <= 0 or np.mean(margins > 0) > 0.6 * check.problem.cost.risk
-        if (check.holds(margins) and snug) or next(rounds) == _CALIBRATIONS:
-            break
-        own = descent.simulator(descent.weights, 4 * descent.paths, next(descent.batches)).margins.max(axis=0)
-        shortfall = check.shortfall(margins)
-        # The shift is the gap between the real loop and the design's, and grows while the check fails.
-        gap = shortfall - descent.quantile(np.nan_to_num(own, nan=np.inf))
-        wanted = max(gap, descent.back_off + shortfall / 2) if shortfall > 0 else gap
-        leap = 2 * robust_sd(margins) or math.inf
-        descent.back_off += float(np.clip(wanted - descent.back_off, -leap, leap))
-        descent.run(iterations, 0.3, 0.03, silent)
-    if safe is None:
-        return [check.complaint(margins)]
-    descent.weights = safe
-    return []
+        network = checks.choice("policy", policy, ("affine", "network")) == "network"
+        portfolio = Portfolio(draft)
+        # Neither a plan nor a slope leads from one optimum to a better one.
+        table = portfolio.dp if network and iterations and not (cvar or portfolio.plan_suffices) else None
+        problem, family = portfolio.family(network, table)
+    controller = tuned(draft, problem, family, iterations, paths, cvar)
+    if not (draft.warnings or cvar):
+        draft.compare(TrialCosts.in_loop(quick_loop(problem, controller, feedback), TRIAL_PATHS), dp=table)
+    return draft.finished(controller)

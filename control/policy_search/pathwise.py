@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class _PeriodTimes(Record):
 class _PeriodTape(Record):
     """What the backward run needs of a period, beside its steps."""
 
-    x: Value = entry("x")  # at its start, with the cost so far
+    x: Value = entry("x")  # as the law saw it at the start, with the cost so far
     held: Value = entry("chosen")
     memory: Value = entry("memory")
     worth: Value = entry()  # of a move
@@ -58,7 +59,8 @@ def _applied(limits: InputLimits, wanted: Symbolic, held: Symbolic, follows: Sym
 
 
 @built_once
-def _forward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
+def _forward(integrator: Integrator, task: Task, law: Formula, filtered: bool) -> Kernel:
+    """If `filtered`, the law sees the state plus each period's record of "errors"."""
     _, _, remembered, weights = law.sizes
     program = Program()
     stepper = Stepper(program, integrator)
@@ -70,7 +72,8 @@ def _forward(integrator: Integrator, task: Task, law: Formula) -> Kernel:
     periods = program.shared("periods", 1)
     with program.loop(periods) as period:
         times = _PeriodTimes.layout().read(program, "times", shared=True)
-        x, held, before, worth = map(program.variable, (path.x, u, memory, times.worth * (path.stop_time > HUGE)))
+        seen = path.x + column(program.read("errors", task.dynamics.states - 1), 0) if filtered else path.x
+        x, held, before, worth = map(program.variable, (seen, u, memory, times.worth * (path.stop_time > HUGE)))
         acted = program.variable(column(_acted(law, times.start, x, held, before, program.shared("weights", weights))))
         wanted, next_memory = split(acted, task.chosen, remembered)
         applied, move = split(_applied(limits, wanted, held, period > 0, worth), task.chosen, 1)
@@ -150,12 +153,15 @@ class Simulator:
     It counts the paths that it has `differentiated`, and those whose gradient it `left_out` as it was not finite.
     """
 
+    filtered: ClassVar[bool] = False
+
     def __init__(self, problem: Problem, family: Family) -> None:
         self.problem = problem
         self.differentiated = 0
         self.left_out = 0
         stepping, table, firsts, _ = problem.steps
-        self._forward = _forward(stepping.integrator, problem.task, family.template.law)
+        self._forward = _forward(stepping.integrator, problem.task, family.template.law, self.filtered)
+        self._tape = _tape_layout(stepping.integrator, problem.task, family.template.law)
         self._backward = _backward(stepping.integrator, problem.task, family.template.law)
         times = _PeriodTimes(problem.edges[:-1], problem.edges[1:], problem.worth[:-1])
         self._arrays = stepping.arrays(problem.values(), table, np.diff(firsts)) | {
@@ -175,14 +181,20 @@ class Simulator:
 
     def __call__(self, weights: Array, paths: int, batch: int) -> Rollouts:
         """Run with (period, weight) weights, or one row for all periods."""
+        return self._run({"weights": weights}, paths, batch * paths)
+
+    def renew(self) -> None:
+        """Forget whatever was found with earlier weights, as the next ones are unlike those."""
+
+    def _run(self, given: dict[str, Array], paths: int, first: int) -> Rollouts:
         problem, options, table = self.problem, self.problem.options, self.problem.steps.table
-        arrays = self._arrays | {"weights": weights}
+        arrays = self._arrays | given
         arrays |= self._forward(
             paths,
-            arrays | {"x0": problem.first_states(paths, options.seed, "design", batch * paths)},
+            arrays | {"x0": problem.first_states(paths, options.seed, "design", first)},
             records={"tape": table.total_steps, "ends": problem.periods, "margins": problem.periods},
             key=random_key(options.seed, "design"),
-            first_path=batch * paths,
+            first_path=first,
             threads=options.threads,
             rounds=table.total_pieces,
         )

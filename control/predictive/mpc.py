@@ -24,9 +24,10 @@ from ..cost import Cost
 from ..draft import Draft
 from ..findings import DesignDoubt, DesignNote
 from ..options import DESIGN_TOLERANCE, ControlOptions
+from ..portfolio import Portfolio
 from ..problem import MOST_PERIODS, Problem
 from ..trajectory.calibration import calibrated, unseen_spread
-from ..trajectory.ilqg import PlannedDesign, planned
+from ..trajectory.planning import PlannedDesign, planned
 from .receding import Receding
 
 # The first lookahead to try, in periods. A forecast that may change is worth following further.
@@ -77,25 +78,30 @@ def mpc(
         Its ``feasible`` tells whether the last call could keep the constraints.
     """
     options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
-    draft = Draft("mpc", Problem.of(model, cost, prior, period, options, inputs, about), replans=True)
+    draft = Draft("mpc", Problem.of(model, cost, prior, period, options, inputs, about), feedback, replans=True)
     ahead = periods_ahead(lookahead, draft.problem)
-    with draft.progress(3) as tick:
+    with draft.progress(2) as tick:
         design = planned(draft)
         tick(1)
-        problem = design.problem
-        check = RiskCheck(problem, feedback)
-        controller = _receding(design, ahead or 1)
-        controller = controller if ahead else _far_enough(draft, design, controller)
+        controller = replanning(draft, design, ahead)
         tick(1)
-        if problem.constrained:
-            controller, complaints = _tightened(controller, design, None if draft.forecast.missing else check)
-            draft.warnings += complaints
-        tick(1)
-    draft.warnings += design.warnings + check.warnings
     if not (draft.warnings or draft.forecast.missing):
-        ours = TrialCosts.of(problem, controller, _TRIALS)
-        draft.compare(problem, ours, lqr=draft.regulator, ilqg=None if problem.constrained else design.controller())
+        ours = TrialCosts.of(design.problem, controller, _TRIALS)
+        draft.compare(ours, lqr=draft.regulator)
+        Portfolio(draft, design).challenge(ours)
     return draft.finished(controller).compiled()
+
+
+def replanning(draft: Draft, design: PlannedDesign, ahead: int | None = None) -> Receding:
+    """Return the controller that plans so many periods ahead, or far enough, and leave any doubts in the draft."""
+    check = RiskCheck(design.problem, draft.feedback)
+    controller = _receding(design, ahead or 1)
+    controller = controller if ahead else _far_enough(draft, design, controller)
+    if design.problem.constrained:
+        controller, complaints = _tightened(controller, design, None if draft.forecast.missing else check)
+        draft.warnings += complaints
+    draft.warnings += design.warnings + check.warnings
+    return controller
 
 
 def _tightened(controller: Receding, design: PlannedDesign, check: RiskCheck | None) -> tuple[Receding, list[str]]:
@@ -139,7 +145,7 @@ def _far_enough(draft: Draft, design: PlannedDesign, template: Receding) -> Rece
         controller = dataclasses.replace(template, lookahead=min(ahead, problem.periods) * problem.period)
         ours = TrialCosts.of(problem, controller, _TRIALS)
         risky = ours.violation > plan.violation + 1 / 4
-        if ours.excess_over(plan) <= _ENOUGH and not risky:
+        if max(ours.excess_over(plan).least, 0) <= _ENOUGH and not risky:
             return controller
         tried.append((risky, ours.costs.mean(), controller))
         ahead *= 2

@@ -44,7 +44,6 @@ class Headroom:
     def plan(self, caution: float) -> OptimalPlan:
         """Return the plan whose constraints are tightened by so many of those spreads."""
         plan = self._search.solved(self._modest.but(caution=caution), self._plans, _SOLVE)
-        plan.law, _ = self._search.about(
-            self._free.but(caution=caution), plan.solution, EXPORT.replace(damping=_GENTLE)
-        )
+        free = self._free.but(caution=caution)
+        plan.law = self._search.about(free, plan.solution, EXPORT.replace(damping=_GENTLE)).law
         return plan

@@ -2,43 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
-
-import numpy as np
-
 from ...engine import checks
 from ...engine.checks import Vector
-from ...engine.errors import NumericalError
 from ...filtering import Filter
 from ...sde import Model
-from ...sde.edges import find_edges
 from ...sde.schemes.method import Accuracy, SchemeName
 from ...sde.simulation.ensemble import InitialState
 from ...sde.timeline import Inputs
-from ..closed_loop.baselines import TRIAL_PATHS, TrialCosts
-from ..closed_loop.loop import ClosedLoop
+from ..closed_loop.baselines import TrialCosts
 from ..closed_loop.risk import RiskCheck
-from ..closed_loop.trials import with_chosen_steps
 from ..controller import Controller
 from ..cost import Cost
 from ..draft import Draft
-from ..findings import DesignDoubt, DesignNote
-from ..laws import Feedback
 from ..options import DESIGN_TOLERANCE, ControlOptions
+from ..portfolio import Portfolio
 from ..problem import Problem
-from .calibration import calibrated, unseen_spread
-from .headroom import Headroom
-from .optimiser import CostToGo
-from .search import STARTS, MultiStart, OptimalPlan
-from .stationary import Stationary
+from .planning import keeping_the_risk, planned
+from .search import STARTS
 
-# So many of the best optima are compared with noise, to which one may be more sensitive than another.
-_FINALISTS = 3
-# A plan that needs this many times the caution that its spreads suggest has a feedback that runs into the limits.
-# Other plans then leave these shares of the limits to it, and are judged on so many paths.
-_UNFORESEEN, _HEADROOMS, _JUDGES = 2, (0.1, 0.25, 0.4), 2048
 # This law is cheap to run, so its risk can be measured more finely than by default.
 _BREACHES = 2000
 
@@ -66,7 +47,8 @@ def ilqg(
 
     It suits many states and a noise that keeps the paths near the plan. Inputs keep their bounds and slew limits, and
     the noise may depend on state and input (Todorov and Li, 2005). Constraints are tightened by the spread of the
-    closed loop, until they hold with the probability ``1 - risk`` on fresh paths.
+    closed loop, until they hold with the probability ``1 - risk`` on fresh paths. Where noise takes the paths beyond
+    the reach of the plan's expansion, `dp` or `gradient` tells whether that matters.
 
     Parameters
     ----------
@@ -86,7 +68,7 @@ def ilqg(
         the planned "states" and "inputs".
     """
     options = ControlOptions.checked(scheme, order, step, accuracy, tolerance, seed, threads, progress)
-    draft = Draft("ilqg", Problem.of(model, cost, prior, period, options, inputs, about), needs_horizon=True)
+    draft = Draft("ilqg", Problem.of(model, cost, prior, period, options, inputs, about), feedback, needs_horizon=True)
     with draft.progress(2) as tick:
         design = planned(draft, checks.count("starts", starts))
         tick(1)
@@ -94,88 +76,7 @@ def ilqg(
         tick(1)
     draft.warnings += complaints + design.warnings
     if not draft.warnings:
-        draft.compare(design.problem, TrialCosts.of(design.problem, controller), lqr=draft.regulator)
+        ours = TrialCosts.of(design.problem, controller)
+        draft.compare(ours, lqr=draft.regulator)
+        Portfolio(draft, design).challenge(ours)
     return draft.finished(controller)
-
-
-class PlannedDesign(NamedTuple):
-    """The problem with steps that suit the plan's closed loop, the search, and the best plan that it found."""
-
-    problem: Problem
-    search: MultiStart
-    plan: OptimalPlan
-
-    @property
-    def warnings(self) -> list[str]:
-        """What is in doubt, however the plan is used."""
-        warnings = list(self.problem.steps.warnings)
-        task = self.problem.task
-        if not self.plan.exact:
-            warnings.append(DesignDoubt.PLAN_STEPS(steps=self.plan.optimiser.timing.steps))
-        if any(find_edges(each).switches.any() for each in (task.dynamics.drift, task.terminal)):
-            warnings.append(DesignDoubt.PLAN_JUMP())
-        if task.dynamics.stop and task.dynamics.structure.noisy.any():
-            warnings.append(DesignDoubt.PLAN_STOP())
-        return warnings
-
-    def controller(self, plan: OptimalPlan | None = None) -> Feedback:
-        """Return the feedback about a plan."""
-        return self.search.feedback(plan or self.plan, self.problem)
-
-    def cost_to_go(self, stationary: Stationary) -> CostToGo:
-        """Return the cost to go at the start of each period, and then that at the operating point."""
-        along = CostToGo(self.plan.endings, self.problem.known[:-1])
-        return CostToGo(*(np.concatenate(parts) for parts in zip(along, stationary.cost_to_go)))
-
-
-def planned(draft: Draft, starts: int = STARTS) -> PlannedDesign:
-    """Find the optima, and keep the one that does best with noise."""
-    search = MultiStart(draft, draft.until_settled())
-    plans = search.optima(starts, 1 if draft.problem.constrained else _FINALISTS)
-    problem = with_chosen_steps(ClosedLoop(search.problem, search.feedback(plans[0])), TRIAL_PATHS)
-    costs = [TrialCosts.of(problem, search.feedback(plan)).costs.mean() for plan in plans] if plans[1:] else [0]
-    return PlannedDesign(problem, search, plans[int(np.argmin(costs))])
-
-
-@contextmanager
-def doing_without_a_plan(draft: Draft) -> Iterator[None]:
-    """Leave the enclosed statements with a note if they find no plan. Other designers only start from one."""
-    try:
-        yield
-    except NumericalError as error:
-        draft.notes.append(DesignNote.NO_PLAN(error=error))
-
-
-def keeping_the_risk(design: PlannedDesign, check: RiskCheck) -> tuple[Feedback, list[str]]:
-    """Return the controller whose constraints are tightened just enough, and the warnings about that plan."""
-    plan = design.plan
-    if not design.problem.constrained:
-        return design.controller(), list(plan.warnings)
-    optimiser = plan.optimiser.but(unseen=unseen_spread(check, design.controller()))
-    first = optimiser.settings.caution
-    cautions = {}
-
-    def tightened(plan_for: Callable[[float], OptimalPlan]) -> tuple[Feedback, list[str]]:
-        def controller_for(caution: float) -> Feedback:
-            controller = design.controller(cautious := plan_for(caution))
-            controller.warnings = tuple(cautious.warnings)
-            cautions[controller] = caution
-            return controller
-
-        return calibrated(controller_for, first, check)
-
-    def cost(controller: Feedback) -> float:
-        return float(TrialCosts.of(design.problem, controller, _JUDGES).costs.mean())
-
-    best, complaints = tightened(
-        lambda caution: design.search.solved(optimiser.but(caution=caution), plan.solution.plans)
-    )
-    limited = design.problem.limits.finite
-    if limited and plan.solution.outcome.breach[0] <= 0 and (complaints or cautions[best] > _UNFORESEEN * first):
-        for share in _HEADROOMS:
-            modest, still = tightened(Headroom(design.search, plan, check, share).plan)
-            if not still and (complaints or cost(modest) < cost(best)):
-                best, complaints = modest, []
-            elif not (still or complaints):
-                break
-    return best, [*(complaints or best.warnings), *check.warnings]

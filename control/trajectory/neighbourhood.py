@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...engine.checks import Array
@@ -10,8 +12,17 @@ from ..laws import Affine
 from .optimiser import Optimiser, Solution
 
 
-def expanded(optimiser: Optimiser, plan: Array, models: Solution) -> tuple[Affine, Array]:
-    """Return the law and each period's ending, from a (period, entry) plan and the models that were exported at it."""
+class Neighbourhood(NamedTuple):
+    """The law and each period's ending, and for each period and input what the expansion takes that input to do."""
+
+    law: Affine
+    endings: Array
+    at_limit: Array  # if so, it is taken to stay there; if not, never to get there
+    stiffness: Array  # the cost's second derivative by it
+
+
+def expanded(optimiser: Optimiser, plan: Array, models: Solution) -> Neighbourhood:
+    """Expand about a (period, entry) plan, from the models that were exported at it."""
     stages, settings = optimiser.stages, optimiser.settings
     size = stages.size
     both = size + stages.parts.u
@@ -39,4 +50,5 @@ def expanded(optimiser: Optimiser, plan: Array, models: Solution) -> tuple[Affin
     running = z[:, stages.places.stop[1]] > 0 if stages.parts.stop else np.ones(periods, dtype=bool)
     rows, seen = np.minimum(np.arange(periods), max(running.sum() - 1, 0)), stages.places.x + stages.places.held
     gains, centres = gains[rows][..., seen], z[rows][:, seen]
-    return Affine(gains, u[rows] - np.einsum("kus,ks->ku", gains, centres), centres), endings[rows]
+    law = Affine(gains, u[rows] - np.einsum("kus,ks->ku", gains, centres), centres)
+    return Neighbourhood(law, endings[rows], at_limit[rows], stiffness[rows])

@@ -16,7 +16,7 @@ from ..equilibrium import settled_time
 from ..findings import DesignDoubt, DesignNote
 from ..laws import Affine, Feedback, affine_feedback
 from ..problem import Problem
-from .neighbourhood import expanded
+from .neighbourhood import Neighbourhood, expanded
 from .optimiser import EXPORT, FROM_AFAR, FROM_NEARBY, MOST_STEPS, CostToGo, Optimiser, Solution, Start
 from .schedule import Span, Timing
 from .stages import Stages
@@ -40,12 +40,14 @@ _IDLE_ROUNDS, _MOST_ROUNDS, _EXPLORING_WORK = 8, 30, 3e9
 
 @dataclass
 class OptimalPlan:
-    """One solution with its optimiser, the law and the endings about it, and what is in doubt."""
+    """One solution with its optimiser, its `Neighbourhood`, and what is in doubt."""
 
     optimiser: Optimiser
     solution: Solution
     law: Affine
     endings: Array
+    at_limit: Array
+    stiffness: Array
     warnings: list[str]
     exact: bool  # whether shorter steps change nothing
 
@@ -127,7 +129,7 @@ class MultiStart:
         """Converge from a plan whose steps have been checked."""
         return self._plan(optimiser, self._solve(optimiser, plans, effort))
 
-    def about(self, optimiser: Optimiser, found: Solution, effort: Effort = EXPORT) -> tuple[Affine, Array]:
+    def about(self, optimiser: Optimiser, found: Solution, effort: Effort = EXPORT) -> Neighbourhood:
         """Return the law and the endings about a plan."""
         return expanded(optimiser, found.plans[..., 0], self._solve(optimiser, found.plans, effort))
 

@@ -46,7 +46,9 @@ class Stationary(NamedTuple):
             start = Start(x, np.zeros((0, 0)))
             after = found.cost_to_go
             plans = optimiser.solve(schedule, start, plans, FROM_NEARBY.replace(iterations=200), after).plans
-            law, endings = expanded(optimiser, plans[..., 0], optimiser.solve(schedule, start, plans, EXPORT, after))
+            law, endings, *_ = expanded(
+                optimiser, plans[..., 0], optimiser.solve(schedule, start, plans, EXPORT, after)
+            )
             if not (np.abs(endings[0]) < LARGE).all():
                 break
             ending = endings[0] * counts

@@ -29,9 +29,13 @@ def test_a_design_notes_that_it_had_no_regulator_and_no_plan(method, tmp_path):
 
 @pytest.mark.slow
 def test_ilqg_notes_that_its_search_among_optima_was_cut_short(problem, monkeypatch):
-    assert not control.ilqg(*problem("swing_up"), period=0.05).notes
+    def notes():
+        with pytest.warns(sde.AccuracyWarning, match="dp costs only"):
+            return control.ilqg(*problem("swing_up"), period=0.05).notes
+
+    assert not notes()
     monkeypatch.setattr("itokit.control.trajectory.search._MOST_ROUNDS", 2)
-    assert kinds(control.ilqg(*problem("swing_up"), period=0.05).notes) == [DesignNote.STARTS_CUT_SHORT]
+    assert kinds(notes()) == [DesignNote.STARTS_CUT_SHORT]
 
 
 def test_mpc_notes_that_no_lookahead_was_good_enough(integrator, monkeypatch):

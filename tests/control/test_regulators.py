@@ -99,7 +99,10 @@ def test_a_plan_makes_use_of_a_stop(integrator, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["lqr", "mpc", "mppi"])
+@pytest.mark.parametrize(
+    "method",
+    ["lqr", "mpc", pytest.param("mppi", marks=pytest.mark.filterwarnings("ignore:On trial paths.* lqr costs"))],
+)
 @pytest.mark.parametrize("outflow", [lambda h: h / 2, np.sqrt], ids=["linear", "root"])
 def test_a_load_that_the_filter_estimates_leaves_no_offset(method, outflow):
     model = sde.Model(

@@ -57,7 +57,8 @@ def test_a_stiff_plant_is_planned_as_exactly_as_the_regulator_does(designer):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_quickest_swing_up_is_found_among_many_slower_ones(problem, seed):
     """The local optima swing once more each, and cost 33, 46, 59, 71 and 83."""
-    plan = control.ilqg(*problem("swing_up"), period=0.05, seed=seed).params["states"]
+    with pytest.warns(sde.AccuracyWarning, match="dp costs only"):  # whose feedback copes better with the noise
+        plan = control.ilqg(*problem("swing_up"), period=0.05, seed=seed).params["states"]
     assert (np.cos(plan[60:, 0]) > 0.99).all()
 
 
@@ -148,6 +149,7 @@ def test_mpc_returns_an_input_within_bounds_from_any_state_at_any_time(walled):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:On trial paths the design costs")
 def test_mpc_called_in_turn_does_what_it_does_in_a_batch_also_as_a_copy(problem):
     controller = control.mpc(*problem("double_well"), period=0.05)
     run = control.evaluate(*problem("double_well"), controller, paths=3)

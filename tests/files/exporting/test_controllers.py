@@ -47,6 +47,16 @@ def test_a_saved_controller_agrees_at_uneven_times(machine, tmp_path, method):
 
 
 @pytest.mark.slow
+def test_a_table_that_design_has_made_for_all_time_agrees_after_a_month(machine):
+    model = sde.Model(lambda t, x, u, p: u, lambda t, x, u, p: 0.7, states=1, inputs=1, bounds={"u1": (-2, 2)})
+    wells = control.Cost(lambda t, x, u, p: (x[0] ** 2 - 1) ** 2 + 0.1 * u[0] ** 2, horizon=np.inf)
+    controller = control.design(model, wells, 1, period=PERIOD)
+    board = machine(controller=controller, model=model, prior=[1])
+    assert controller.method == "dp" and board.selftest() <= 1
+    compare(board, controller, 31 * 86400 + PERIOD * np.arange(30), 1e-8, model, [0.5])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lqr", "mpc"])
 def test_a_regulator_keeps_its_slew_limit_after_a_month(machine, method):
     endless = cost(horizon=np.inf, rates={"torque": 2}, moves={"torque": 0.1})
