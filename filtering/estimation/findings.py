@@ -13,9 +13,16 @@ class FitDoubt(Kind):
     NOT_CONVERGED = "The fit has not converged: {complaint}"
     ON_A_BOUND = "{names} ended on a bound, and has no standard error. Fix it there, or move the bound."
     NEAR_A_BOUND = "{names} may well be on a bound, so its error is rough. A profile gives its interval."
-    UNDETERMINED = f"The data cannot determine {{names}}: other values fit equally well. {_EXCITE}"
+    UNDETERMINED = (
+        "The data cannot determine {names}: other values fit equally well. The likelihood is flat or stepped there, so "
+        f"the fit has not converged. {_EXCITE} If it does have an effect, give another guess, or smooth its jump."
+    )
     SIZE_UNKNOWN = f"The data do not determine {{names}}: not even the size is known. {_EXCITE}"
     ENTANGLED = f"The data can barely tell {{names}} apart (correlation above {TIED}). {_EXCITE}"
+    SECOND_PEAK = (
+        "Another peak fits almost as well, with {values}. The standard errors do not cover it. "
+        "Bound the parameters to rule out one of the two, or log an experiment that tells them apart."
+    )
     ENDLESS_PROFILE = "The data do not determine {names}: the profile's interval has no end."
     CROWDED = (
         "{values} values were fitted to {readings} readings, so the noise and the standard errors come out about "

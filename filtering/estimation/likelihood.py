@@ -12,17 +12,20 @@ import numpy as np
 
 from ...engine.caching import lazy
 from ...engine.checks import Array
+from ...engine.errors import InputError
 from ...engine.floats import TINY
 from ...engine.parallel import each
 from ..kalman.recursion import KalmanRecursion
 from .records import Placement, Recording
-from .slopes import Jumps, Score, Slopes
+from .slopes import Breaks, Score, Slopes
 
 _ROUGH_TOLERANCE = 0.01
 # Differences are taken well within a standard error, and within 1% of a parameter that is barely determined.
 _NUDGE_IN_SD, _LARGEST_NUDGE = 0.05, 0.01
 # Before the errors are known, they are taken over this much: far more than the steps' error, and less than a feature.
 _FIRST_NUDGE = 0.003
+# Noise in the gradient that moves the peak by this many sd would keep Newton's method from converging.
+_NOISE_IN_SD = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +55,9 @@ class Likelihood:
         return sum(int(np.sum(~np.isnan(record.rows.readings))) for record in self.records)
 
     @lazy
-    def jumps(self) -> Jumps:
-        """What decides the jumps of the model, if it has any."""
-        return Jumps.of(self.records[0].recursion, self.layout.own.names)
+    def breaks(self) -> Breaks:
+        """Where it may not be smooth."""
+        return Breaks.of(self.records[0].recursion, self.layout.own.names)
 
     def __call__(self, z: Array) -> Score:
         """Return the score of one point."""
@@ -79,17 +82,32 @@ class Likelihood:
         return total
 
     def values(self, points: Array) -> Array:
-        """Return the log-likelihoods alone, which is quicker."""
+        """Return the (experiment, point) log-likelihoods alone, which is quicker."""
         jobs = [(slopes, points[:, own]) for slopes, own in zip(self._slopes, self.layout.places)]
-        return np.sum(list(self._each(Slopes.values, jobs)), axis=0)
+        return np.array(list(self._each(Slopes.values, jobs)))
+
+    def allows(self, z: Array) -> bool:
+        """Tell whether a filter takes these values. The likelihood alone does not mind a negative sd."""
+        try:
+            for record, params in zip(self.records, self.layout.params(z)):
+                record.recursion.varied(params).first_state()
+        except InputError:
+            return False
+        return True
 
     def nudges_at(self, z: Array) -> Array:
         """Return the sizes of differences that suit the standard errors here."""
         return np.minimum(_NUDGE_IN_SD / np.sqrt(np.diag(self(z).information) + TINY), _LARGEST_NUDGE)
 
-    def curvature(self, z: Array) -> Array:
+    def is_noisy(self, z: Array) -> bool:
+        """Tell whether the steps' errors swamp the differences, as they do where a state slides along a jump."""
+        nudges = self.nudges_at(z)
+        first, second = (self.but(nudges=share * nudges)(z).gradient for share in (1, 1 / 2))
+        return bool((np.square(first - second) > _NOISE_IN_SD**2 * np.diag(self(z).information) + TINY).any())
+
+    def curvature(self, z: Array, widening: float = 1) -> Array:
         """Return the observed information, by central differences of each experiment's gradient."""
-        sizes = self.nudges_at(z)
+        sizes = widening * self.nudges_at(z)
         places = self.layout.places
         points = [z[own] + np.vstack([-np.diag(sizes[own]), np.diag(sizes[own])]) for own in places]
         total = np.zeros((len(z), len(z)))
@@ -105,7 +123,7 @@ class Likelihood:
     def _own_scores(self, points: Sequence[Array]) -> Iterable[Score]:
         """Score each experiment at its own points."""
         nudges = np.broadcast_to(self.nudges, len(self.layout.whole.names))
-        sizes = [nudges[own] if any(self.jumps) else None for own in self.layout.places]
+        sizes = [nudges[own] if self.breaks.moving else None for own in self.layout.places]
         return self._each(Slopes.scores, list(zip(self._slopes, points, sizes)))
 
     def _each(self, job: Callable[..., Any], jobs: list[tuple[Any, ...]]) -> Iterable[Any]:

@@ -16,7 +16,7 @@ from ...engine.compiler import thread_count
 from ...engine.errors import InputError, listing, warn
 from ...engine.parallel import each as each_job
 from ...engine.parallel import own_threads
-from ...engine.progress import progress_bar
+from ...engine.progress import progress_bar, scaled
 from ..diagnostics import band_width, misfits
 from ..filter import Filter
 from ..readings import silent_sensors, stale_warnings
@@ -28,6 +28,7 @@ from .profiles import profile_end
 from .records import Logs, Placement, Recording, labelled, records_of
 from .result import Fit
 from .search import Search
+from .starts import HIGHER
 from .verdict import Peak
 
 _GATING_ROUNDS = 4
@@ -35,8 +36,6 @@ _LEVEL = 0.95
 # With more fitted values than this for each reading, a fitted noise is too low by a tenth.
 _CROWDED = 0.2
 _MOST_INCIDENTS = 6
-# A profile that tops the fit by this much has found another peak.
-_HIGHER = 0.05
 
 
 def fit(
@@ -45,7 +44,7 @@ def fit(
     free: Free,
     *,
     each: Sequence[str] = (),
-    starts: int = 4,
+    starts: int = 12,
     iterations: int = 200,
     profile: bool | Sequence[str] = False,
     seed: int | None = None,
@@ -55,8 +54,8 @@ def fit(
 ) -> Fit:
     """Find the parameters that make the logs most likely.
 
-    A Gaussian filter's likelihood is climbed by its exact gradient. That of any other filter is noisy, and so is that
-    of a model with a jump such as ``sign``. A smooth surface is then fitted to some hundreds of its values.
+    A Gaussian filter's likelihood is climbed by its gradient, which also goes through the times at which the model
+    switches. That of any other filter is noisy, and a smooth surface is fitted to some hundreds of its values.
 
     Gates are open during the search. Readings that they reject at the optimum are then left out, and the
     search goes on, so that no model can win by rejecting the data.
@@ -72,7 +71,8 @@ def fit(
     each : sequence of str
         Those of `free` that get a value for each experiment. The others are shared.
     starts : int
-        Searches to run: one from the guess, and the others from fixed points around it. The best wins.
+        Searches in the first round: one from the guess, and the others from decades around it. Further rounds follow
+        while they find higher peaks. With 1, the fit is just the peak that the guess leads to.
     iterations : int
         The most steps of one search.
     profile : bool or sequence of str
@@ -98,7 +98,8 @@ def fit(
         search = Search(records, layout, iterations, seed, threads, pool, executor, tick)
         if profiled and not search.gaussian:
             raise InputError("A profile needs an extended or unscented filter. With particles, use sample_posterior.")
-        peak, rejected = search.from_starts(starts), [np.zeros(each.rows.readings.shape, bool) for each in records]
+        peak = search.from_starts(layout.whole.start, starts)
+        rejected = [np.zeros(each.rows.readings.shape, bool) for each in records]
         rounds = itertools.count(1)
         while True:
             runs = [record.run(params, seed) for record, params in zip(records, layout.params(peak.z))]
@@ -107,8 +108,9 @@ def fit(
             if settled or next(rounds) == _GATING_ROUNDS:
                 doubts = [] if settled else [FitDoubt.GATES_UNSETTLED(rounds=_GATING_ROUNDS)]
                 return _result(filter, search, peak, records, runs, profiled, doubts)
-            search = dataclasses.replace(search, records=list(map(Recording.without, records, rejected)))
-            peak = search.from_peak(peak)
+            kept = list(map(Recording.without, records, rejected))
+            search = dataclasses.replace(search, records=kept, tick=scaled(tick, 0))
+            peak = search.from_starts(peak.z, starts)
 
 
 def _profiled(layout: Placement, profile: bool | Sequence[str]) -> list[int]:
@@ -162,7 +164,7 @@ def _result(
         readings=readings,
         mc_se=None if peak.noise is None else named(peak.noise * slopes),
         log_likelihood_se=error,
-        converged=not peak.complaint,
+        converged=peak.converged,
         model=single or filter.model.with_params(**layout.typical(values)),
         estimate=estimates[records[0].name],
         models={record.name: recursion.given.model for record, (recursion, _) in zip(records, runs)},
@@ -176,7 +178,7 @@ def _profiles(search: Search, peak: Peak, profiled: list[int]) -> tuple[Peak, Ar
     likelihood, names = search.likelihood.but(workers=None), search.layout.whole.names
     jobs = [(likelihood, peak, index, side, band_width(_LEVEL)) for index in profiled for side in (-1, 1)]
     ends, warnings = list(each_job(profile_end, jobs, search.workers)), []
-    if (excess := max(end.excess for end in ends)) > _HIGHER and peak.noise is None and not peak.complaint:
+    if (excess := max(end.excess for end in ends)) > HIGHER and peak.noise is None and not peak.complaint:
         peak = peak.replace(
             complaint=f"a profile found a log-likelihood that is {excess:.2g} higher. Give more starts."
         )

@@ -69,6 +69,14 @@ class Coordinates:
         """Which parameters have a bound."""
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
+    def moved(self, z: Array, offsets: Array, crossing: Array) -> Array:
+        """Move points by about a factor exp(offset). Where `crossing`, a value without bounds changes its sign too.
+
+        One that was guessed to be zero has no size to go by, so its coordinate is just shifted.
+        """
+        scaled = np.asinh(np.where(crossing, -1, 1) * np.sinh(np.clip(z, -300, 300)) * np.exp(offsets))
+        return np.where(self.bounded | (self.start == 0), z + offsets, scaled)
+
     def repeated(self, names: Sequence[str], sources: Sequence[int]) -> Coordinates:
         """Return coordinates of these names, each of which is a copy of one of ours."""
         parts = (part[list(sources)] for part in (self.lower, self.upper, self.scale, self.start))

@@ -125,6 +125,13 @@ class Placement:
             sources += [column] * (len(names) - len(sources))
         return cls(own, own.repeated(names, sources), places)
 
+    @property
+    def sources(self) -> Array:
+        """The free parameter that each coordinate is a value of."""
+        sources = np.empty(len(self.whole.names), dtype=int)
+        sources[self.places] = np.arange(len(self.own.names))
+        return sources
+
     def params(self, z: Array) -> list[dict[str, float]]:
         """Return each experiment's free parameters."""
         return list(map(self.own.named, self.whole.values(z)[0][self.places]))

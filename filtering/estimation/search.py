@@ -16,17 +16,17 @@ from ...engine.checks import Array
 from ...engine.errors import InputError, NumericalError
 from ...engine.parallel import each
 from ...engine.progress import Progress, approaching, scaled
-from ...sde.edges import find_edges
 from ..kalman.recursion import KalmanRecursion, gaussian_twin
-from .climbing import Summit, beginnings, best_of, climb, polished
+from .climbing import Summit, polished
 from .findings import FitDoubt
 from .likelihood import Likelihood
 from .records import Placement, Recording
+from .starts import ROUNDS, Starts
 from .surface import noisy_peak
 from .verdict import Peak
 
-# Other starts lie about a factor of two from the guess.
-_START_SD = 0.7
+# From this many readings on, all but the last moves take longer steps.
+_MANY = 16_000
 # An experiment is worth a thread from this many rows.
 _LONG = 500
 # Without a Gaussian filter's guidance, the first design has this sd in every coordinate.
@@ -37,8 +37,10 @@ _RUNS, _NOISY = 16, 1.5
 _MOST_FOR_A_SURFACE = 30
 # Values within so many standard errors of a peak bear on it.
 _PLAUSIBLE = 3
-# The shares of the progress bar: the starts, a long log's climb, Newton's steps, and a surface.
-_SHARES = 0.5, 0.2, 0.1, 0.2
+# A curvature holds if differences that are so many times wider give the same variances within this share.
+_WIDER, _SAME_VARIANCE = 4, 0.1
+# The shares of the progress bar: the starts, Newton's steps, and a surface.
+_SHARES = 0.7, 0.1, 0.2
 
 
 def log_likelihood_at(
@@ -96,48 +98,27 @@ class Search:
     @lazy
     def _guide(self) -> Likelihood:
         """What leads the search, and gives the curvature. On a long log it takes longer steps."""
-        return self.likelihood.rough() if beginnings(self.likelihood) else self.likelihood
-
-    @lazy
-    def _jumps(self) -> bool:
-        """Whether the drift or a sensor jumps at some state."""
-        recursion = self.records[0].recursion
-        return any(
-            find_edges(each).switches.any() for each in (recursion.model.dynamics.drift, *recursion.sensors.values)
-        )
+        return self.likelihood.rough() if self.likelihood.readings >= _MANY else self.likelihood
 
     @lazy
     def _random(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, 1])
 
-    def from_starts(self, count: int) -> Peak:
-        """Search from the guess and from points around it."""
-        layout = self.layout
-        if not self.gaussian and len(layout.whole.names) > _MOST_FOR_A_SURFACE:
+    def from_starts(self, z: Array, count: int) -> Peak:
+        """Search from a point, and from others all around."""
+        if not self.gaussian and len(z) > _MOST_FOR_A_SURFACE:
             raise InputError(f"Particles can fit {_MOST_FOR_A_SURFACE} values at most. Share more, or use ekf or ukf.")
-        starts = np.tile(layout.whole.start, (count if self.iterations else 1, 1))
-        offsets = np.random.default_rng(0).normal(0, _START_SD, (count, len(layout.own.names)))
-        for start, offset in zip(starts[1:], offsets[1:]):
-            start[layout.places] += offset
-        if (parts := beginnings(self._guide)) and self.iterations:
-            summit = self._best_of(parts, starts)
-            summit = climb(self._guide, summit.z, self.iterations, approaching(self.tick, _SHARES[1]))
-            # The beginning of a log may not show what a parameter does. Then the starts need all of it.
-            if summit.value > -math.inf:
-                peak = self._finished(summit)
-                if not (peak.complaint or any(peak.warnings(layout.whole))):
-                    return peak
-                other = self._best_of([self._guide], starts)
-                return self._finished(other) if other.value > summit.value + 1 else peak
-        return self._finished(self._best_of([self._guide], starts))
-
-    def from_peak(self, peak: Peak) -> Peak:
-        """Search from the peak of a likelihood that differs little."""
-        return self._finished(climb(self.likelihood, peak.z, self.iterations))
-
-    def _best_of(self, stages: list[Likelihood], starts: Array) -> Summit:
-        tick = scaled(self.tick, _SHARES[0])
-        return best_of(stages, list(starts), self.iterations, self.workers, tick, near=not self.executor)
+        tick = scaled(approaching(self.tick, _SHARES[0]), 1 / 4)
+        highest = Starts(self._guide, count, self.iterations, self.executor, tick).highest(z)
+        peak = self._finished(highest.summit)
+        if highest.runner_up and self.gaussian:
+            peak = peak.replace(runner_up=highest.runner_up.z)
+        if highest.settled or peak.complaint:
+            return peak
+        complaint = (
+            f"the last of {ROUNDS} rounds of starts still found a higher peak. Give other guesses or more starts."
+        )
+        return peak.replace(complaint=complaint)
 
     def _finished(self, summit: Summit) -> Peak:
         if not self.gaussian:
@@ -146,29 +127,59 @@ class Search:
             for record, params in zip(self.records, self.layout.params(summit.z)):
                 record.run(params)
             raise NumericalError("The likelihood has no finite gradient near the first guess. Try other values.")
-        likelihood, tick = self.likelihood, approaching(self.tick, _SHARES[2])
+        remedy = "Smooth the model's jumps, as with tanh for sign, or lower the tolerance."
         by_values = self.iterations and len(summit.z) <= _MOST_FOR_A_SURFACE
-        if not (self._jumps and by_values):
-            summit, curvature = polished(likelihood, self._guide.curvature, summit, self.iterations, tick)
-            peak = Peak.of(self.layout.whole, summit, likelihood(summit.z), curvature)
-            # A search that rests where the gradient still promises a gain has met a kink.
-            if not (peak.complaint and by_values) or summit.cut_short:
-                return peak
-        # A derivative does not see that the time at which a state crosses a jump moves. So only values count now.
-        return self._by_surface(summit.z, "Smooth the model's jumps, as with tanh for sign, or lower the tolerance.")
+        state_jumps = self.likelihood.breaks.state_jumps
+        if by_values and state_jumps and self._guide.is_noisy(summit.z):
+            return self._by_surface(summit.z, remedy)
+        peak = self._by_newton(summit)
+        # A search that rests where the gradient still promises a gain has met a kink. Given steps make a state's
+        # jump into stairs, which hide a peak from the gradient too.
+        if not (by_values and (state_jumps if peak.flat.any() else peak.resting)):
+            return peak
+        smoothed = self._by_surface(peak.z, remedy)
+        if smoothed.complaint and peak.complaint:
+            return peak.replace(complaint=smoothed.complaint)
+        return peak if smoothed.wide[peak.flat].any() else smoothed
+
+    def _by_newton(self, summit: Summit) -> Peak:
+        likelihood = self.likelihood
+        guide = self._guide
+        if likelihood.breaks.moving:
+            nudges = guide.nudges_at(summit.z)
+            likelihood = likelihood.but(nudges=nudges)
+            guide = guide.but(nudges=nudges)
+        tick = approaching(self.tick, _SHARES[1])
+        summit, curvature = polished(likelihood, guide.curvature, summit, self.iterations, tick)
+        judged = functools.partial(Peak.of, self.layout.whole, summit)
+        peak = judged(curvature)
+        if not likelihood.breaks.kinks:
+            return peak
+        # Across a kink, the curvature depends on the width over which it is measured. Fisher's information does not.
+        variances = (np.diag(each.cov) for each in (peak, judged(guide.curvature(summit.z, _WIDER))))
+        if np.allclose(*variances, rtol=_SAME_VARIANCE, atol=0, equal_nan=True):
+            return peak
+        return peak.replace(cov=judged(summit.score.information).cov)
 
     def _values(self, records: Sequence[Recording], points: Array, tick: Progress) -> Array:
-        seeds = self._random.integers(2**62, size=len(points)).tolist()
-        job, found = functools.partial(log_likelihood_at, records, self.layout), []
-        for z, (value, cause) in zip(points, each(job, zip(points, seeds), self.executor or self.likelihood.workers)):
-            found.append(value)
+        """A Gaussian filter takes the points side by side, and runs alone only to tell why one has failed."""
+        found = np.full(len(points), -math.inf)
+        if self.gaussian:
+            found = self.likelihood.but(records=records).values(points).sum(axis=0)
+            tick(0.05 * len(points))
+        missing = np.flatnonzero(found == -math.inf)
+        seeds = self._random.integers(2**62, size=len(missing)).tolist()
+        job = functools.partial(log_likelihood_at, records, self.layout)
+        runs = each(job, zip(points[missing], seeds), self.executor or self.likelihood.workers)
+        for index, (value, cause) in zip(missing, runs):
+            found[index] = value
             if cause:
-                self.breakdowns.append((z, cause))
+                self.breakdowns.append((points[index], cause))
             tick(0.05)
-        return np.array(found)
+        return found
 
     def _by_surface(self, z: Array, remedy: str) -> Peak:
-        values = functools.partial(self._values, self.records, tick=(tick := approaching(self.tick, _SHARES[3])))
+        values = functools.partial(self._values, self.records, tick=(tick := approaching(self.tick, _SHARES[2])))
         rough = functools.partial(self._values, self._guide.records, tick=tick) if self.gaussian else values
         score, size = self._guide(z), len(z)
         cov = np.linalg.inv(score.information + np.eye(size))

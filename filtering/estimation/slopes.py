@@ -44,35 +44,44 @@ class Score(NamedTuple):
         return Score(*(part[index] for part in self))
 
 
-class Jumps(NamedTuple):
-    """Whether a model or a sensor has a jump that a state decides, and one that a free parameter does."""
+class Breaks(NamedTuple):
+    """Where a model or its sensors are not smooth, as far as the free parameters can move that."""
 
-    by_state: bool
-    by_parameter: bool
+    state_jumps: bool  # a state decides the side of a jump
+    parameter_jumps: bool  # a free parameter does
+    # One of these moves through the time between rows. Any other makes steps in the likelihood, which have no slope.
+    moving: bool
+    kinks: bool  # a state or a free parameter decides the side of a jump or of a kink, as in a saturation
 
     @classmethod
-    def of(cls, recursion: Recursion, free: tuple[str, ...]) -> Jumps:
+    def of(cls, recursion: Recursion, free: tuple[str, ...]) -> Breaks:
         """Look at the formulas."""
-        model = recursion.model
-        found = [
-            _deciders(each) for each in (model.dynamics.drift, model.dynamics.diffusion, *recursion.sensors.values)
-        ]
-        is_free = np.isin(list(model.params), free)
-        return cls(any(states.any() for states, _ in found), any(params[is_free].any() for _, params in found))
+        dynamics = recursion.model.dynamics
+        bank = recursion.sensors
+        found = [_edges(each) for each in (dynamics.drift, dynamics.diffusion, *bank.values, *bank.sds)]
+        jumps, reads = map(np.concatenate, zip(*found))
+        t, x, u, p = np.split(reads, np.cumsum(dynamics.sizes[:3]), axis=1)
+        by_state = x.any(axis=1)
+        by_parameter = p[:, np.isin(list(recursion.model.params), free)].any(axis=1)
+        in_dynamics = np.arange(len(jumps)) < len(found[0][0]) + len(found[1][0])
+        in_time = t[:, 0] | u[:, np.greater(dynamics.degrees, 0)].any(axis=1)
+        moving = by_state | (by_parameter & in_dynamics & in_time)
+        kinds = jumps & by_state, jumps & by_parameter, jumps & moving, by_state | by_parameter
+        return cls(*(bool(each.any()) for each in kinds))
 
 
 @built_once
-def _deciders(formula: Formula) -> tuple[Array, Array]:
-    """Tell which states and which parameters decide the side of some jump."""
-    _, x, _, p = point = symbols(*formula.sizes)
+def _edges(formula: Formula) -> tuple[Array, Array]:
+    """Tell for each jump or kink whether it is a jump, and which of the formula's arguments decide its side."""
+    point = symbols(*formula.sizes)
     values = formula.values(*point)
-    sides = [
-        side(name, value, *(values[each] for each in operands))
-        for value, (name, *operands) in zip(values, formula.nodes)
-        if jumps_at(name)
-    ]
-    decides = dependence(column(*sides), column(x, p)).sum(axis=0) > 0
-    return decides[: x.numel()], decides[x.numel() :]
+    jumps = []
+    sides = []
+    for value, (name, *operands) in zip(values, formula.nodes):
+        if jumps_at(name) or name in ("fmin", "fmax", "fabs"):
+            jumps.append(jumps_at(name))
+            sides.append(side(name, value, *(values[each] for each in operands)))
+    return np.array(jumps, dtype=bool), dependence(column(*sides), column(*point))
 
 
 class Slopes:

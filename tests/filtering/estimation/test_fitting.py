@@ -176,6 +176,7 @@ def test_parameters_that_trade_off_are_named(constant):
     fit, readings = constant
     with pytest.warns(sde.AccuracyWarning, match="cannot determine a, b, unused"):
         result = fit(dict.fromkeys(["a", "b", "s", "unused"], POSITIVE), readings - 2999997)
+    assert not result.converged
     assert (result.se["a"], result.se["s"]) == (np.inf, pytest.approx(readings.std() / 20, rel=1e-3))
 
 
