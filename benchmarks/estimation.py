@@ -4,11 +4,12 @@ import dataclasses
 import subprocess
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 from common import COMMAND, MODELS, ROOT, best_times, report, simulated_log, study
 
-from itokit import filtering
+from itokit import files, filtering
 
 ARMADILLO = ROOT.parent / "shared" / "logs" / "armadillo.csv"
 
@@ -63,6 +64,23 @@ def fitting():
     subprocess.run(command + guesses, check=True, capture_output=True)
     report(
         "itokit fit on the Armadillo log, guesses off by 2, whole process", time.perf_counter() - start, "s", most=10
+    )
+    log = files.read_log(ARMADILLO).loc[:415800]
+    filter = filtering.ExtendedKalmanFilter(cell.model, cell.sensors, cell.prior)
+
+    def fit(factor, **options):
+        guess = {name: cell.model.params[name] * factor ** (-1) ** n for n, name in enumerate(cell.free)}
+        with warnings.catch_warnings(action="ignore"):
+            return filtering.fit(filter.with_params(**guess), log, cell.free, threads=1, **options)
+
+    alone, checked, far = best_times(lambda: fit(2, starts=1), lambda: fit(2), lambda: fit(100))
+    report("the same fit, warm, from the guess alone", 1e3 * alone, "ms")
+    report("with the other starts", 1e3 * checked, "ms")
+    report("from guesses off by 100", 1e3 * far, "ms")
+    report(
+        "its log-likelihood, below that from guesses off by 2",
+        fit(2).log_likelihood - fit(100).log_likelihood,
+        most=0.01,
     )
 
 

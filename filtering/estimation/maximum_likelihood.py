@@ -36,6 +36,8 @@ _LEVEL = 0.95
 # With more fitted values than this for each reading, a fitted noise is too low by a tenth.
 _CROWDED = 0.2
 _MOST_INCIDENTS = 6
+# So many experiments at most are checked against the mixture filter, which can take seconds for each.
+_MOST_OPINIONS = 3
 
 
 def fit(
@@ -153,6 +155,7 @@ def _result(
     if len(values) > max(_CROWDED * readings, layout.places.shape[1]):
         doubts.append(FitDoubt.CROWDED(values=len(values), readings=readings, share=1 - math.sqrt(max(1 - fitted, 0))))
     doubts += held_inputs.after_fit(search.likelihood, peak.z) if search.iterations else ()
+    doubts += _second_opinion(records, runs) if search.gaussian and search.iterations else ()
     named = coordinates.named
     single = runs[0][0].given.model if len(runs) == 1 else None
     return Fit(
@@ -200,5 +203,14 @@ def _about_the_runs(records: Sequence[Recording], runs: list[tuple[Recursion, Pa
     bank, passes = runs[0][0].sensors, [taken for _, taken in runs]
     readings = np.vstack([taken.rows.readings for taken in passes])
     yield from (*silent_sensors(bank, readings), *stale_warnings(bank, readings))
-    innovations = np.vstack([np.where(taken.track.rejected, np.nan, taken.track.innovations) for taken in passes])
-    yield from misfits(bank, innovations, fitted)
+    scores = np.vstack([np.where(taken.track.rejected, np.nan, taken.track.scores) for taken in passes])
+    yield from misfits(bank, scores, fitted)
+
+
+def _second_opinion(records: Sequence[Recording], runs: list[tuple[Recursion, Pass]]) -> list[str]:
+    """Return a warning if one Gaussian will not do at the fitted values, in the experiments that bend most."""
+    by_bend = sorted(zip(records, runs), key=lambda pair: -pair[1][1].track.bends.max())
+    for record, (recursion, taken) in by_bend[:_MOST_OPINIONS]:
+        if messages := recursion.second_opinion(recursion.first_state(), taken):
+            return [labelled(record.name, message) for message in messages]
+    return []

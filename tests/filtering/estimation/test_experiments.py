@@ -224,3 +224,26 @@ def test_a_value_close_to_its_bound_keeps_a_narrow_interval(table):
             filter, table(range(4), y=0.998 + np.array([0.02, -0.02, -0.01, 0.01])), {"share": (0, 1)}
         )
     assert result.intervals["share"] == pytest.approx((0.998 - 0.0196, 1), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_says_in_which_experiment_one_gaussian_will_not_do():
+    """A reading of x^2 leaves the sign open once x has been near zero. The first experiment stays far from there."""
+    model = sde.Model(
+        lambda t, x, u, p: p["centre"] - x,
+        lambda t, x, u, p: p["q"],
+        states=1,
+        params={"q": 0.5, "centre": None},
+        columns={"centre": "centre"},
+    )
+    square = Sensor("y", lambda t, x, u, p: x[0] ** 2, lambda t, x, u, p: p["centre"] / 3)
+    parts = [square], Prior(lambda p: p["centre"], sd=0.1)
+    logs = {
+        name: filtering.simulate_log(model.with_params(centre=centre), *parts, np.arange(60) / 5, seed=1)
+        for name, centre in (("far", 20), ("near", 0.3))
+    }
+    filter = ExtendedKalmanFilter(model, *parts)
+    assert not filtering.fit(filter, logs["far"], {"q": POSITIVE}).warnings
+    with pytest.warns(sde.AccuracyWarning) as caught:
+        filtering.fit(filter, logs, {"q": POSITIVE})
+    assert any(str(each.message).startswith("Experiment near: One Gaussian will not do") for each in caught)

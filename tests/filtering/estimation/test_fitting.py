@@ -130,7 +130,8 @@ def test_a_stiff_model_is_fitted_between_distant_rows():
     )
     parts = model, [Sensor("y", lambda t, x, u, p: 1e4 * x[0], 0.01)], Prior([0, 0], sd=[0, 0.2])
     log = filtering.simulate_log(*parts, 2 * np.arange(200), seed=1)
-    result = filtering.fit(filtering.ExtendedKalmanFilter(*parts).with_params(s=0.3), log, {"s": POSITIVE}, starts=1)
+    filter = filtering.ExtendedKalmanFilter(*parts, check=False)
+    result = filtering.fit(filter.with_params(s=0.3), log, {"s": POSITIVE}, starts=1)
     assert result.converged and result.params["s"] == pytest.approx(0.1, abs=3 * result.se["s"])
 
 
