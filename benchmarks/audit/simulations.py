@@ -11,7 +11,7 @@ from itokit import sde
 from . import simulations_exact as exact
 from .outcome import attempt
 
-PATHS = 60_000  # chance then moves a mean by 0.4% of an sd
+PATHS = 40_000  # chance then moves a mean by 0.5% of an sd
 LIMIT = 0.025
 OUTPUTS = 3
 PEAKS = {

@@ -27,11 +27,12 @@ _RISING: dict[str, tuple[float, float]] = {
 def enclose(formula: Formula, low: Sequence[Symbolic], high: Sequence[Symbolic]) -> Range:
     """Return a lower and an upper bound of each output, where every argument lies between `low` and `high`."""
     inputs = list(zip(entries(column(*low)), entries(column(*high))))
-    ranges = formula.interpret(inputs, lambda number: (ca.SX(number), ca.SX(number)), _apply)
+    ranges = formula.interpret(inputs, lambda number: (ca.SX(number), ca.SX(number)), range_of)
     return column(*(lower for lower, _ in ranges)), column(*(upper for _, upper in ranges))
 
 
-def _apply(name: str, *operands: Range) -> Range:
+def range_of(name: str, *operands: Range) -> Range:
+    """Return the range of one operation."""
     if name in _RISING:
         least, most = _RISING[name]
         inside = _both_ends(lambda end: clip(end, [least], [most]), operands[0])
@@ -48,11 +49,13 @@ def _unless(unbounded: Symbolic, bounds: Range, widest: Range = (-LARGE, LARGE))
     return ca.if_else(unbounded, widest[0], bounds[0]), ca.if_else(unbounded, widest[1], bounds[1])
 
 
-def _holds_zero(a: Range) -> Symbolic:
+def holds_zero(a: Range) -> Symbolic:
+    """Tell whether zero is in a range."""
     return ca.logic_and(a[0] <= 0, a[1] >= 0)
 
 
-def _size(a: Range) -> Range:
+def sizes(a: Range) -> Range:
+    """Return the range of the absolute value."""
     return ca.fmax(ca.fmax(a[0], -a[1]), 0), ca.fmax(-a[0], a[1])
 
 
@@ -65,17 +68,25 @@ def _sum(a: Range, b: Range) -> Range:
 
 
 def _product(a: Range, b: Range) -> Range:
-    return _hull(*(left * right for left in a for right in b))
+    for factor, (low, high) in (a, b), (b, a):
+        if factor[0] is factor[1] and factor[0].is_constant():
+            ends = factor[0] * low, factor[0] * high
+            return ends if float(factor[0]) >= 0 else ends[::-1]
+    return _hull(*(left * right for left in _ends(a) for right in _ends(b)))
+
+
+def _ends(a: Range) -> Sequence[Symbolic]:
+    return a[:1] if a[0] is a[1] else a
 
 
 def _quotient(a: Range, b: Range) -> Range:
-    return _unless(_holds_zero(b), _hull(*(left / right for left in a for right in b)))
+    return _unless(holds_zero(b), _hull(*(left / right for left in _ends(a) for right in _ends(b))))
 
 
 def _power(base: Range, exponent: Range) -> Range:
     """A power is monotonic in each operand on either side of a zero base."""
-    nearest = ca.fmin(ca.fmax(0, base[0]), base[1])
-    corners = [value**power for value in (*base, nearest) for power in exponent]
+    corners = [value**power for value in base for power in _ends(exponent)]
+    corners += [ca.if_else(holds_zero(base), ca.SX(0) ** power, corners[0]) for power in _ends(exponent)]
     return _unless(ca.logic_not(ca.sum1(ca.fabs(column(*corners))) < LARGE), _hull(*corners))
 
 
@@ -101,16 +112,16 @@ def _remainder(a: Range, b: Range) -> Range:
 
 
 def _angle(rise: Range, run: Range) -> Range:
-    on_the_cut = ca.logic_and(_holds_zero(rise), run[0] <= 0)
+    on_the_cut = ca.logic_and(holds_zero(rise), run[0] <= 0)
     return _unless(on_the_cut, _hull(*(ca.atan2(y, x) for y in rise for x in run)), (-math.pi, math.pi))
 
 
 def _equal(a: Range, b: Range) -> Range:
-    return ca.logic_and(a[0] == b[1], a[1] == b[0]), _holds_zero(_sum(a, _negative(b)))
+    return ca.logic_and(a[0] == b[1], a[1] == b[0]), holds_zero(_sum(a, _negative(b)))
 
 
 def _truth(a: Range) -> Range:
-    return _size(a)[0] > 0, _size(a)[1] > 0
+    return sizes(a)[0] > 0, sizes(a)[1] > 0
 
 
 def _opposite(a: Range) -> Range:
@@ -133,20 +144,20 @@ _RULES: dict[str, Callable[..., Range]] = {
     "sub": lambda a, b: _sum(a, _negative(b)),
     "mul": _product,
     "div": _quotient,
-    "inv": lambda a: _quotient((ca.SX(1), ca.SX(1)), a),
+    "inv": lambda a: _unless(holds_zero(a), (1 / a[1], 1 / a[0])),
     "pow": _power,
     "fmod": _remainder,
-    "fabs": _size,
-    "sq": lambda a: _both_ends(lambda size: size**2, _size(a)),
-    "cosh": lambda a: _both_ends(lambda size: ca.fmin(ca.cosh(size), LARGE), _size(a)),
-    "hypot": lambda a, b: _both_ends(ca.hypot, _size(a), _size(b)),
-    "copysign": lambda a, b: _product(_size(a), _both_ends(lambda end: ca.if_else(end < 0, -1, 1), b)),
+    "fabs": sizes,
+    "sq": lambda a: _both_ends(lambda size: size**2, sizes(a)),
+    "cosh": lambda a: _both_ends(lambda size: ca.fmin(ca.cosh(size), LARGE), sizes(a)),
+    "hypot": lambda a, b: _both_ends(ca.hypot, sizes(a), sizes(b)),
+    "copysign": lambda a, b: _product(sizes(a), _both_ends(lambda end: ca.if_else(end < 0, -1, 1), b)),
     "fmin": lambda a, b: _both_ends(ca.fmin, a, b),
     "fmax": lambda a, b: _both_ends(ca.fmax, a, b),
     "sin": _wave(ca.sin, math.pi / 2),
     "cos": _wave(ca.cos, 0),
     "tan": lambda a: _unless(_passes(a, math.pi / 2, math.pi), _both_ends(ca.tan, a)),
-    "acos": lambda a: _sum((ca.SX(math.pi / 2), ca.SX(math.pi / 2)), _negative(_apply("asin", a))),
+    "acos": lambda a: _sum((ca.SX(math.pi / 2), ca.SX(math.pi / 2)), _negative(range_of("asin", a))),
     "atan2": _angle,
     "lt": lambda a, b: (a[1] < b[0], a[0] < b[1]),
     "le": lambda a, b: (a[1] <= b[0], a[0] <= b[1]),

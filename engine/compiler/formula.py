@@ -194,15 +194,17 @@ class Formula(Owner):
         return cls(tuple(sizes), tuple(map(tuple, nodes)), tuple(outputs), tuple(shape))
 
 
+def operation(name: str, *operands: Symbolic) -> Symbolic:
+    """Return the expression of one of a formula's operations."""
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)
+
+
 @exclusive
 @remembered
 def _as_function(formula: Formula) -> Any:
-    def apply(name: str, *operands: Symbolic) -> Symbolic:
-        return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(_CODES[name], *operands)
-
     (inputs,) = symbols(sum(formula.sizes))
     distinct, places = formula.distinct
-    flat = column(*distinct.interpret(entries(inputs), ca.SX, apply))
+    flat = column(*distinct.interpret(entries(inputs), ca.SX, operation))
     flat = flat[places.tolist(), 0] if places.size else flat
     return ca.Function(
         "formula", [inputs], [ca.reshape(flat, formula.shape[::-1]).T if len(formula.shape) == 2 else flat]

@@ -26,6 +26,8 @@ _FIRST_SHARE = 1 / 2
 _ROUGH_TOLERANCE, _FIRST_SCALE = 0.01, 1e-6
 # A refinement aims at this share of the tolerance.
 _AIM = 2 / 3
+# So many times, a trial too noisy to rule out an error divides the local tolerance by this. In chaos it stays so.
+_PRECAUTIONS, _PRECAUTION = 2, 8
 _LEAST_TOLERANCE = 1e-13
 _ROUNDS, _MOST_STALLS = 12, 3
 # A path takes no more than this many steps for the sake of the tolerance, beyond those that it must.
@@ -68,7 +70,8 @@ def quickest(job: TrialJob, adaptive: Choice, lean: bool = False) -> Choice:
     if job.has_edges or not adaptive.meets(job.tolerance):
         return adaptive
     grid = _on_common_grid(job, adaptive, stepping, share=1 / 2, most=adaptive.steps / _COST_ON_GRID)
-    if not grid.meets(job.tolerance) or not grid.trial.sound.all() or grid.steps * _COST_ON_GRID > adaptive.steps:
+    good = grid.meets(job.tolerance) and grid.doubt(job) <= 1 and grid.trial.sound.all()
+    if not good or grid.steps * _COST_ON_GRID > adaptive.steps:
         return adaptive
     # Outputs may lie so close together that the drift's higher terms do not pay.
     lean = lean and grid.steps == job.least_steps
@@ -94,7 +97,7 @@ def _cheapest(job: TrialJob, schemes: list[Scheme]) -> Choice:
             if not limited:
                 racing.remove(scheme)
         if met := [choice for choice in results.values() if choice.meets(job.tolerance)]:
-            return min(met, key=lambda choice: choice.cost)
+            return min(met, key=lambda choice: (choice.doubt(job) > 1, choice.cost))
         cheap = cheap or next((choice for choice in results.values() if choice.trial.sound.all()), None)
         finished = [choice for choice in results.values() if not choice.exhausted]
         # A long run gets the steps that it needs. A switch that chatters would take any number, and so gets few.
@@ -137,13 +140,19 @@ def _calibrated(job: TrialJob, scheme: Scheme, budget: float) -> tuple[Choice, b
     )
     choice = tried(job, rough, job.longest, strong, rough=True)
     tolerance, longest, best, stalls = _FIRST_SHARE * job.tolerance, job.longest, None, 0
+    precautions = _PRECAUTIONS
     for _ in range(_ROUNDS):
         spent = choice.exhausted or (best is not None and choice.steps > budget / 2)
         if choice.verdict is None or spent or stalls > _MOST_STALLS:
             break
         choice = tried(job, _learnt(job, choice, tolerance), longest, strong)
         if choice.meets(job.tolerance):
-            return choice, False
+            if choice.doubt(job) <= 1 or not precautions:
+                return choice, False
+            precautions -= 1
+            tolerance /= _PRECAUTION
+            best = None
+            continue
         improved = best is None or (choice.error < best.error * 2 / 3 and not choice.exhausted)
         best, stalls = (choice, 0) if improved else (best, stalls + 1)
         wanted = _AIM * job.tolerance / max(choice.error, job.tolerance)

@@ -16,7 +16,7 @@ from ...engine.floats import HUGE
 from ..dynamics import Dynamics
 from ..edges import find_edges
 from .bounds import conserving, reflected, skewed, walls
-from .nearby import Nearby, look_around, probed_errors, whole_model
+from .nearby import Nearby, hidden_edges, look_around, probed_errors, unforeseen, whole_model
 from .scheme import REACH, LocalError, Point, Proposal, Scheme
 from .stopping import NORMALS_FOR_STOPPING, stopped
 
@@ -112,6 +112,9 @@ class Integrator:
         integrals, normals, for_walls, for_stop = split(draw, *self.draw_sizes)
         proposal, error = self.scheme.propose(prepared, point, h, integrals, normals, allowance is not None)
         error = error or LocalError(*[ca.SX.zeros(dynamics.states)] * 3)
+        if allowance:
+            in_mean, in_variance = unforeseen(dynamics, point, proposal)
+            error = error.replace(mean=error.mean + in_mean, variance=error.variance + in_variance)
         has_edges = bool(find_edges(whole_model(dynamics)).sides.outputs) and allowance is not None
         may_mislead = allowance is None and not self.scheme.misled(point, h).is_zero()
         if not (dynamics.space.bounded or dynamics.singular or dynamics.stop or has_edges or may_mislead):
@@ -173,7 +176,8 @@ class Integrator:
             # Whether a term is infinite shows in the step, but its square may overflow sooner.
             variance = ca.if_else(ca.logic_or(near.rough, variance < HUGE), variance, 0)
         share = _CROSSING_IN_NOISE if find_edges(dynamics.diffusion).switches.any() else _CROSSING
-        crossing = probed[:, 1] * (strictness * ca.sqrt(strictness) * (1 / share))
+        abrupt = ca.fmax(probed[:, 1], hidden_edges(builder, dynamics, point, proposal, near))
+        crossing = abrupt * (strictness * ca.sqrt(strictness) * (1 / share))
         travel = (proposal.reach / REACH) ** 2 + (proposal.mean - point.x) ** 2
         stopping = ca.if_else(near.stopping, travel * (ca.sqrt(strictness) * (1 / _STOPPING)), 0)
         ratio = (

@@ -112,6 +112,16 @@ class Choice(Record):
         """Tell whether the trial ran to its end, and showed no error above the tolerance."""
         return self.verdict is not None and not self.verdict.exceeds(tolerance) and not self.exhausted
 
+    def doubt(self, job: TrialJob) -> float:
+        """Return the error that the trial cannot rule out, over what the job's own paths could show.
+
+        Paths that part from their shadows, as at a barrier between two wells, leave the trial too noisy to see a small
+        error. The fewest paths are too few to say even that.
+        """
+        if self.verdict is None or len(self.trial.attempts) <= 2 * FEWEST_PAIRS:
+            return 0
+        return self.verdict.most / (job.tolerance + 2 / math.sqrt(job.paths))
+
     @property
     def exhausted(self) -> bool:
         """Whether a trial path used up its budget of steps, and then took longer ones than it should."""

@@ -10,11 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.compiler import Builder
+from ...engine.compiler.variation import variation
 from ...engine.caching import built_once
 from ...engine.compiler.formula import Formula, Symbolic, ca, clip, column, dependence, finite, symbols
 from ..dynamics import Dynamics
 from ..edges import find_edges
 from .scheme import REACH, Point, Proposal, Scheme
+
+# A third derivative of 1, in sd of the step, makes the step wrong by about this much in a unit of time. The bound
+# that stands in for it is that of the worst place within reach, so this is a few times below Taylor's own factor.
+_THIRD_ORDER = 1 / 100
+# The drift's own path is followed to a higher order than the noise, so its length counts for this share.
+_OF_TRAVEL = 1 / 3
 
 
 class Nearby(NamedTuple):
@@ -95,12 +103,54 @@ def probed_errors(dynamics: Dynamics, point: Point, proposal: Proposal, near: Ne
     (x,), probes, states = symbols(dynamics.states), Probes.of(point, proposal), dynamics.states
     fields = dynamics.fields(*point.replace(x=x).arguments)
     reads = dependence(fields, x).reshape(-1, states, states).transpose(2, 1, 0)
-    weights = ca.horzcat(proposal.response**2, ca.repmat(proposal.response, 1, dynamics.noises))
     errors = ca.SX.zeros(states, 2)
     for state in range(states):
         conditions = ca.horzcat(near.rough * float(dynamics.structure.noisy[state]), near.abrupt[state])
         if reads[state].any() and not conditions.is_zero():
             squares = sum((other - fields) ** 2 for other in probes.changes(dynamics, fields, x, state))
-            variance = ca.sum2(weights * squares * ca.DM(reads[state].astype(float))) / (2 * REACH**2)
+            variance = _as_variance(squares * ca.DM(reads[state].astype(float)), proposal)
             errors += ca.horzcat(*(ca.if_else(condition, variance, 0) for condition in ca.horzsplit(conditions)))
     return ca.substitute(errors, x, point.x)
+
+
+def unforeseen(dynamics: Dynamics, point: Point, proposal: Proposal) -> tuple[Symbolic, Symbolic]:
+    """Return the errors in each state's mean and variance from what the model does where the step may land.
+
+    A scheme knows the drift and the noise to second order at its start. So a bump that is two sd away, or a wall as
+    steep as x^7 beside a flat bottom, shows only in the third derivative over the step's whole reach.
+    """
+    scale = proposal.reach * (1 / REACH) + _OF_TRAVEL * ca.fabs(proposal.mean - point.x)
+    third = variation(whole_model(dynamics), point.arguments, 1, _box(dynamics, point, proposal), scale).third
+    missed = ca.reshape(_THIRD_ORDER * third, dynamics.states, -1)
+    noise = missed[:, 1:] * (2 * ca.fabs(dynamics.diffusion.symbolic(*point.arguments)) + missed[:, 1:])
+    return missed[:, 0] * proposal.response, column(ca.sum2(ca.horzcat(0 * scale, noise))) * proposal.response
+
+
+def hidden_edges(builder: Builder, dynamics: Dynamics, point: Point, proposal: Proposal, near: Nearby) -> Symbolic:
+    """Return each state's variance from a pulse or a spike within the step's reach, which the probes may both miss.
+
+    One edge is found by its probes. Where intervals show more than that, the range of the model stands in for them.
+    """
+    model = whole_model(dynamics)
+    edges = find_edges(model)
+    box = _box(dynamics, point, proposal)
+    sides = variation(edges.sides, point.arguments, 1, box, 0 * point.x)
+    crossed = ca.dot(sides.low != sides.high, column(*(~edges.roots | edges.switches).astype(float)))
+
+    def variance() -> Symbolic:
+        fields = variation(model, point.arguments, 1, box, 0 * point.x)
+        squares = (fields.high - fields.low) ** 2 * column(*edges.acts_on.any(axis=1).astype(float))
+        return _as_variance(ca.reshape(squares, dynamics.states, -1), proposal)
+
+    return builder.rarely(crossed > (ca.sum1(near.abrupt) > 0), variance, ca.SX.zeros(dynamics.states))
+
+
+def _box(dynamics: Dynamics, point: Point, proposal: Proposal) -> tuple[Symbolic, Symbolic]:
+    low, high = Probes.of(point, proposal)
+    return dynamics.space.project(low), dynamics.space.project(high)
+
+
+def _as_variance(squares: Symbolic, proposal: Proposal) -> Symbolic:
+    """Return what a step gets wrong if the drift and the noise's columns change by so much at the ends of its reach."""
+    weights = ca.horzcat(proposal.response**2, ca.repmat(proposal.response, 1, squares.shape[1] - 1))
+    return column(ca.sum2(weights * squares)) / (2 * REACH**2)
