@@ -116,6 +116,19 @@ class Dynamics:
         motion = self.fields(*point)
         return [row for row in range(motion.shape[0]) if motion[row, :].is_zero()]
 
+    def singular_end(self, start: float, end: float, *point: Array) -> str:
+        """Return a sentence if the model is finite between two times but not at one of them, for this (x, u, p)."""
+        times = start, (start + end) / 2, end
+        for part, formula in ("drift", self.drift), ("noise", self.diffusion):
+            first, middle, last = (np.isfinite(formula(time, *point)).all() for time in times)
+            if middle and not (first and last):
+                time, side = (end, "End just before") if first else (start, "Start just after")
+                return (
+                    f"The {part} is singular at time {time:.12g}, as that of a bridge is at its end. {side} that time, "
+                    "or add a small number to the divisor that vanishes there."
+                )
+        return ""
+
     def eigenvalues(self, *point: Any) -> Array:
         """Return the eigenvalues of the drift's Jacobian and of each noise's that has one, as (..., matrix, state)."""
         states = self.sizes[1]

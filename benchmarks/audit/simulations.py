@@ -107,7 +107,13 @@ def draw_positive(rng):
     name, noise = pick(rng, {"sqrt(x)": np.sqrt, "x": lambda x: x, "1": lambda x: 1})
     words = f"0.3 + {gain:.2f} x^{power} / (1 + x^{power}) - x, noise {sd:.2f} {name}"
     return Scalar(
-        words, lambda x: 0.3 + gain * x**power / (1 + x**power) - x, lambda x: sd * noise(x), between(rng, 0.5, 2), 0, 0, 60
+        words,
+        lambda x: 0.3 + gain * x**power / (1 + x**power) - x,
+        lambda x: sd * noise(x),
+        between(rng, 0.5, 2),
+        0,
+        0,
+        60,
     )
 
 

@@ -1,4 +1,4 @@
-"""Exact moments of simulated states, from the Fokker-Planck equation or from Boltzmann's law. Nothing is from itokit."""
+"""Exact moments, from the Fokker-Planck equation or from Boltzmann's law. Nothing is from itokit."""
 
 import numpy as np
 from scipy import sparse, special
@@ -60,7 +60,9 @@ def lagged_moments(drift, noise, read, rate, starts, times, x):
     move = generator(drift, noise, x)
     source = sparse.diags(read(x))
     decay = rate * sparse.identity(len(x))
-    matrix = sparse.bmat([[move, None, None], [source, move - decay, None], [None, 2 * source, move - 2 * decay]], "csc")
+    matrix = sparse.bmat(
+        [[move, None, None], [source, move - decay, None], [None, 2 * source, move - 2 * decay]], "csc"
+    )
     start = np.concatenate([histogram(starts, x), np.zeros(2 * len(x))])
     density, first, second = np.split(evolve(matrix, start, times), 3, axis=1)
     mean = np.column_stack([density @ x, first.sum(axis=1)])

@@ -21,7 +21,7 @@ _STEEPEST = 100
 _SELECTING = ("fabs", "fmin", "fmax", "copysign", "fmod", "neg", "add", "sub")
 _STEPPED = ("lt", "le", "eq", "ne", "not", "and", "or", "sign", "floor", "ceil")
 
-Derivatives = tuple[Symbolic, Symbolic, Symbolic]
+Derivatives = tuple[Symbolic, ...]  # the first three
 
 
 class Varying(NamedTuple):
@@ -52,16 +52,17 @@ class Variation(NamedTuple):
     third: Symbolic
 
 
-def variation(formula: Formula, point: Sequence[Symbolic], argument: int, box: Range, scale: Symbolic) -> Variation:
-    """Bound a formula as one argument varies in a box about the point. Derivatives are along any step within `scale`.
+def variation(formula: Formula, point: Symbolic, box: Range, scale: Symbolic) -> Variation:
+    """Bound a formula as its stacked arguments vary in a box about a point. Derivatives are along steps within `scale`.
 
     Jumps and kinks have no derivatives. Nor does a root, a logarithm or a pole within the box add any of its own, since
     those have no bound and are plain from afar.
     """
-    inputs = [[Varying.constant(value) for value in entries(column(part))] for part in point]
-    parts = (entries(column(each)) for each in (point[argument], *box, scale))
-    inputs[argument] = [Varying(x, (low, high), (step, ca.SX(0), ca.SX(0))) for x, low, high, step in zip(*parts)]
-    outputs = formula.interpret([each for part in inputs for each in part], Varying.constant, _apply)
+    inputs = [
+        Varying.constant(value) if ca.is_equal(low, high) else Varying(value, (low, high), (step, ca.SX(0), ca.SX(0)))
+        for value, low, high, step in zip(*map(entries, (point, *box, scale)))
+    ]
+    outputs = formula.interpret(inputs, Varying.constant, _apply)
     low, high = (column(*(each.range[end] for each in outputs)) for end in (0, 1))
     return Variation(low, high, column(*(each.derivatives[2] for each in outputs)))
 

@@ -113,7 +113,7 @@ class Integrator:
         proposal, error = self.scheme.propose(prepared, point, h, integrals, normals, allowance is not None)
         error = error or LocalError(*[ca.SX.zeros(dynamics.states)] * 3)
         if allowance:
-            in_mean, in_variance = unforeseen(dynamics, point, proposal)
+            in_mean, in_variance = unforeseen(dynamics, point, h, proposal)
             error = error.replace(mean=error.mean + in_mean, variance=error.variance + in_variance)
         has_edges = bool(find_edges(whole_model(dynamics)).sides.outputs) and allowance is not None
         may_mislead = allowance is None and not self.scheme.misled(point, h).is_zero()

@@ -116,11 +116,17 @@ class Choice(Record):
         """Return the error that the trial cannot rule out, over what the job's own paths could show.
 
         Paths that part from their shadows, as at a barrier between two wells, leave the trial too noisy to see a small
-        error. The fewest paths are too few to say even that.
+        error. The fewest paths are too few to say even that. Nor does it count for steps longer than a fast mode, whose
+        noise a shadow cannot share.
         """
         if self.verdict is None or len(self.trial.attempts) <= 2 * FEWEST_PAIRS:
             return 0
-        return self.verdict.most / (job.tolerance + 2 / math.sqrt(job.paths))
+        doubt = self.verdict.most / (job.tolerance + 2 / math.sqrt(job.paths))
+        if doubt > 1 and self.stepping.integrator.scheme.normals:
+            last = self.trial.halves[-1, : job.dynamics.states][:, self.trial.sound][:, :FEWEST_PAIRS]
+            rates = job.dynamics.rate(job.timeline.edges[None, -1:], last, job.timeline.inputs[-1], job.p)
+            return 0 if np.median(rates) * job.timeline.span > self.steps else doubt
+        return doubt
 
     @property
     def exhausted(self) -> bool:

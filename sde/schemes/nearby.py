@@ -1,6 +1,7 @@
-"""What lies within a step's reach: bounds, roots, switches and the stopping boundary, and what they cost in accuracy.
+"""What lies within a step's reach: bumps, bounds, roots, switches and the stop, and what they cost in accuracy.
 
-Each state is moved to both ends of its reach in turn. An edge is near if that changes its side.
+Each state is moved to both ends of its reach in turn. An edge is near if that changes its side. What lies between the
+ends is bounded by interval arithmetic, so no feature is too narrow to be seen.
 """
 
 from __future__ import annotations
@@ -10,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.compiler import Builder
-from ...engine.compiler.variation import variation
 from ...engine.caching import built_once
+from ...engine.compiler import Builder
 from ...engine.compiler.formula import Formula, Symbolic, ca, clip, column, dependence, finite, symbols
+from ...engine.compiler.variation import variation
 from ..dynamics import Dynamics
 from ..edges import find_edges
 from .scheme import REACH, Point, Proposal, Scheme
@@ -113,17 +114,23 @@ def probed_errors(dynamics: Dynamics, point: Point, proposal: Proposal, near: Ne
     return ca.substitute(errors, x, point.x)
 
 
-def unforeseen(dynamics: Dynamics, point: Point, proposal: Proposal) -> tuple[Symbolic, Symbolic]:
+def unforeseen(dynamics: Dynamics, point: Point, h: Symbolic, proposal: Proposal) -> tuple[Symbolic, Symbolic]:
     """Return the errors in each state's mean and variance from what the model does where the step may land.
 
     A scheme knows the drift and the noise to second order at its start. So a bump that is two sd away, or a wall as
     steep as x^7 beside a flat bottom, shows only in the third derivative over the step's whole reach.
     """
-    scale = proposal.reach * (1 / REACH) + _OF_TRAVEL * ca.fabs(proposal.mean - point.x)
-    third = variation(whole_model(dynamics), point.arguments, 1, _box(dynamics, point, proposal), scale).third
+    t, x, u, p = point.arguments
+    end = point.after(h, proposal.mean)
+    low, high = map(dynamics.space.project, Probes.of(point, proposal))
+    ramp = end.u - u
+    box = column(t, low, u + ca.fmin(ramp, 0), p), column(end.t, high, u + ca.fmax(ramp, 0), p)
+    travel = ca.fabs(column(h, end.x - x, ramp, 0 * p))
+    scale = _OF_TRAVEL * travel + column(0, proposal.reach * (1 / REACH), 0 * u, 0 * p)
+    third = variation(whole_model(dynamics), column(*point.arguments), box, scale).third
     missed = ca.reshape(_THIRD_ORDER * third, dynamics.states, -1)
     noise = missed[:, 1:] * (2 * ca.fabs(dynamics.diffusion.symbolic(*point.arguments)) + missed[:, 1:])
-    return missed[:, 0] * proposal.response, column(ca.sum2(ca.horzcat(0 * scale, noise))) * proposal.response
+    return missed[:, 0] * proposal.response, column(ca.sum2(ca.horzcat(0 * x, noise))) * proposal.response
 
 
 def hidden_edges(builder: Builder, dynamics: Dynamics, point: Point, proposal: Proposal, near: Nearby) -> Symbolic:
@@ -133,21 +140,17 @@ def hidden_edges(builder: Builder, dynamics: Dynamics, point: Point, proposal: P
     """
     model = whole_model(dynamics)
     edges = find_edges(model)
-    box = _box(dynamics, point, proposal)
-    sides = variation(edges.sides, point.arguments, 1, box, 0 * point.x)
+    start = column(*point.arguments)
+    low, high = (column(*point.replace(x=dynamics.space.project(end)).arguments) for end in Probes.of(point, proposal))
+    sides = variation(edges.sides, start, (low, high), 0 * start)
     crossed = ca.dot(sides.low != sides.high, column(*(~edges.roots | edges.switches).astype(float)))
 
     def variance() -> Symbolic:
-        fields = variation(model, point.arguments, 1, box, 0 * point.x)
+        fields = variation(model, start, (low, high), 0 * start)
         squares = (fields.high - fields.low) ** 2 * column(*edges.acts_on.any(axis=1).astype(float))
         return _as_variance(ca.reshape(squares, dynamics.states, -1), proposal)
 
     return builder.rarely(crossed > (ca.sum1(near.abrupt) > 0), variance, ca.SX.zeros(dynamics.states))
-
-
-def _box(dynamics: Dynamics, point: Point, proposal: Proposal) -> tuple[Symbolic, Symbolic]:
-    low, high = Probes.of(point, proposal)
-    return dynamics.space.project(low), dynamics.space.project(high)
 
 
 def _as_variance(squares: Symbolic, proposal: Proposal) -> Symbolic:

@@ -302,7 +302,7 @@ class Simulation:
         if self.method.step and (failed or not self._plainly_stable(overall)):
             self._require_stable(outputs["stiffest"], states)
         if failed:
-            self._explain_failure(states[-1], report.reached, first)
+            self._explain_failure(states, report.reached, first)
         account = Account(int(overall.steps), overall.longest, int(overall.touched), int(overall.forced))
         return Batch(states, report.stop_time.copy(), account)
 
@@ -359,9 +359,15 @@ class Simulation:
         suspects = Suspects.stiffest(scheme.dynamics, stiffest[:, [usual]]).joined(both_ends)
         require_no_slow_growth(scheme, suspects, p, self.table.step, self.table.steps)
 
-    def _explain_failure(self, last: Array, reached: Array, first: int) -> NoReturn:
+    def _explain_failure(self, states: Array, reached: Array, first: int) -> NoReturn:
+        last = states[-1]
         failed = np.flatnonzero(~np.isfinite(last).all(axis=0))
         path = int(failed[0])
+        edges = self.timeline.edges
+        interval = int(np.clip(edges.searchsorted(reached[path]) - 1, 0, len(edges) - 2))
+        point = states[0, :, path], self.timeline.inputs[interval], parameter_values(self.model)
+        if singular := self.stepping.integrator.dynamics.singular_end(*edges[interval : interval + 2], *point):
+            raise NumericalError(singular)
         state = int(np.argmin(np.isfinite(last[:, path])))
         remedy = f"Use a step below {self.table.longest:.3g}, or give" if self.method.step else "Give"
         raise NumericalError(
