@@ -16,7 +16,7 @@ from .. import files, filtering
 from ..engine import checks
 from ..engine.errors import InputError, warn
 from ..filtering.sensors import SensorBank
-from ..sde.timeline import find_column
+from ..sde.timeline import find_column, own_name
 from .arguments import LOG_OPTIONS
 
 # The size of a cloud that is run many times, or on a small processor.
@@ -134,7 +134,7 @@ def load_experiments(arguments: Namespace, paths: Sequence[str]) -> Any:
         return logs if len(logs) > 1 else logs[names[0]]
     groups = {}
     for (name, log), path in zip(logs.items(), paths):
-        keys = log[find_column(log.columns, arguments.group, "groups")]
+        keys = log[find_column(log.columns, own_name(log, arguments.group), "groups")]
         if (blank := keys.isna()).any():
             raise InputError(
                 f"{path}: the column {keys.name!r} is blank at time {blank.idxmax():.12g}. Give every row its group."

@@ -19,7 +19,7 @@ from ..engine.errors import InputError, listing
 from ..engine.findings import Finding
 from ..sde import Model
 from ..sde.holds import CUBIC, sampled
-from ..sde.timeline import Timeline, has_column, has_own_times, log_signal, log_times, spacing
+from ..sde.timeline import Timeline, has_column, has_own_times, log_signal, log_times, own_name, spacing
 from .findings import CallDoubt
 
 # Planners know only straight pieces. So many between two samples are 64 times as close to a spline as one is.
@@ -131,7 +131,8 @@ class Forecast:
             times = log_times(inputs)
             columns = zip(self.names, self.columns, self.degrees)
             # An input that has values already may be left out, as long as another one is there.
-            given = [each for each in columns if each[0] in self.missing or has_column(inputs.columns, each[1])]
+            there = {column for column in self.columns if has_column(inputs.columns, own_name(inputs, column))}
+            given = [each for each in columns if each[0] in self.missing or each[1] in there]
             given = given or [(self.names[0], self.columns[0], self.degrees[0])]
             return self._with({each[0]: (times, log_signal(inputs, times, *each)) for each in given}, False)
         signals = self._signals(inputs, least)

@@ -125,6 +125,14 @@ def has_column(columns: Iterable[Any], wanted: str) -> bool:
     return any(wanted.lower() in (str(label).strip().lower(), _bare_name(label)) for label in columns)
 
 
+def own_name(log: Any, wanted: str) -> str:
+    """Return the name of the column that is wanted by an alias from `read_log`, and any other name as it is."""
+    aliases = getattr(log, "attrs", {}).get("aliases", {})
+    if has_column(log.columns, wanted) or not has_column(aliases, wanted):
+        return wanted
+    return aliases[find_column(aliases, wanted, "alias")]
+
+
 def has_own_times(signal: Any) -> bool:
     """Tell whether values come as a Series whose index is more than their row numbers."""
     return hasattr(signal, "to_numpy") and type(getattr(signal, "index", None)).__name__ in ("Index", "DatetimeIndex")
@@ -148,7 +156,7 @@ def log_times(log: Any) -> Array:
 
 def log_column(log: Any, wanted: str, role: str) -> Array:
     """Return a column as floats, with NaN for blanks."""
-    label = find_column(log.columns.tolist(), wanted, role)
+    label = find_column(log.columns.tolist(), own_name(log, wanted), role)
     cells = log[label]
     values = cells.to_numpy()
     if values.dtype == float:

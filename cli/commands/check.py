@@ -20,7 +20,7 @@ from ...filtering.rows import log_samples
 from ...filtering.sensors import SensorBank
 from ...sde.model import bounds_of, model_arguments
 from ...sde.simulation.planning import noise_structure
-from ...sde.timeline import find_column, log_column, log_inputs, log_times, logged_params
+from ...sde.timeline import find_column, log_column, log_inputs, log_times, logged_params, own_name
 from ..loading import load_experiments, load_study
 from ..outcome import Outcome, Table
 
@@ -148,7 +148,7 @@ def _columns(study: files.Study, log: Any) -> Table:
             continue
         given = values[~np.isnan(values)].tolist()
         warn([] if given else [f"The column of the {role} {name!r} is blank throughout."])
-        label = find_column(log.columns, column, role)
+        label = find_column(log.columns, own_name(log, column), role)
         ends = min(given, default=None), max(given, default=None)
         rows.append((label, f"{role} {name}", len(given), len(values) - len(given), *ends))
     if problems:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from itokit import files, sde
+from itokit import files, filtering, sde
 
 NAMES = ["Time [s]", "Subject #", "forward speed [m/s]", "bearing [rad]"]
 ROWS = [["1.5", "14", "3.25", "-0.5"], ["2.5", "90", "6.5", "0.25"]]
@@ -98,6 +98,21 @@ def test_names_that_need_no_group_stay_short(read):
 def test_an_option_may_name_a_column_without_its_group(read):
     log = read("Left,,Right,\nx,tick,x,rig\n1,5,2,1\n3,6,4,1\n", time="tick", group="rig")
     assert log.index.tolist() == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("time,Pose,,Gyro\n,W,X,X\n0,1,2,3\n", "w"),
+        ("time,Pose,,Gyro\n,W,X,Y\n0,1,2,3\n", "Pose W"),
+        ("_time,_value,_field\n0,1,temp\n", "_value"),
+    ],
+)
+def test_a_model_finds_a_column_by_its_alias(read, text, column):
+    walk = sde.Model(lambda t, x, u, p: 0, lambda t, x, u, p: 1, states=1)
+    sensor = filtering.Sensor("y", lambda t, x, u, p: x[0], 1, column=column)
+    estimate = filtering.ExtendedKalmanFilter(walk, [sensor], filtering.Prior(0, 1)).run(read(text).iloc[:1])
+    assert estimate.mean[0, 0] == pytest.approx(0.5)
 
 
 def test_a_measured_header_of_two_rows(measured):
