@@ -3,7 +3,7 @@
 LQG knows no constraint. The usual remedy is to move its target until it is safe, which costs yield.
 """
 
-import dataclasses
+import warnings
 from importlib.resources import files as packaged
 
 from common import options, save
@@ -22,9 +22,8 @@ def measure(controller, seed=0):
 
 
 def lqg(target):
-    return control.lqr(
-        model.with_params(target=target), dataclasses.replace(cost, constraints=None), prior, period=0.05
-    )
+    with warnings.catch_warnings(action="ignore"):  # that it ignores the constraint
+        return control.lqr(model.with_params(target=target), cost, prior, period=0.05)
 
 
 safe_target = next(n / 100 for n in range(30, 70) if measure(lqg(n / 100), seed=1).violation <= cost.risk)

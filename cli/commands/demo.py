@@ -23,9 +23,9 @@ def run(arguments: Namespace) -> Outcome:
     model, cost, prior, arguments.model_text = study.model, study.cost, study.prior, study.text
     filter = filtering.UnscentedKalmanFilter(model, study.sensors, prior)
     options = given(arguments, "seed", "threads") | {"feedback": filter, "progress": True}
-    # The regulator is here to be beaten, so its own warning of that would only confuse.
+    # The regulator is here to show what comes of ignoring the constraint, so its warning of that would only confuse.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        regulator = control.lqr(model, dataclasses.replace(cost, constraints=None), prior, period=_PERIOD)
+        regulator = control.lqr(model, cost, prior, period=_PERIOD)
     controllers = {
         "chance-constrained": control.gradient(
             model, cost, prior, period=_PERIOD, policy="affine", iterations=300, **options

@@ -158,7 +158,7 @@ def _first_box(pilot: PilotRuns) -> Array:
 
 def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid) -> Tabulated:
     """Find about the least penalty of a breach that keeps the risk, by growth and then bisection."""
-    if check.holds(margins := check.margins(free)):
+    if check.holds(margins := check.margins(free, hurried=True)):
         return free
     # A soft edge makes a higher penalty keep a wider berth, which a loop with a noisy estimate needs.
     softness = robust_sd(margins) / 3 + 0.005 * abs(check.shortfall(margins)) + SMALL
@@ -167,7 +167,7 @@ def _penalised(free: Tabulated, free_costs: Array, check: RiskCheck, grid: Grid)
     penalty = scale / (softness + abs(check.shortfall(margins)))
     for _ in range(_PENALTY_TRIALS):
         trial = grid.solve(penalty, softness)
-        if check.holds(margins := check.margins(trial)):
+        if check.holds(margins := check.margins(trial, hurried=True)):
             enough, safe = penalty, trial
         else:
             too_low = penalty

@@ -50,9 +50,9 @@ def gradient(
 ) -> Controller:
     """Optimise a policy with exact gradients through the scheme. It suits many states, and finds a local optimum.
 
-    The search starts from the best of `ilqg`, `lqr` and a constant input. With few states, where noise takes the paths
-    far from a plan, a network also starts as an imitation of `dp`. It never ends worse than a start that keeps the
-    constraints. Those are kept with the probability ``1 - risk``, which is checked on fresh paths.
+    The search starts from the best of `ilqg`, `lqr` and a constant input. With few states and no constraints, where
+    noise takes the paths far from a plan, a network also starts as an imitation of `dp`. It never ends worse than a
+    start that keeps the constraints. Those are kept with the probability ``1 - risk``, which is checked on fresh paths.
 
     Parameters
     ----------
@@ -93,7 +93,9 @@ def gradient(
         network = checks.choice("policy", policy, ("affine", "network")) == "network"
         portfolio = Portfolio(draft)
         # Neither a plan nor a slope leads from one optimum to a better one.
-        table = portfolio.dp if network and iterations and not (cvar or portfolio.plan_suffices) else None
+        # A grid knows no CVaR, and takes many solutions to settle a risk, which is left to `design`.
+        if network and iterations and not (cvar or draft.problem.constrained or portfolio.plan_suffices):
+            table = portfolio.dp
         problem, family = portfolio.family(network, table)
     controller = tuned(draft, problem, family, iterations, paths, cvar)
     if not (draft.warnings or cvar):
