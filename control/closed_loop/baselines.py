@@ -78,7 +78,11 @@ class Excess(NamedTuple):
 
 
 def _surely_above(values: Array) -> float:
-    return float(values.mean() - 3 * values.std() / math.sqrt(len(values)))
+    """A slow controller has so few paths that it takes Student's t to be as sure as at three standard errors."""
+    from scipy.special import ndtr, stdtrit
+
+    freedom = max(len(values) - 1, 1)
+    return float(values.mean() - stdtrit(freedom, ndtr(3)) * values.std() / math.sqrt(freedom))
 
 
 def affordable_paths(loop: ClosedLoop) -> int:
