@@ -93,7 +93,9 @@ def _cheapest(job: TrialJob, schemes: list[Scheme]) -> Choice:
             if scheme != first and scheme not in results and not _could_gain(job, results[first]):
                 continue
             share = costs[first] / costs.setdefault(scheme, Integrator(scheme).cost)
-            results[scheme], limited = _calibrated(job, scheme, max(budget * share, _FEW_STEPS) + 4 * job.least_steps)
+            steps = max(budget * share, _FEW_STEPS) + 4 * job.least_steps
+            assured = any(choice.meets(job.tolerance) and choice.doubt(job) <= 1 for choice in results.values())
+            results[scheme], limited = _calibrated(job, scheme, steps, 0 if assured else _PRECAUTIONS)
             if not limited:
                 racing.remove(scheme)
         if met := [choice for choice in results.values() if choice.meets(job.tolerance)]:
@@ -123,7 +125,7 @@ def _could_gain(job: TrialJob, explicit: Choice) -> bool:
     return bool(damping.max() * job.timeline.span / explicit.steps > _STIFF)
 
 
-def _calibrated(job: TrialJob, scheme: Scheme, budget: float) -> tuple[Choice, bool]:
+def _calibrated(job: TrialJob, scheme: Scheme, budget: float, precautions: int) -> tuple[Choice, bool]:
     """Learn the states' units from a rough trial, and then lower the local tolerance until the outputs agree.
 
     Return the best choice, and whether it was the budget of steps that ended the search.
@@ -140,7 +142,6 @@ def _calibrated(job: TrialJob, scheme: Scheme, budget: float) -> tuple[Choice, b
     )
     choice = tried(job, rough, job.longest, strong, rough=True)
     tolerance, longest, best, stalls = _FIRST_SHARE * job.tolerance, job.longest, None, 0
-    precautions = _PRECAUTIONS
     for _ in range(_ROUNDS):
         spent = choice.exhausted or (best is not None and choice.steps > budget / 2)
         if choice.verdict is None or spent or stalls > _MOST_STALLS:
