@@ -4,6 +4,7 @@ The bounds are true up to round-off. They are too wide where an argument appears
 shrinks with the ranges.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -42,7 +43,17 @@ def range_of(name: str, *operands: Range) -> Range:
 
 
 def _hull(*values: Symbolic) -> Range:
-    return ca.mmin(column(*values)), ca.mmax(column(*values))
+    return functools.reduce(lesser, values), functools.reduce(greater, values)
+
+
+def lesser(a: Symbolic, b: Symbolic) -> Symbolic:
+    """Return the minimum in one instruction. `fmin` takes several, to pass on a NaN from either side."""
+    return ca.if_else(a < b, a, b)
+
+
+def greater(a: Symbolic, b: Symbolic) -> Symbolic:
+    """Return the maximum in one instruction."""
+    return ca.if_else(b < a, a, b)
 
 
 def _unless(unbounded: Symbolic, bounds: Range, widest: Range = (-LARGE, LARGE)) -> Range:
@@ -56,7 +67,7 @@ def holds_zero(a: Range) -> Symbolic:
 
 def sizes(a: Range) -> Range:
     """Return the range of the absolute value."""
-    return ca.fmax(ca.fmax(a[0], -a[1]), 0), ca.fmax(-a[0], a[1])
+    return greater(0, greater(a[0], -a[1])), greater(-a[0], a[1])
 
 
 def _negative(a: Range) -> Range:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..floats import LARGE, TINY
-from .enclosure import Range, holds_zero, range_of, sizes
+from .enclosure import Range, greater, holds_zero, lesser, range_of, sizes
 from .formula import Formula, Symbolic, ca, column, entries, operation, symbols
 
 # No derivative counts for more than this many times the range of its operation. A saturated function then counts for
@@ -91,7 +91,7 @@ def _apply(name: str, *operands: Varying) -> Varying:
         derivatives = _chained(name, operands, bounds)
         if name not in ("sin", "cos", "exp"):
             most = _STEEPEST * (bounds[1] - bounds[0])
-            derivatives = tuple(each if each.is_zero() else ca.if_else(each < most, each, most) for each in derivatives)
+            derivatives = tuple(each if each.is_zero() else lesser(each, most) for each in derivatives)
     return Varying(value, bounds, derivatives)
 
 
@@ -99,8 +99,8 @@ def _range(name: str, value: Symbolic, operands: Sequence[Varying]) -> Range:
     if name in ("sin", "cos"):
         # This is a little wide, but needs no further sine.
         (angle,) = operands
-        turn = ca.fmax(angle.range[1] - angle.value, angle.value - angle.range[0])
-        return ca.fmax(value - turn, -1), ca.fmin(value + turn, 1)
+        turn = greater(angle.range[1] - angle.value, angle.value - angle.range[0])
+        return greater(value - turn, -1), lesser(value + turn, 1)
     low, high = range_of(name, *(each.range for each in operands))
     if name in ("inv", "pow", "tan", "log", "log1p", "atanh"):
         return ca.if_else(low > -LARGE, low, value), ca.if_else(high < LARGE, high, value)
