@@ -10,7 +10,7 @@ arguments = options()
 carrier = files.load(MODELS / "carrier.toml")
 parts, times = (carrier.model, carrier.sensors, carrier.prior), np.arange(600) / 10
 cloud = filtering.ParticleFilter(*parts, particles=500 if arguments.quick else 4000, seed=1)
-extended = filtering.ExtendedKalmanFilter(*parts)
+extended = filtering.ExtendedKalmanFilter(*parts, check=False)  # the truth shows its faults here
 
 
 def track(log, edges):

@@ -93,13 +93,14 @@ def by_covariance(program: Program, covariance: Symbolic) -> Factoring:
 
 def passing(gates: Sequence[float], present: Array, scores: Array, residuals: Array, covariance: Array | None) -> Array:
     """Tell which readings pass, for a filter that works in NumPy. The second test needs their `covariance`."""
-    used = within_gates(present, scores, gates) > 0
+    limits = np.array(gates)
+    used = within_gates(present, scores, limits) > 0
     if covariance is None or used.sum() < 2:
         return used
     given = {
         "used": used.astype(float),
         "residuals": residuals,
-        "gates": np.array(gates),
+        "gates": limits,
         "covariance": np.ravel(covariance),
     }
     return _consistency_kernel(len(used))(1, given)["kept"].ravel() > 0

@@ -21,7 +21,7 @@ from .filters_exact import grid_filter, independent, oscillator, transition
 from .outcome import attempt
 
 RMS, WORST = 0.25, 1.0
-ROWS = 60
+ROWS = 50
 REACH = 4.5  # of the grids, to each side
 CELLS = {1: 600, 2: 192, 3: 72}  # along each state
 

@@ -227,7 +227,7 @@ class MixtureRecursion(Recursion):
         present = ~np.isnan(row.readings)
         weigh = functools.partial(self._weigh, state, row, run.smooth)
         weighed = weigh(present)
-        used = self._judged(weighed.prediction, present, track.part(slice(index, index + 1)))
+        used = self._judged(weighed, present, track, index)
         weighed = weighed if (used == present).all() else weigh(used)
         weighed, used, impossible = screen(weigh, self._eased(state, weigh, weighed, used), used)
         if weighed.top == -np.inf:
@@ -245,14 +245,15 @@ class MixtureRecursion(Recursion):
             Doubt.UNSPLIT: weighed.totals.unsplit * track.ess[index] > 1,
         }
         track.flags[index] = Doubt.flags(doubts)
-        parents = np.resize(parents, len(weights))
         beliefs = weighed.beliefs
         if self._is_thrown(state, track.scores[index], used):
             best = [int(weights.argmax())]
             state = state.picked(np.array(best))
-            parents, beliefs, weights = parents[best], beliefs[..., best], np.ones(1)
+            parents = np.resize(parents, len(weights))[best]
+            beliefs = beliefs[..., best]
+            weights = np.ones(1)
         if run.smoother:
-            run.smoother.extend(parents, np.moveaxis(beliefs, -1, 0), weights)
+            run.smoother.extend(np.resize(parents, len(weights)), np.moveaxis(beliefs, -1, 0), weights)
         elif len(weights) > 1 and state.rows % _ROWS_BETWEEN_MERGES == 0:
             means = self.model.space.gathered(state.beliefs[0], weights)
             if (belief := merged(means, state.beliefs[1:], weights)) is not None:
@@ -261,21 +262,25 @@ class MixtureRecursion(Recursion):
 
     def _is_thrown(self, state: MixtureState, scores: Array, used: Array) -> bool:
         """Note in the state whether a wild reading has thrown the belief, or a sound one has ended that."""
+        if self._moments.exact:
+            return False
         furthest = np.abs(scores).max(initial=0, where=used & self._gaussian)
-        if furthest > _THROWN and not self._moments.exact:
+        if furthest > _THROWN:
             state.eased = LARGE
         elif state.thrown and 0 < furthest < STRAY:
             state.eased = 1.0
         return state.thrown
 
-    def _judged(self, prediction: Prediction, present: Array, track: Track) -> Array:
-        """Note in a row's track where its readings lie in their prediction, and tell which pass their gates."""
+    def _judged(self, weighed: Weighed, present: Array, track: Track, index: int) -> Array:
+        """Note in the track where a row's readings lie in their prediction, and tell which pass their gates."""
+        prediction = weighed.prediction
+        particles = self.particles if weighed.log_weights.size > 1 else None
         with np.errstate(all="ignore"):
-            residuals = prediction.summary(np, self.sensors, self.particles, 1e-15)
-            track.innovations[:] = residuals.innovations
+            residuals = prediction.summary(np, self.sensors, particles, 1e-15)
+            track.innovations[index] = residuals.innovations
             cov = prediction.covariance(residuals.means) if self.sensors.cross_checked else None
-        track.spreads[:] = residuals.spreads
-        track.scores[:] = residuals.scores
+        track.spreads[index] = residuals.spreads
+        track.scores[index] = residuals.scores
         return passing(self.gates, present, residuals.scores, residuals.means, cov)
 
     def _eased(self, state: MixtureState, weigh: Callable[[Array], Weighed], weighed: Weighed, used: Array) -> Weighed:

@@ -63,15 +63,18 @@ class Prediction(Record):
         parts = 1, residuals, residuals**2 + variances, 1 / (1 + ca.exp(-z * (_A + _B * z**2))), products
         return cls(1 - sound, *(ca.if_else(sound, weight * part, 0) for part in parts))
 
-    def summary(self, library: Any, bank: SensorBank, particles: Value, round_off: Value) -> Residuals:
+    def summary(self, library: Any, bank: SensorBank, particles: Value | None, round_off: Value) -> Residuals:
         """Return what the totals say of each reading. The `library` is CasADi or NumPy.
 
         The cloud cannot resolve quantiles beyond one over its particles. There a reading counts as no further out than
-        its innovation says. So does that of a sensor whose errors are not Gaussian, everywhere.
+        its innovation says. So does that of a sensor whose errors are not Gaussian, everywhere. Without a number of
+        `particles`, the prediction is one Gaussian.
         """
         mean = self.residuals / self.weight
         square = self.squares / self.weight
         sd = library.sqrt(library.fmax(square - mean**2, round_off * square + TINY))
+        if particles is None:
+            return Residuals(mean, sd, mean / sd)
         below = self.below / self.weight
         score = _from_log_odds(library, library.log(library.fmax(below, SMALL) / library.fmax(1 - below, SMALL)))
         score = score * (1 + LARGE * (library.fabs(score) > _EXACT_UP_TO))
