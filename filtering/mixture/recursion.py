@@ -21,7 +21,7 @@ from ...sde.model import model_arguments, parameter_values
 from ...sde.schemes.method import Method
 from ...sde.timeline import step_counts
 from ..algebra import lower_factor, standard_deviations, weighted_moments
-from ..findings import MODEL_REMEDY, STRAY, Doubt
+from ..findings import MODEL_REMEDY, SLIGHT_BEND, STRAY, Doubt
 from ..gates import passing
 from ..kalman.bounds import confined
 from ..kalman.prediction import MOST_ATTEMPTS, Limits, Moments
@@ -346,7 +346,8 @@ class MixtureRecursion(Recursion):
         state.steps = weighed.steps
         state.log_weights = weighed.log_weights - log_total
         state.rows += 1
-        state.eased_rows += int(state.eased > 1)
+        # One easing, as after any reading in a tail, does no harm while the bend stays slight.
+        state.eased_rows += int(state.eased > min(max(SLIGHT_BEND / self._bend, 1), _EASING))
         state.failed += int(weighed.prediction.failed)
         state.forced += int(weighed.totals.forced)
         state.longest = max(state.longest, float(weighed.totals.longest) / len(weights))

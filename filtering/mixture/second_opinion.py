@@ -27,6 +27,8 @@ _MOST_STRETCHES = 4
 _SMALL, _LARGE, _CLEAR = 1000, 8000, 0.5
 # A particle may try so many steps in a stretch, or in each gap if that is more. No more than this share may fail.
 _ATTEMPTS, _ATTEMPTS_IN_A_GAP, _MOST_FAILED = 2000, 150, 0.02
+# The mixture is no judge from a row on in which fewer particles count than this.
+_LEAST_ESS = 10
 # The limits on the gap over a stretch, in standard deviations: on its rms, and in any one row.
 _RMS, _WORST = 0.23, 0.9
 # An sd counts as none below these shares of the state's movement over a stretch, and of its value.
@@ -138,7 +140,7 @@ def _measured(gaussian: Recursion, mixture: Mixture, state: FilterState, rows: L
             track = mixture(particles, state, rows)
         except NumericalError:
             return nothing
-        failed = Doubt.COLLAPSED.among(track.flags) | Doubt.UNSPLIT.among(track.flags)
+        failed = (track.ess < _LEAST_ESS) | Doubt.UNSPLIT.among(track.flags)
         sound = slice(int(failed.argmax()) if failed.any() else len(failed))
         gap = Gap.between(own.part(sound), track.part(sound), gaussian)
         if gap.excess < _CLEAR and not failed.any():

@@ -32,6 +32,7 @@ def test_sensors_expose_a_spike_that_the_prediction_cannot(make, walk, sensor, s
     assert estimate.mean[:, 0] == pytest.approx(average, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_spike_on_a_sensor_without_a_gate_is_used_and_discredits_no_other(walk, sensor, spiked):
     log, spikes, _ = spiked
     sensors = [sensor("a", 0.1), sensor("b", 0.1, gate=5), sensor("c", 0.1, gate=5)]
@@ -42,6 +43,7 @@ def test_a_spike_on_a_sensor_without_a_gate_is_used_and_discredits_no_other(walk
     assert "at the times 4, 16, 28 were" in conflict
 
 
+@pytest.mark.slow
 def test_a_very_wide_prior_does_not_blind_the_gates(walk, sensor, table):
     sensors = [sensor(name, 0.1, gate=5) for name in "abc"]
     with pytest.warns(sde.AccuracyWarning, match="'b': skipped 1"):
