@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
 from ..engine.caching import lazy
 from ..engine.errors import InputError, NumericalError
-from .closed_loop.baselines import TrialCosts, outdone
+from .closed_loop.baselines import TRIAL_PATHS, TrialCosts, affordable_paths, outdone
 from .closed_loop.pilot import pilot_runs
 from .closed_loop.risk import RiskCheck
+from .closed_loop.trials import with_steps_for_comparisons
 from .controller import Controller
 from .draft import Draft
 from .dynamic_programming.gridding import Gridded, on_a_grid
@@ -26,6 +28,8 @@ _Kind = TypeVar("_Kind", bound=Controller)
 # On the audit's problems, a plan's excess over the least cost stays below twice its misfit.
 _SMALL_MISFIT = 0.025
 _HIDDEN_UNITS = 12
+# A design in doubt starts on so many paths, since a few can miss the rare runs that make the difference.
+_PATHS = 2048
 # These keep a grid and a descent to some seconds each.
 _GRID_WORK, _ITERATIONS = 1.5e8, 300
 
@@ -134,6 +138,10 @@ class Portfolio:
 
         if draft.warnings or (draft.method != "ilqg" and beaten_by("ilqg", self.ilqg)) or self.plan_suffices:
             return
+        if not ours.loop.controller.in_python and (other := self.dp or self.gradient):
+            problem = with_steps_for_comparisons(ours.loop.problem, other, TRIAL_PATHS)
+            loop = dataclasses.replace(ours.loop, problem=problem)
+            ours = TrialCosts.in_loop(loop, max(min(affordable_paths(loop), _PATHS), len(ours.costs)))
         if beaten_by("dp", self.dp) or self.grid_suffices or beaten_by("gradient", self.gradient):
             return
         if self.plan and not (self.dp or self.gradient):

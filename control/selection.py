@@ -13,12 +13,12 @@ from ..engine.floats import LARGE
 from ..engine.progress import Progress, progress_bar
 from ..filtering import Filter
 from ..sde import Model
-from ..sde.schemes.method import DEFAULT_TOLERANCE, Accuracy, SchemeName
+from ..sde.schemes.method import Accuracy, SchemeName
 from ..sde.simulation.ensemble import InitialState
 from ..sde.timeline import Inputs
 from .closed_loop.baselines import TRIAL_PATHS, TrialCosts, affordable_paths
 from .closed_loop.loop import ClosedLoop, plant_sensors
-from .closed_loop.trials import with_chosen_steps
+from .closed_loop.trials import with_steps_for_comparisons
 from .controller import Attempt, Controller
 from .cost import Cost
 from .draft import Draft
@@ -137,14 +137,11 @@ def _candidates(draft: Draft, tick: Progress) -> tuple[dict[str, Controller], di
 
 def _scores(draft: Draft, candidates: dict[str, Controller]) -> dict[str, TrialCosts]:
     """Run all on paths that no design has seen, with finer steps than theirs. A slow one runs only the first paths."""
-    problem = draft.until_settled()
-    options = problem.options
-    problem = problem.with_options(tolerance=min(options.tolerance, DEFAULT_TOLERANCE))
     likely = next(candidates[name] for name in ("gradient", "ilqg", "dp", "mpc", "lqr") if name in candidates)
-    problem = with_chosen_steps(ClosedLoop(problem, likely), TRIAL_PATHS)
+    problem = with_steps_for_comparisons(draft.until_settled(), likely, TRIAL_PATHS)
     sensors = plant_sensors(problem, draft.feedback)
     loops = {
-        name: ClosedLoop(problem, controller, draft.feedback, sensors, options.seed, "comparison")
+        name: ClosedLoop(problem, controller, draft.feedback, sensors, problem.options.seed, "comparison")
         for name, controller in candidates.items()
     }
     return {name: TrialCosts.in_loop(loop, max(affordable_paths(loop), _FEWEST_PATHS)) for name, loop in loops.items()}

@@ -19,7 +19,7 @@ from .loop import ClosedLoop
 
 TRIAL_PATHS = 256
 # Another controller does clearly better if ours costs this share more. With the other's own excess, that may make 5%.
-_CLEARLY = 0.04
+_CLEARLY = 0.044
 # Without noise the least cost may be zero. A design has reached that if this share of no control's cost is left.
 _NEGLIGIBLE = 1e-4
 # A close comparison goes on with so many times the paths, within limits on those and on the loop's operations.

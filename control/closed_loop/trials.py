@@ -13,8 +13,10 @@ from ...engine.errors import NumericalError
 from ...engine.floats import LARGE
 from ...sde.schemes.calibration import choose
 from ...sde.schemes.job import TrialJob, on_grid, step_warnings
+from ...sde.schemes.method import DEFAULT_TOLERANCE
 from ...sde.schemes.steps import Stepping, StepTable
 from ...sde.schemes.trial import Trial, checked_outputs, continued, not_yet_run, with_durations
+from ..controller import Controller
 from ..findings import DesignDoubt
 from ..problem import PeriodSteps, Problem
 from .loop import Agent, ClosedLoop
@@ -31,6 +33,12 @@ def with_chosen_steps(loop: ClosedLoop, paths: int, common_grid: bool = False) -
     job = _job(loop, paths)
     choice = choose(problem.options, job, common_grid or bool(problem.options.path))
     return problem.with_steps(choice.stepping, choice.longest, step_warnings(job, choice))
+
+
+def with_steps_for_comparisons(problem: Problem, controller: Controller, paths: int) -> Problem:
+    """Return the problem with the steps of an evaluation. A design's own can be too long to tell a few percent."""
+    problem = problem.with_options(tolerance=min(problem.options.tolerance, DEFAULT_TOLERANCE))
+    return with_chosen_steps(ClosedLoop(problem, controller), paths)
 
 
 def with_steps_for_risks(loop: ClosedLoop, paths: int) -> Problem:
