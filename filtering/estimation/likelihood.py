@@ -105,6 +105,11 @@ class Likelihood:
         first, second = (self.but(nudges=share * nudges)(z).gradient for share in (1, 1 / 2))
         return bool((np.square(first - second) > _NOISE_IN_SD**2 * np.diag(self(z).information) + TINY).any())
 
+    def information_about(self, z: Array) -> Array:
+        """Return Fisher's information as the mean from both sides of a point, which may be on a kink."""
+        nudge = self.nudges_at(z) / 10
+        return self.scores(np.array([z - nudge, z + nudge])).information.mean(axis=0)
+
     def curvature(self, z: Array, widening: float = 1) -> Array:
         """Return the observed information, by central differences of each experiment's gradient."""
         sizes = widening * self.nudges_at(z)

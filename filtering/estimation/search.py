@@ -138,9 +138,18 @@ class Search:
         if not (by_values and (state_jumps if peak.flat.any() else peak.resting)):
             return peak
         smoothed = self._by_surface(peak.z, remedy)
-        if smoothed.complaint and peak.complaint:
+        if peak.flat.any():
+            return peak if smoothed.wide[peak.flat].any() else smoothed
+        if smoothed.complaint:
             return peak.replace(complaint=smoothed.complaint)
-        return peak if smoothed.wide[peak.flat].any() else smoothed
+        return self._on_a_kink(peak.z, smoothed) if self.likelihood.breaks.kinks else smoothed
+
+    def _on_a_kink(self, rest: Array, smoothed: Peak) -> Peak:
+        """The surface has shown that this is a peak. But it rounds off the tip, whose slopes give better errors."""
+        tip, middle = (Summit(z, self.likelihood(z)) for z in (rest, smoothed.z))
+        best = max(tip, middle, key=lambda summit: summit.value)
+        cov = Peak.of(self.layout.whole, best, self.likelihood.information_about(best.z)).cov
+        return Peak(best.z, cov, noise=None if best is tip else smoothed.noise)
 
     def _by_newton(self, summit: Summit) -> Peak:
         likelihood = self.likelihood
@@ -159,7 +168,7 @@ class Search:
         variances = (np.diag(each.cov) for each in (peak, judged(guide.curvature(summit.z, _WIDER))))
         if np.allclose(*variances, rtol=_SAME_VARIANCE, atol=0, equal_nan=True):
             return peak
-        return peak.replace(cov=judged(summit.score.information).cov)
+        return peak.replace(cov=judged(likelihood.information_about(summit.z)).cov)
 
     def _values(self, records: Sequence[Recording], points: Array, tick: Progress) -> Array:
         """A Gaussian filter takes the points side by side, and runs alone only to tell why one has failed."""

@@ -28,9 +28,13 @@ ROUNDS = 8
 _TIE, HIGHER = 0.01, 0.05
 # A peak that is lower by less than the first number is in a 95% interval. It is another one so many errors away.
 _PLAUSIBLE, _APART = 1.92, 5
+# A peak with such an error in a coordinate may be a mere bump on a ridge.
+_LOOSE = 0.5
 # The sd by which starts are moved lies between these, which are a factor of 1.6 and two and a half decades.
 _SPREADS = 0.5, 6.0
 _FARTHEST = 21  # nine decades
+# With kinks, a light round also has so many pairs of starts near the best point.
+_NEIGHBOURS = 4
 # A start ends at a step that promises less than this.
 _ENOUGH = 0.002
 # It also ends if it would not catch up with the best peak in the first number of steps, at the pace of so many last.
@@ -161,7 +165,7 @@ class Starts:
             better = any(summit.value > best.value + HIGHER for summit in found)
             summits = self._ranked([*summits, *found])
             best = summits[0]
-            rugged |= peaks > 0
+            rugged |= peaks > 0 or _variances(best.score.information).max() > _LOOSE**2
             fruitless = 0 if better else fruitless + (effort is _THOROUGH)
             # Among many peaks, or on what may be a plateau, one round can miss the way.
             needed = 2 if peaks > 1 or not _fixed(best).all() else int(better or rugged)
@@ -202,6 +206,8 @@ class Starts:
         if parts and effort is _THOROUGH:
             # Where the best point shows nothing of a parameter, it cannot tell which part of the logs would.
             points += self._humps(whole, best, _LIGHT, params[~_fixed(best)[params].all(axis=1)], random)
+        if whole.breaks.kinks:
+            points += _neighbours(best, effort.starts * _NEIGHBOURS, random)
         ends, seen = self._challengers(whole, best, points, effort) if points else ([], 0)
         close = [end for end in ends if end.value > max(best.value, ends[0].value) - _PLAUSIBLE]
         return [climb(self.likelihood, end.z, self.iterations, self.tick) for end in close], max(peaks, seen)
@@ -288,6 +294,13 @@ class Starts:
             if not any(math.isclose(summit.value, other.value, rel_tol=0, abs_tol=_TIE) for other in kept):
                 kept.append(summit)
         return sorted(kept, key=lambda each: -each.value)
+
+
+def _neighbours(best: Summit, pairs: int, random: np.random.Generator) -> list[Array]:
+    """Return pairs of points about two errors to each side. Kinks can cut one hill into several peaks."""
+    strengths, directions = np.linalg.eigh(best.score.information)
+    offsets = 2 * random.standard_normal((pairs, len(best.z))) / np.sqrt(np.abs(strengths) + 1) @ directions.T
+    return [*(best.z + offsets), *(best.z - offsets)]
 
 
 def _within_reach(stage: Likelihood, best: Summit, effort: _Effort) -> Likelihood:

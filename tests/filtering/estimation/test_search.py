@@ -190,6 +190,28 @@ def test_a_kink_beside_the_peak_does_not_shrink_its_error(table):
     assert result.converged and (result.params["a"], result.se["a"]) == pytest.approx((0.999, 0.05), rel=1e-3)
 
 
+def test_a_peak_on_a_kink_has_converged(table):
+    """y pulls a up, and from a = 1 on z pulls it down harder. The informations are 400 and 500."""
+    model = sde.Model(lambda t, x, u, p: 0, states=1, params={"a": 0.5})
+    sensors = [Sensor("y", lambda t, x, u, p: p["a"], 0.1), Sensor("z", lambda t, x, u, p: np.maximum(p["a"], 1), 0.2)]
+    log = table(range(4), y=1.01 + np.array([0.1, -0.1, 0.1, -0.1]), z=[0.9, 0.7, 1.1, 0.7])
+    result = filtering.fit(ExtendedKalmanFilter(model, sensors, Prior(0)), log, ["a"])
+    assert result.converged and result.params["a"] == pytest.approx(1, abs=1e-4)
+    assert result.se["a"] == pytest.approx(np.mean([400, 500]) ** -0.5, rel=1e-3)
+
+
+def test_a_kink_that_cuts_a_hill_in_two_does_not_hide_the_higher_peak(table):
+    """y alone peaks at 0.98. From a = 1 on z pulls up, to a peak at 1.054 that is higher by 0.65."""
+    model = sde.Model(lambda t, x, u, p: 0, states=1, params={"a": 0.9})
+    sensors = [
+        Sensor("y", lambda t, x, u, p: p["a"], 0.1),
+        Sensor("z", lambda t, x, u, p: np.clip(p["a"], 1, 1.1), 0.2),
+    ]
+    log = table(range(4), y=0.98 + np.array([0.1, -0.1, 0.1, -0.1]), z=[1.15, 1.55, 1.45, 1.25])
+    result = filtering.fit(ExtendedKalmanFilter(model, sensors, Prior(0)), log, {"a": POSITIVE}, starts=2)
+    assert result.params["a"] == pytest.approx((400 * 0.98 + 100 * 1.35) / 500)
+
+
 def test_no_start_ends_at_a_negative_sd(table):
     model = sde.Model(lambda t, x, u, p: 0, states=1, params={"s": 1})
     # The likelihood has a higher peak where this sd is negative, as it sees only the square.
