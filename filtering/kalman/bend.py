@@ -73,7 +73,7 @@ class BendGauge:
             return
         probes = self._probes(moving)
         added, linear, curved, changed = self._variances(line, noise, probes)
-        variances = read(moving.variances()).T
+        variances = read(moving.variances()).T + SMALL  # a state that seems exact may only lack what the bend adds
         renewal = ca.sqrt(linear * variances) + added / 2 + variances / (_MEMORY * gap) + SMALL
         self._note(curved / renewal * variances / renewal)
         # Walls, and noise that changes across the belief, skew it. That matters once a reading meets it.
@@ -82,7 +82,7 @@ class BendGauge:
             beyond = self._sums(
                 probes, lambda offset: line.centre + offset - dynamics.space.project(line.centre + offset)
             )
-            self._note((_WALL_WEIGHT**2 * _OF_A_LINE * beyond / (variances + SMALL))[walled], self._reads)
+            self._note((_WALL_WEIGHT**2 * _OF_A_LINE * beyond / variances)[walled], self._reads)
 
     def across_sensors(self, belief: Belief, expected: Expected, point: Point, used: Symbolic) -> None:
         """Measure the sensors across the prediction."""

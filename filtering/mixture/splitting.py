@@ -196,7 +196,7 @@ class BeforeSteps:
             return ca.sum2(ca.horzcat(0 * x, dynamics.diffusion.symbolic(t, x, u, p)) ** 2)
 
         def excess(bend: Bend, spread: Spread) -> Symbolic:
-            sd = ca.sqrt(read(moving.variances()).T)
+            sd = ca.sqrt(read(moving.variances()).T + SMALL)  # a state without spread may be owed some by the bend
             rate = spread.linear + ca.fabs(column(ca.diag(spread.slope))) * sd
             in_drift = bend.value * sd / (rate * sd + spread.noise / 2 + SMALL)
             # Where a noise passes through zero, no Gaussian is narrow enough against its own size.

@@ -93,6 +93,15 @@ def test_a_forecast_into_two_wells_is_checked_too():
         EKF(*wells("even")[:2], Prior(0.1, sd=0.1, start=0)).forecast([5])
 
 
+@pytest.mark.slow
+def test_a_state_whose_spread_comes_only_from_a_bend_is_not_taken_for_exact(sensor):
+    """The second state ends as twice the square of a standard normal."""
+    parts = sde.Model(lambda t, x, u, p: [0, x[0] ** 2], states=2), sensor(), Prior([0, 0], sd=[1, 0], start=0)
+    assert filtering.MixtureFilter(*parts, seed=1).forecast([2]).sd[0, 1] == pytest.approx(8**0.5, rel=0.05)
+    with pytest.warns(sde.AccuracyWarning, match="One Gaussian"):
+        EKF(*parts).forecast([2])
+
+
 def test_updates_say_once_that_they_are_bent_unless_the_check_is_off():
     checked, unchecked = (EKF(*wells("even"), check=check) for check in (True, False))
     with pytest.warns(sde.AccuracyWarning, match="may not do from time 0 on.*MixtureFilter") as caught:

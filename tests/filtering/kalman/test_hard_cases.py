@@ -185,7 +185,7 @@ def test_a_given_step_that_is_unstable_is_reported(kind, sensor, table):
 
 def test_noise_within_a_gap_moves_the_unscented_mean(kind, sensor):
     model = sde.Model(lambda t, x, u, p: [0, x[0] ** 2], lambda t, x, u, p: [[1], [0]], states=2)
-    mean = kind(model, [sensor()], Prior([0, 0], sd=[1, 0], start=0)).forecast([2]).mean[0, 1]
+    mean = kind(model, [sensor()], Prior([0, 0], sd=[1, 0], start=0), check=False).forecast([2]).mean[0, 1]
     assert mean == pytest.approx(2 + 2 if kind is filtering.UnscentedKalmanFilter else 0, abs=1e-3)
 
 
