@@ -35,6 +35,8 @@ def load(path: PathLike, identity: Mapping[str, object], template: _State) -> _S
                     "Construct the filter as it was then."
                 )
         stored = _from_format_1(content["memory"], template) if version == 1 else content["memory"]
+        if hasattr(template, "wild"):
+            stored.setdefault("wild", template.named()["wild"])  # which 0.2.0 did not keep
         stored["begun"] = float(stored["inputs"] is not None)
         if not stored["begun"]:
             stored["inputs"] = np.zeros_like(template.inputs)

@@ -19,12 +19,16 @@ from ..engine.compiler import Kernel, Program
 from ..engine.compiler.factors import reciprocal, root, semidefinite_root, solve_triangular
 from ..engine.compiler.formula import Symbolic, ca, column, symbols
 from ..engine.compiler.matrices import Matrix, elementwise, read, row_sums, variable
+from ..engine.floats import HUGE
 from ..sde.dynamics import Dynamics
+from .rows import is_number
 from .sensors import SensorBank
 
 # The gate of a Gaussian sensor that has none. To follow a wilder reading would take a nonlinear model to where its
 # steps never end, and a linear one to where its digits do.
 _WILD, _WILD_IF_LINEAR = 1e3, 1e12
+# Two such readings agree if they differ by less than this share of their distance from the prediction.
+_AGREEMENT = 0.1
 
 # Returns the lower factor of S, with zeros for the readings that a column of flags leaves out.
 Factoring = Callable[[Symbolic], Matrix]
@@ -47,6 +51,20 @@ def _slopes_vary(dynamics: Dynamics) -> bool:
 def within_gates(present: Any, scores: Any, gates: Any) -> Any:
     """Return 1 for the readings that are present and not beyond their gate. These may be symbols or arrays."""
     return present * (1 - (scores > gates)) * (1 - (-scores > gates))
+
+
+def corroborated(
+    program: Program, bank: SensorBank, last: Symbolic, readings: Symbolic, residuals: Symbolic, beyond: Symbolic
+) -> Symbolic:
+    """Tell which readings `beyond` a default gate agree with the `last` such reading, a variable that this updates.
+
+    Then it is the belief that is wild, as after a wrong prior. A logger's code for a fault repeats exactly instead.
+    """
+    wild = beyond * column(*(float(gate == math.inf) for gate in bank.gates))
+    change = ca.fabs(readings - last)
+    agreeing = program.variable(wild * (change > 0) * (change < _AGREEMENT * ca.fabs(residuals)), constant=True)
+    program.set((last, ca.if_else(is_number(readings), ca.if_else(wild, ca.fmin(readings, HUGE), HUGE), last)))
+    return agreeing
 
 
 def consistent(program: Program, used: Symbolic, residuals: Symbolic, gates: Symbolic, factor: Factoring) -> Symbolic:

@@ -13,7 +13,7 @@ from ...engine.compiler.matrices import Matrix, read, row_sums, squared_lengths,
 from ...sde.dynamics import Dynamics
 from ...sde.schemes.scheme import Point
 from ..findings import MOST_SHARPENING, OUTLIER, STRONG_BEND, Doubt
-from ..gates import consistent, within_gates
+from ..gates import consistent, corroborated, within_gates
 from ..rows import LogRows, Track, is_number
 from ..sensors import SensorBank
 from ..state import dimensions
@@ -63,6 +63,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         belief.factor.copy(semidefinite_root(held := Matrix.of(program, ca.tril(ca.sparsify(cov))), held))
     else:
         belief.read("belief")
+    wild = None if variant.prior else program.variable(program.shared("wild", sizes["sensors"]))
     walls = Walls(program, dynamics, singular) if dynamics.space.bounded else None
     gauge = BendGauge(program, dynamics, bank, moments.points == "held") if variant.gauged else None
     predictor = Predictor(belief, moments, program.read("steps", 2), limits, walls, gauge)
@@ -87,8 +88,11 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
         residuals = program.variable(bank.wrapped(ca.if_else(present, row.readings, 0) - expected.values))
         innovations = program.variable(residuals / ca.sqrt(expected.variances), constant=True)
         used = program.variable(within_gates(present, innovations, gates), constant=True)
+        beyond = program.variable((present - used) * (gates > 0), constant=True)
         if bank.cross_checked and not variant.prior:
             used = consistent(program, used, residuals, gates, corrector.predicted_factor)
+        if not variant.prior:
+            used = program.variable(used + corroborated(program, bank, wild, row.readings, residuals, beyond))
         if gauge:
             gauge.across_sensors(belief, expected, end, used)
         evidence = corrector.update(residuals, used, cuts(program, dynamics, end))
@@ -145,6 +149,7 @@ def gaussian_kernel(moments: Moments, bank: SensorBank, variant: Variant) -> Ker
 
     program.write("account", *BeliefAccount(status, sound_rows, longest, forced, predictor.steps))
     if not variant.prior:
+        program.write("last wild", wild)
         write_rows("last", belief.mean.columns(0, dynamics.states))
         write_rows("last", belief.own_factor)
     return program.compile()

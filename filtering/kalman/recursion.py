@@ -81,7 +81,8 @@ class KalmanRecursion(Recursion):
 
     def with_belief(self, state: FilterState) -> GaussianState:
         belief = np.vstack([state.mean, lower_factor(state.cov)])
-        return GaussianState(*state, belief=belief, steps=np.array([HUGE, 0.0]), longest=0.0, forced=0)
+        wild = np.full(len(self.gates), HUGE)
+        return GaussianState(*state, belief=belief, steps=np.array([HUGE, 0.0]), longest=0.0, forced=0, wild=wild)
 
     def job(self, state: GaussianState, smooth: bool) -> Job:
         """The exponential step is compiled only for a model that has proved stiff."""
@@ -175,6 +176,7 @@ class KalmanRecursion(Recursion):
         arrays = {
             "count": [count],
             "gates": self.gates,
+            "wild": np.full(len(self.gates), HUGE),
             "limits": Limits.of(self.numerics),
             "p": parameter_values(self.model),
         }

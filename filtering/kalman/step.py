@@ -20,6 +20,7 @@ class GaussianState(FilterState):
     steps: Value = entry(2)  # as in `BeliefAccount`
     longest: Value = entry()
     forced: Value = entry(kind="whole")
+    wild: Value = entry("sensors")  # each sensor's last reading if that was beyond its default gate, or else HUGE
 
     @property
     def stiff(self) -> bool:
@@ -55,6 +56,8 @@ class GaussianStep(FilterStep):
             "p": frame.params,
             "belief": kept.belief,
             "steps": kept.steps,
+            "wild": kept.wild,
+            "last wild": routine.field("new wild", "scratch", kept.wild.size),
             "account": routine.field("account", "scratch", BeliefAccount.layout().size),
             "last": routine.field("new belief", "scratch", kept.belief.size),
         }
@@ -74,6 +77,7 @@ class GaussianStep(FilterStep):
 
         def keep() -> None:
             kept.belief.copy(arrays["last"])
+            kept.wild.copy(arrays["last wild"])
             kept.steps.put(account.steps)
             kept.longest.put(ca.fmax(kept.longest.get(), account.longest))
             kept.forced.put(kept.forced.get() + account.forced)

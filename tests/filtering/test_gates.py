@@ -93,6 +93,19 @@ def test_a_wild_reading_is_named_and_changes_nothing(make, spring, wild):
     assert (estimate.mean - blank.mean) / blank.sd == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::itokit.sde.AccuracyWarning")
+def test_far_readings_that_agree_mend_a_wrong_prior_but_a_repeated_code_does_not(table):
+    furnace = sde.Model(lambda t, x, u, p: 8.1 - 1e-9 * x**4, lambda t, x, u, p: 0.3, states=1)
+    times = np.arange(80) / 10
+    readings = 300 + 0.1 * np.random.default_rng(1).normal(size=80)
+    readings[50:70] = -9999
+    parts = furnace, [filtering.Sensor("y", lambda t, x, u, p: x[0], sd=0.1)], Prior(0, sd=0.1)
+    estimate = EKF(*parts).run(table(times, y=readings))
+    assert estimate.mean[40:, 0] == pytest.approx(300, abs=0.5)
+    online = EKF(*parts)
+    assert np.array([online.update(time, [y]) for time, y in zip(times, readings)]) == pytest.approx(estimate.mean)
+
+
 def test_a_linear_model_follows_a_far_reading_but_not_one_that_leaves_no_digits(walk, sensor, table):
     with pytest.warns(sde.AccuracyWarning):
         estimate = EKF(walk, sensor(), Prior(0, sd=1)).run(table([0, 1], y=[-9999, 1e30]))
