@@ -53,6 +53,11 @@ class Gap(NamedTuple):
         shifts = recursion.given.model.space.minus(track.mean, other.mean) / other_sd
         return cls(np.where(np.maximum(sd, other_sd) > floor, shifts, 0), np.log(sd / other_sd))
 
+    def beyond_chance(self, ess: Array) -> Gap:
+        """Take out the variance of the mixture's own sampling. Over few rows, that must cover three standard errors."""
+        chance = (1 + 8 / max(len(ess), 1)) / ess[:, None]
+        return Gap(*(np.sign(part) * np.sqrt(np.maximum(part**2 - chance, 0)) for part in self))
+
     @property
     def sizes(self) -> Array:
         """The larger of the two."""
@@ -148,7 +153,7 @@ def _measured(gaussian: Recursion, mixture: Mixture, state: FilterState, rows: L
         if tracks and 1 < gap.excess < Gap.between(tracks[0].part(sound), track.part(sound), gaussian).excess:
             return nothing  # the two mixtures are further apart than that
         tracks.append(track)
-    return gap, sound.stop
+    return gap.beyond_chance(track.ess[sound]), sound.stop
 
 
 def _disagreement(gap: Gap, rows: LogRows, names: tuple[str, ...]) -> str:
