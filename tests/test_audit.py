@@ -11,7 +11,12 @@ import pytest
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("area", "problems", "method"),
-    [("simulations", 6, "simulate"), ("filters", 3, "mixture"), ("fits", 4, "fit"), ("controllers", 2, "design")],
+    [
+        ("simulations", 6, "simulate"),
+        ("filters", 3, "mixture filter"),
+        ("fits", 4, "fit"),
+        ("controllers", 2, "design"),
+    ],
 )
 def test_nothing_is_quietly_wrong(root, area, problems, method):
     command = [root / "benchmarks" / "run.py", "audit", "--seed", "1", "--areas", area, "--problems", str(problems)]
