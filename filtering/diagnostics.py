@@ -153,6 +153,15 @@ def wild_readings(bank: SensorBank, rows: LogRows, track: Track) -> Iterator[str
         yield Doubt.CONFLICT(times=_times(rows, where))
 
 
+def singular_ends(model: Model, rows: LogRows, x: Array) -> Iterator[str]:
+    """Yield a cause for a failure, if the model is singular where a log's first or last gap begins or ends."""
+    gaps = np.flatnonzero(rows.times > rows.starts)
+    for row in np.unique([*gaps[:1], *gaps[-1:]]):
+        point = x, rows.held[row], parameter_values(model)
+        if cause := model.dynamics.singular_end(rows.starts[row], rows.times[row], *point):
+            yield cause
+
+
 def first_outlier(bank: SensorBank, gates: Sequence[float], rows: LogRows, track: Track) -> Iterator[str]:
     """Yield the warning about the first far reading that a failed pass used, which may be the failure's cause."""
     sizes = np.abs(track.scores)

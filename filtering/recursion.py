@@ -205,6 +205,7 @@ class Recursion(abc.ABC):
             self.process(run, tick)
         except NumericalError as error:
             causes = (
+                *diagnostics.singular_ends(self.model, rows, run.state().mean),
                 *diagnostics.exact_readings(self.model, self.sensors, rows),
                 *diagnostics.first_outlier(self.sensors, self.gates, rows, track),
             )

@@ -96,6 +96,10 @@ def test_a_singular_end_is_named(pole, words):
     )
     with pytest.raises(sde.NumericalError, match=words):
         sde.simulate(bridge, 0, [0, 1], paths=10, seed=1)
+    sensor = filtering.Sensor("y", lambda t, x, u, p: x[0], sd=1)
+    filter = filtering.ExtendedKalmanFilter(bridge, [sensor], filtering.Prior(0, sd=0.1))
+    with pytest.raises(sde.NumericalError, match=words):
+        filter.run(pd.DataFrame({"y": np.zeros(3)}, index=[0, 0.5, 1]))
 
 
 def test_a_bridge_closes_just_before_its_end():
