@@ -18,7 +18,8 @@ from itokit.filtering import Prior, Sensor
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 COMPILERS = [["gcc", "-std=c99"], ["clang", "-std=c99"], ["g++", "-x", "c++"], ["clang++", "-x", "c++"]]
 MATHS = (
-    "sin cos sincos tan exp expm1 log log1p sqrt cbrt pow floor ceil round fmin fmax fmod tanh erf erfc atan2 lgamma"
+    "sin cos sincos tan exp expm1 log log1p sqrt cbrt pow floor ceil round fmin fmax fmod tanh erf erfc atan2 lgamma "
+    "sinh asinh"
 )
 MODEL = sde.Model(
     lambda t, x, u, p: [x[1], u[0] - np.sin(x[0]) - p["c"] * x[1]],
