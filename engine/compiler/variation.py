@@ -89,8 +89,8 @@ def _apply(name: str, *operands: Varying) -> Varying:
         derivatives = _leibniz(first, last)
     else:
         derivatives = _chained(name, operands, bounds)
-        if name not in ("sin", "cos", "exp"):
-            most = _STEEPEST * (bounds[1] - bounds[0])
+        if name != "exp":
+            most = _STEEPEST * (2 if name in ("sin", "cos") else bounds[1] - bounds[0])
             derivatives = tuple(each if each.is_zero() else lesser(each, most) for each in derivatives)
     return Varying(value, bounds, derivatives)
 

@@ -54,6 +54,8 @@ class TrialJob:
     tolerance: float
     least_unit: Array | float = 0.0  # of each state, such as a filter's own uncertainty
     effort: float = 1.0  # the share of the usual budgets of steps that the job gets
+    # Whether nothing draws parted paths together again, as feedback or readings would, so that errors add up unseen.
+    open_loop: bool = False
 
     @property
     def p(self) -> Array:
@@ -119,7 +121,7 @@ class Choice(Record):
         error. The fewest paths are too few to say even that. Nor does it count for steps longer than a fast mode, whose
         noise a shadow cannot share.
         """
-        if self.verdict is None or len(self.trial.attempts) <= 2 * FEWEST_PAIRS:
+        if not job.open_loop or self.verdict is None or len(self.trial.attempts) <= 2 * FEWEST_PAIRS:
             return 0
         doubt = self.verdict.most / (job.tolerance + 2 / math.sqrt(job.paths))
         if doubt > 1 and self.stepping.integrator.scheme.normals:

@@ -188,7 +188,9 @@ def _chosen_steps(problem: _StepProblem) -> _Steps:
     tried = timeline.until(outputs[-1])
     trials = OpenLoop(p, tried, outputs, problem.starts, problem.threads)
     count = len(tried.inputs)
-    job = TrialJob(dynamics, problem.names, start, tried, longest[:count], trials, problem.paths, method.tolerance)
+    job = TrialJob(
+        dynamics, problem.names, start, tried, longest[:count], trials, problem.paths, method.tolerance, open_loop=True
+    )
     choice = choose(method, job, problem.common_grid)
     if not problem.common_grid and problem.paths * choice.steps > _LONG_JOB:
         choice = quickest(job, choice, lean=True)
