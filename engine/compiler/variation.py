@@ -1,7 +1,8 @@
 """Bounds on a formula's third derivative anywhere in a box, which show a feature however narrow it is.
 
 Each operation carries its range by interval arithmetic, and bounds on its first three derivatives by the rules of
-Leibniz and Faa di Bruno. That takes a few times the formula's own work, however many variables move.
+Leibniz and Faa di Bruno. That takes a few times the formula's own work, however many variables move. Quotients, powers
+and very steep functions get an estimate in place of a true bound, which would be far too wide.
 """
 
 from __future__ import annotations

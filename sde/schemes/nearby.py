@@ -1,7 +1,7 @@
 """What lies within a step's reach: bumps, bounds, roots, switches and the stop, and what they cost in accuracy.
 
 Each state is moved to both ends of its reach in turn. An edge is near if that changes its side. What lies between the
-ends is bounded by interval arithmetic, so no feature is too narrow to be seen.
+ends is bounded by interval arithmetic, so a feature need not lie at a probe to be seen.
 """
 
 from __future__ import annotations
